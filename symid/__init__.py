@@ -1,0 +1,36 @@
+"""symid turns measurements into models that engineers can trust.
+
+Each name is imported when it is first used, so that `import symid` loads neither JAX nor sympy.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from symid.errors import DataError, ModelError, SimulationError, SymidError
+
+if TYPE_CHECKING:
+    from symid.data.reading import read_data
+    from symid.data.record import Data
+    from symid.spec.loading import load
+    from symid.spec.model import Model
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Data": "data.record",
+    "Model": "spec.model",
+    "load": "spec.loading",
+    "read_data": "data.reading",
+}
+
+__all__ = ["Data", "DataError", "Model", "ModelError", "SimulationError", "SymidError", "load", "read_data"]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'symid' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"symid.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

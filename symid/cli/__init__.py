@@ -1,0 +1,47 @@
+"""The command line: arguments in, results out. Commands import the mathematics only when they run."""
+
+import importlib.util
+from collections.abc import Sequence
+
+import typer
+
+from symid import __version__
+from symid.cli.options import with_groups_expanded
+from symid.cli.output import say
+from symid.errors import SymidError
+
+# Each is a module here with a function of the same name.
+_COMMANDS = ("check", "data")
+
+app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+for _name in _COMMANDS:
+    if importlib.util.find_spec(f"symid.cli.{_name}"):
+        app.command(_name)(with_groups_expanded(getattr(importlib.import_module(f"symid.cli.{_name}"), _name)))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"symid {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: bool = typer.Option(False, "--version", callback=_print_version, is_eager=True, help="Show the version."),
+) -> None:
+    """Turn measurements into models that engineers can trust. Start with: symid demo
+
+    Exit status: 0 done; 1 ran but did not converge; 2 bad input.
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    try:
+        app(arguments, prog_name="symid")
+    except SymidError as error:
+        say(f"Error: {error}")
+        return 2
+    except SystemExit as stop:
+        return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+    return 0

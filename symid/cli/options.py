@@ -1,0 +1,85 @@
+"""Arguments that several commands share, so that they are spelt and explained alike."""
+
+import dataclasses
+import functools
+import inspect
+import math
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from symid.errors import SymidError
+
+if TYPE_CHECKING:
+    from symid.spec.model import Model
+
+ModelArgument = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A model file, the name of a bundled model, or a saved fit.")
+]
+DataArgument = Annotated[str, typer.Argument(metavar="DATA", help="A data file, or - for standard input.")]
+ExperimentsArgument = Annotated[list[str], typer.Argument(metavar="DATA...", help="One data file for each experiment.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Set = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Override a guess or a constant. Repeatable.")
+]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plot: .png, .svg or .pdf.")]
+SaveModel = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the result as a model file.")]
+Seed = Annotated[int, typer.Option(min=0, help="Seed of all random choices.")]
+
+
+def assignments(option: str, words: Iterable[str] | None) -> dict[str, str]:
+    """The `NAME=VALUE` words of a repeatable option."""
+    found: dict[str, str] = {}
+    for word in words or ():
+        name, equals, value = (part.strip() for part in word.partition("="))
+        if not (name and equals and value):
+            raise SymidError(f"{option} {word}: write it as NAME=VALUE")
+        if name in found:
+            raise SymidError(f"{option} {word}: '{name}' is given twice")
+        found[name] = value
+    return found
+
+
+def number(option: str, text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise SymidError(f"{option}: '{text}' is not a finite number")
+    return value
+
+
+def load_model(source: str, settings: Iterable[str] | None = None) -> "Model":
+    from symid.spec.loading import load
+
+    values = {name: number(f"--set {name}", text) for name, text in assignments("--set", settings).items()}
+    model = load(source)
+    return model.with_values(values) if values else model
+
+
+def with_groups_expanded(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn each argument whose type is a dataclass into that dataclass's fields, as options."""
+    parameters: list[inspect.Parameter] = []
+    groups: dict[str, Any] = {}
+    for name, parameter in inspect.signature(command).parameters.items():
+        if dataclasses.is_dataclass(group := parameter.annotation):
+            groups[name] = group
+            parameters += [
+                inspect.Parameter(field.name, parameter.KEYWORD_ONLY, default=field.default, annotation=field.type)
+                for field in dataclasses.fields(group)
+            ]
+        else:
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
+
+    @functools.wraps(command)
+    def expanded(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{field.name: values.pop(field.name) for field in dataclasses.fields(group)})
+        command(**values)
+
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return expanded

@@ -1,0 +1,1 @@
+"""Files and frames to an immutable record, and input signals. Knows nothing of models or JAX."""

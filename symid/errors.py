@@ -1,0 +1,41 @@
+"""The errors that symid raises for bad input, and the wording they share."""
+
+import difflib
+from collections.abc import Collection, Iterable
+
+
+class SymidError(ValueError):
+    """Bad input. The message names the file, the place and the cause."""
+
+
+class ModelError(SymidError):
+    """A model that cannot be read or simulated as written."""
+
+
+class DataError(SymidError):
+    """Data that cannot be read, or that does not suit the model."""
+
+
+class SimulationError(SymidError):
+    """A model that cannot be simulated at the given parameter values."""
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """Text to append to a message about an unknown word: the nearest known one, or nothing."""
+    names = list(known)
+    near = [name for name in names if name.casefold() == word.casefold()]
+    near = near or difflib.get_close_matches(word[:100], names, n=1)
+    return f"; did you mean '{near[0]}'?" if near else ""
+
+
+def listed(names: Iterable[str], last: str = "and") -> str:
+    """Names as a phrase: `a, b and c`."""
+    words = list(names)
+    return f"{', '.join(words[:-1])} {last} {words[-1]}" if len(words) > 1 else "".join(words)
+
+
+def require_choice(what: str, word: object, choices: Collection[str]) -> None:
+    """Refuse a word that is not one of the choices, so that a typo never selects a default."""
+    if not isinstance(word, str) or word not in choices:
+        hint = did_you_mean(str(word), choices)
+        raise SymidError(f"unknown {what} '{word}': choose {listed(choices, 'or') or 'nothing'}{hint}")

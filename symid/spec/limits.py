@@ -1,0 +1,15 @@
+"""The limits on a model. Each is refused as soon as it is passed; docs/model-files.md lists them."""
+
+FILE_BYTES = 1_000_000
+EXPRESSION_CHARACTERS = 20_000
+NESTING = 60
+EXPANDED_DEPTH = 100
+EXPANDED_TERMS = 100_000
+EXPONENT = 200
+NUMBER_BITS = 4_000
+NAMES = 2_000
+STATES = 300
+CONTINUOUS_ORDER = 20
+DISCRETE_ORDER = 200
+DELAYS = 30
+TABLE_POINTS = 1_000

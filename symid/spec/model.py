@@ -1,0 +1,158 @@
+"""The one model type."""
+
+import copy
+import hashlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import sympy as sp
+import tomli_w
+
+from symid.errors import ModelError, did_you_mean
+from symid.files import PathLike, write_atomically
+from symid.spec.parts import TIME, Delayed, Input, Output, Parameter, RestLevel, State
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """An immutable symbolic model. Get one from `symid.load`.
+
+    Transfer blocks are already states and delays, and definitions are written into the equations.
+    Constants stay symbols, so that changing one compiles nothing.
+    """
+
+    name: str
+    description: str
+    label: str
+    sample_time: float | None
+    inputs: tuple[Input, ...]
+    parameters: tuple[Parameter, ...]
+    constants: Mapping[str, float]
+    states: tuple[State, ...]
+    outputs: tuple[Output, ...]
+    # Unknown initial states and estimated operating points.
+    record_parameters: tuple[Parameter, ...]
+    rest_levels: tuple[RestLevel, ...]
+    delays: tuple[Delayed, ...]
+    # Definitions and transfer entries by name, and the entries as written, in `s` or `z`.
+    signals: Mapping[str, sp.Expr]
+    transfers: Mapping[str, sp.Expr]
+    derived: Mapping[str, sp.Expr]
+    _document: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def kind(self) -> Literal["static", "discrete", "continuous"]:
+        if not self.states:
+            return "static"
+        return "continuous" if self.sample_time is None else "discrete"
+
+    @cached_property
+    def unknowns(self) -> tuple[Parameter, ...]:
+        """What a fit estimates, in the order of a Jacobian's columns."""
+        return (*(parameter for parameter in self.parameters if not parameter.fixed), *self.record_parameters)
+
+    @cached_property
+    def knowns(self) -> Mapping[str, float]:
+        """The values of constants and fixed parameters."""
+        fixed = {p.name: p.guess for p in self.parameters if p.fixed and p.guess is not None}
+        return {**self.constants, **fixed}
+
+    @cached_property
+    def needs_time(self) -> bool:
+        return bool(self.states or self.delays) or any(output.equation.has(TIME) for output in self.outputs)
+
+    @cached_property
+    def structure(self) -> str:
+        """A digest of all that a compiled program depends on: equations and names, but no values."""
+        parts = (
+            self.kind,
+            [(signal.name, signal.hold) for signal in self.inputs],
+            [unknown.name for unknown in self.unknowns],
+            [*self.knowns, *(level.name for level in self.rest_levels)],
+            [(state.name, _text(state.initial), _text(state.equation)) for state in self.states],
+            [state.guess for state in self.states if state.initial is None],
+            [_text(output.equation) for output in self.outputs],
+            [(delay.name, delay.kind, delay.source, _text(delay.length)) for delay in self.delays],
+        )
+        return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+    def with_values(self, values: Mapping[str, float] | None = None, *, fixed: Iterable[str] = ()) -> "Model":
+        """A copy with other guesses or constants, in which the parameters named in `fixed` are held."""
+        from symid.spec.build import build_model
+        from symid.spec.source import Source
+
+        document, values, fixed = self.to_dict(), values or {}, list(fixed)
+        parameters = [parameter.name for parameter in self.parameters]
+        starts = [unknown.name for unknown in self.record_parameters if unknown.name.endswith("(0)")]
+        for name in [*values, *fixed]:
+            if name not in (known := [*parameters, *self.constants, *starts]):
+                raise ModelError(f"{self.label}: there is no parameter or constant '{name}'{did_you_mean(name, known)}")
+            section, key = ("states", name[:-3]) if name in starts else ("parameters", name)
+            if name in self.constants:
+                document["constants"][name] = values.get(name, self.constants[name])
+                continue
+            entry = document[section][key]
+            entry = entry if isinstance(entry, dict) else {} if entry == "unknown" else {"guess": entry}
+            entry |= {"guess": values[name]} if name in values else {}
+            if name in fixed:
+                entry = entry.get("guess", 0.0) if name in starts else entry | {"fixed": True}
+            document[section][key] = entry
+        return build_model(document, Source(self.label), self.name)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The model as the tables of its file; `symid.load` takes them back."""
+        return copy.deepcopy(dict(self._document))
+
+    def to_toml(self) -> str:
+        """The model as the text of a model file."""
+        document = {"name": self.name, **self._document}
+        sections = {key: value for key, value in document.items() if isinstance(value, dict)}
+        blocks = [_lines({key: value for key, value in document.items() if key not in sections})]
+        blocks += [f"[{key}]\n{_lines(table)}" for key, table in sections.items()]
+        return "\n".join(blocks)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model file."""
+        write_atomically(path, self.to_toml())
+
+    def latex(self) -> list[str]:
+        """The equations as written in the file, one LaTeX formula each."""
+        from symid.spec.typeset import equations
+
+        return equations(self)
+
+    def _repr_latex_(self) -> str:
+        return "$$\\begin{gathered}" + r" \\ ".join(self.latex()) + "\\end{gathered}$$"
+
+    def __repr__(self) -> str:
+        groups = {"inputs": self.inputs, "outputs": self.outputs, "parameters": self.parameters}
+        names = "; ".join(
+            f"{title} {', '.join(part.name for part in parts)}" for title, parts in groups.items() if parts
+        )
+        return f"<Model {self.name!r} ({self.kind}): {names}>"
+
+
+def _text(expression: sp.Expr | None) -> str:
+    """A complete spelling of an expression, without the slow term ordering of sympy's printers."""
+    if expression is None or not expression.args:
+        return f"{type(expression).__name__}:{expression}"
+    return f"{type(expression).__name__}({','.join(_text(argument) for argument in expression.args)})"
+
+
+def _lines(table: Mapping[str, Any]) -> str:
+    return "".join(f"{_entry(key, value)}\n" for key, value in table.items())
+
+
+def _entry(key: str, value: Any) -> str:
+    """One TOML entry on one line; tomli-w alone would give each parameter a table of its own."""
+    return f"{tomli_w.dumps({key: 0}).removesuffix(' = 0' + chr(10))} = {_inline(value)}"
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(_entry(key, entry) for key, entry in value.items())} }}" if value else "{}"
+    if isinstance(value, list):
+        return f"[{', '.join(_inline(entry) for entry in value)}]"
+    return tomli_w.dumps({"v": value})[len("v = ") : -1]

@@ -1,0 +1,88 @@
+"""The parts of a model. Every name is a plain `sympy.Symbol` of that name in the model's expressions."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import sympy as sp
+
+TIME = sp.Symbol("t")
+
+
+@dataclass(frozen=True)
+class Named:
+    name: str
+
+    @property
+    def symbol(self) -> sp.Symbol:
+        return sp.Symbol(self.name)
+
+
+@dataclass(frozen=True)
+class Input(Named):
+    hold: str = "zero"
+    unit: str = ""
+    description: str = ""
+
+
+@dataclass(frozen=True)
+class Prior:
+    mean: float
+    std: float
+
+
+@dataclass(frozen=True)
+class Parameter(Named):
+    """A parameter; also an unknown initial state, `x(0)`, or an estimated operating point, `y(rest)`."""
+
+    guess: float | None = None
+    min: float = -math.inf
+    max: float = math.inf
+    unit: str = ""
+    description: str = ""
+    fixed: bool = False
+    per_experiment: bool = False
+    prior: Prior | None = None
+
+
+@dataclass(frozen=True)
+class State(Named):
+    """A state and its equation: the derivative, or in discrete time the next value.
+
+    `initial` is an expression of parameters and constants, or the symbol `x(0)` when it is estimated,
+    or None for a steady start, whose search begins at `guess`. The delayed copy of a state has that
+    state's symbol as `initial`. `internal` marks the states that symid adds for transfer blocks.
+    """
+
+    initial: sp.Expr | None
+    equation: sp.Expr
+    guess: float | None = None
+    internal: bool = False
+
+
+@dataclass(frozen=True)
+class Output(Named):
+    equation: sp.Expr
+    unit: str = ""
+    description: str = ""
+    noise: float | str | None = None
+
+
+@dataclass(frozen=True)
+class Delayed(Named):
+    """A signal as it was `length` ago; before the first row it had the first row's value.
+
+    The signal is an input, a state (only inside a feedback loop), or a gate, which is 0 until
+    `length` has passed and 1 from then on, and keeps a delayed transfer block at rest until then.
+    """
+
+    kind: Literal["input", "state", "gate"]
+    source: str
+    length: sp.Expr
+
+
+@dataclass(frozen=True)
+class RestLevel(Named):
+    """The operating point of an input or an output, which each record supplies from its first samples."""
+
+    signal: str

@@ -1,0 +1,118 @@
+"""What a result has to say, as plain tables and sentences, and how that looks as text or HTML.
+
+Results describe themselves with a `Summary`. Users' text is made harmless here and nowhere else.
+"""
+
+import html
+import math
+import re
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+Cell = str | float | int | None
+
+_WIDTH = 100
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns that are empty in every row are left out."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    caption: str = ""
+
+    def columns(self) -> Iterator[tuple[list[str], bool]]:
+        """Each column's text, header first, and whether it holds numbers."""
+        for title, *cells in zip(self.header, *self.rows, strict=True):
+            if any(texts := [" ".join(show(cell).split()) for cell in cells]):
+                yield [title, *texts], any(isinstance(cell, int | float) for cell in cells)
+
+
+@dataclass(frozen=True)
+class Summary:
+    title: str
+    blocks: Sequence[Table | str]
+    warnings: Sequence[str] = ()
+
+    def text(self, with_warnings: bool = True) -> str:
+        parts = [self.title, *(_text(block) for block in self.blocks if block)]
+        if with_warnings and self.warnings:
+            parts.append("\n".join(wrapped(f"Warning: {warning}") for warning in self.warnings))
+        return printable("\n\n".join(part for part in parts if part))
+
+    def html(self) -> str:
+        parts = [f"<h3>{escaped(self.title)}</h3>", *(_html(block) for block in self.blocks if block)]
+        parts += [f'<p class="warning"><strong>Warning:</strong> {escaped(text)}</p>' for text in self.warnings]
+        # The class keeps a notebook from typesetting text between dollar signs.
+        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+
+class Result:
+    """Base of every result: it prints, shows in a notebook, and converts to what `--json` prints."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary().text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().html()
+
+
+def show(value: Cell, digits: int = 5) -> str:
+    """A cell as text. A value that does not exist is blank."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def rounded(value: float | None, digits: int) -> float | None:
+    """A number that shows no more than `digits` significant digits in a table."""
+    return None if value is None else float(f"{value:.{digits}g}")
+
+
+def printable(text: str) -> str:
+    """Text whose control characters cannot steer a terminal."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def escaped(text: str) -> str:
+    return html.escape(printable(text))
+
+
+def wrapped(text: str) -> str:
+    lines = text.split("\n")
+    return "\n".join(
+        textwrap.fill(x, _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False) for x in lines
+    )
+
+
+def _text(block: Table | str) -> str:
+    if isinstance(block, str):
+        return wrapped(block)
+    columns = []
+    for (title, *texts), numeric in block.columns():
+        width = max(map(len, [title, *texts]))
+        columns.append([text.rjust(width) if numeric else text.ljust(width) for text in (title, "-" * width, *texts)])
+    lines = [("  " + "  ".join(row)).rstrip() for row in zip(*columns, strict=True)]
+    return "\n".join([wrapped(block.caption), *lines] if block.caption and lines else lines)
+
+
+def _html(block: Table | str) -> str:
+    if isinstance(block, str):
+        return f"<p>{escaped(block).replace(chr(10), '<br>')}</p>"
+    columns = []
+    for (title, *texts), numeric in block.columns():
+        style = f' style="text-align:{"right" if numeric else "left"}"'
+        columns.append([f"<th{style}>{escaped(title)}</th>", *(f"<td{style}>{escaped(text)}</td>" for text in texts)])
+    rows = "".join(f"<tr>{''.join(row)}</tr>" for row in zip(*columns, strict=True))
+    caption = f"<p>{escaped(block.caption)}</p>" if block.caption else ""
+    return f"{caption}<table>{rows}</table>" if rows else ""
