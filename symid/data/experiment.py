@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from symid.data import names as naming
+from symid.data.names import TIME
 from symid.data.reading import read_data
 from symid.data.record import Array, Data
 from symid.errors import DataError, listed
@@ -18,13 +21,17 @@ DataLike = Any
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """`inputs` and `outputs` have a row for each sample and a column for each name. Only outputs hold NaN."""
+    """`inputs` and `outputs` have a row for each sample and a column for each name. Only outputs hold NaN.
+
+    `notes` are what the user should be told about how the data was read.
+    """
 
     data: Data
     time: Array
     inputs: Array
     outputs: Array
     has_time: bool
+    notes: tuple[str, ...] = ()
 
     @property
     def label(self) -> str:
@@ -70,24 +77,102 @@ def as_experiment(
     """Match columns to names.
 
     Without a time column, rows are `dt` apart. When time is not needed, its order is not checked, and rows count from 0
-    if there is none. Outputs that are not needed and not there are NaN.
+    if there is none that can be read. Outputs that are not needed, and not there or not readable, are NaN.
     """
     data = source if isinstance(source, Data) else read_data(source)
-    needed = [*(["t"] if need_time and dt is None else []), *inputs, *(outputs if need_outputs else [])]
-    if missing := [name for name in needed if name not in data]:
-        raise DataError(f"{data.label}: no column for {listed(missing)}; the columns are {listed(data.names)}")
-    time = data["t"] if "t" in data else np.arange(len(data)) * (dt or 1.0)
-    for name in [*(["t"] if need_time and "t" in data else []), *inputs]:
-        if not np.isfinite(data[name]).all():
-            raise DataError(f"{data.place(int(np.argmin(np.isfinite(data[name]))))}: '{name}' has no value")
-    if need_time and (np.diff(time) < 0).any():
-        raise DataError(f"{data.place(int(np.argmax(np.diff(time) < 0)) + 1)}: time runs backwards")
+    signals = [*inputs, *outputs]
+    naming.refuse_unknown(data.label, data._assigned, signals)
+    needed = [*inputs, *(outputs if need_outputs else [])]
+    if need_time and dt is None and data._options.dt is None:
+        needed.insert(0, TIME)
+    matches = naming.match(data._columns, signals, data._assigned, need_time=TIME in needed)
+    if need_time and data._options.dt is None and TIME in matches.rivals:
+        needed.insert(0, TIME)
+    naming.require(data.label, data._columns, matches, needed, ". ".join(data.notes))
 
-    def stacked(names: Sequence[str]) -> Array:
-        columns = [data[name] if name in data else np.full(len(data), np.nan) for name in names]
-        return np.column_stack(columns) if columns else np.empty((len(data), 0))
+    notes = list(data.notes)
+    found = dict(matches.found)
+    time = _time(data, found, need_time, dt, notes)
+    has_time = time is not None
+    if time is None:
+        time = data._counted_time(1.0)
+    used = {name: found[name] for name in [*([TIME] if need_time else []), *signals] if name in found}
+    notes += naming.remarks(data.label, data._columns, used, data._assigned)
 
-    return Experiment(data, time, stacked(inputs), stacked(outputs), "t" in data or dt is not None)
+    input_values = np.empty((len(data), len(inputs)))
+    for index, name in enumerate(inputs):
+        input_values[:, index] = _input(data, name, found[name], time, notes)
+    output_values = np.full((len(data), len(outputs)), np.nan)
+    for index, name in enumerate(outputs):
+        if name in found:
+            output_values[:, index] = _output(data, name, found[name], need_outputs, notes)
+    if need_outputs and outputs and np.isnan(output_values).all():
+        raise DataError(f"{data.label}: there are no values of {listed(repr(name) for name in outputs)}")
+    return Experiment(data, time, input_values, output_values, has_time, tuple(dict.fromkeys(notes)))
+
+
+def _time(data: Data, found: dict[str, int], needed: bool, dt: float | None, notes: list[str]) -> Array | None:
+    """The time of each row, if it is known. A time column that is not used is taken out of `found`."""
+    given = data._options.dt
+    if given is None and TIME in found:
+        if needed:
+            return data._time(found[TIME])
+        with suppress(DataError):
+            return data._time(found[TIME], ordered=False)
+    position = found.pop(TIME, None)
+    if (step := given or dt) is None:
+        return None
+    if needed and position is not None:
+        column = data._columns[position]
+        if not np.allclose(np.diff(column.values), step, rtol=1e-6, atol=0):
+            notes.append(f"{data.label}: --dt {step:g} is used in place of column '{column.header}', which disagrees")
+    if needed and data._provenance.gaps:
+        notes.append(data._provenance.gaps)
+    return data._counted_time(step)
+
+
+def _input(data: Data, name: str, position: int, time: Array, notes: list[str]) -> Array:
+    values, fill = data._values(position), data._options.fill
+    blank = np.isnan(values)
+    if not blank.any():
+        return values
+    first = int(blank.argmax())
+    missing = f"the input '{name}' has no value"
+    if fill is None:
+        raise DataError(
+            f"{data._cell(first, position)}: {missing}. To fill gaps, give --fill previous or --fill linear"
+        )
+    if first == 0 or (fill == "linear" and blank[-1]):
+        row, side = (0, "before") if first == 0 else (len(values) - 1, "after")
+        raise DataError(
+            f"{data._cell(row, position)}: {missing}, and none {side} it to fill from. Leave it out with --window"
+        )
+    if fill == "previous":
+        filled = values[np.maximum.accumulate(np.where(blank, 0, np.arange(len(values))))]
+    else:
+        along = time if np.all(time[1:] >= time[:-1]) else np.arange(len(values))
+        filled = np.where(blank, np.interp(along, along[~blank], values[~blank]), values)
+    notes.append(f"{data.place(first)}: filled {_values(int(blank.sum()))} of '{name}' ({fill}), the first here")
+    return filled
+
+
+def _output(data: Data, name: str, position: int, needed: bool, notes: list[str]) -> Array | float:
+    try:
+        values = data._values(position)
+    except DataError as error:
+        if needed:
+            raise
+        notes.append(f"{error}; the measured '{name}' is left out")
+        return math.nan
+    if needed and (blank := np.isnan(values)).any():
+        notes.append(
+            f"{data.place(int(blank.argmax()))}: left out {_values(int(blank.sum()))} of '{name}', the first here"
+        )
+    return values
+
+
+def _values(count: int) -> str:
+    return f"{count} missing value{'s' * (count > 1)}"
 
 
 def several(sources: DataLike | Sequence[DataLike]) -> list[DataLike]:

@@ -3,15 +3,23 @@
 from collections.abc import Mapping
 from typing import Any
 
-from symid.data.record import Data
+import numpy as np
+
+from symid.data.frames import columns_of
+from symid.data.options import Options
+from symid.data.record import Data, Provenance
+from symid.errors import DataError
 
 
-def read_data(source: Any) -> Data:
+def read_data(source: Any, *, columns: Mapping[str, str | int] | None = None, dt: float | None = None) -> Data:
     import pandas as pd
 
-    if isinstance(source, Mapping):
-        return Data(source)
-    frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source, float_precision="round_trip")
-    data = Data({name: frame[name] for name in frame})
-    data.label = "data" if frame is source else str(source)
-    return data
+    options = Options(columns=columns or {}, dt=dt)
+    if hasattr(source, "items"):
+        return Data._of("data", columns_of(list(source.items()), options), Provenance(), options)
+    try:
+        frame = pd.read_csv(source, float_precision="round_trip")
+    except (OSError, ValueError) as error:
+        raise DataError(f"{source}: cannot be read: {error}") from None
+    provenance = Provenance(np.arange(len(frame)) + 2, "line")
+    return Data._of(str(source), columns_of(list(frame.items()), options), provenance, options)

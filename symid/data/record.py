@@ -1,18 +1,40 @@
 """The one data type: named columns of one experiment."""
 
+import copy
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from symid.errors import DataError, listed
+from symid.data import names as naming
+from symid.data.column import Array, Column, Rows
+from symid.data.frames import columns_of
+from symid.data.names import TIME
+from symid.data.options import Options
+from symid.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Array = NDArray[np.float64]
+__all__ = ["Array", "Data"]
+
+
+@dataclass(frozen=True, eq=False)
+class Provenance:
+    """Where the rows came from: `lines` has each row's number in the source, which calls it a `line_word`.
+
+    `details` say how the source was understood, `notes` what its user should be warned of, and `gaps` where lines
+    without data were passed over, which matters when time is counted in rows.
+    """
+
+    lines: Rows | None = None
+    line_word: str = "data row"
+    details: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    gaps: str = ""
 
 
 class Data:
@@ -22,57 +44,151 @@ class Data:
     """
 
     def __init__(self, columns: Mapping[str, Any] | None = None, /, **named: Any) -> None:
-        self.label = "data"
-        self._columns = {str(name): _column(name, values) for name, values in {**(columns or {}), **named}.items()}
-        lengths = {name: len(values) for name, values in self._columns.items()}
-        if len(set(lengths.values())) > 1:
-            raise DataError(f"data: the columns differ in length: {listed(f'{k} has {n}' for k, n in lengths.items())}")
-        if not any(lengths.values()):
-            raise DataError("data: there are no rows")
+        if columns is not None and not hasattr(columns, "items"):
+            raise DataError(f"data: expected columns by name, as in Data(t=t, y=y), not {type(columns).__name__}")
+        pairs = [*(columns.items() if columns is not None else ()), *named.items()]
+        self._hold("data", columns_of(pairs, Options()), Provenance(), Options())
+
+    @classmethod
+    def _of(cls, label: str, columns: Sequence[Column], provenance: Provenance, options: Options) -> "Data":
+        data = cls.__new__(cls)
+        data._hold(label, columns, provenance, options)
+        return data
+
+    def _hold(self, label: str, columns: Sequence[Column], provenance: Provenance, options: Options) -> None:
+        if not columns or not len(columns[0].values):
+            raise DataError(f"{label}: there are no rows")
+        self.label = label
+        self._columns = tuple(columns)
+        self._positions = {name: position for position, name in enumerate(naming.unique_names(columns))}
+        self._provenance = provenance
+        self._options = options
+        self._assigned = naming.assign(label, columns, options.columns)
+        self._first_row = 0
+        if options.dt is not None and TIME in self._assigned:
+            raise DataError(f"{label}: both --dt and --column t=... say what the time is; give one of them")
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(self._columns)
+        return tuple(self._positions)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was skipped or assumed while reading."""
+        return self._provenance.notes
 
     def __len__(self) -> int:
-        return len(next(iter(self._columns.values())))
+        return len(self._columns[0].values)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._columns)
+        return iter(self._positions)
 
     def __contains__(self, name: str) -> bool:
-        return name in self._columns
+        return name in self._positions or name in self._assigned or (name == TIME and self._options.dt is not None)
 
     def __getitem__(self, name: str) -> Array:
-        if name not in self._columns:
-            raise DataError(f"{self.label}: there is no column '{name}'; the columns are {listed(self.names)}")
-        return self._columns[name]
+        """A column by its exact header, or by the name given to it when reading."""
+        if name not in self:
+            raise DataError(f"{self.label}: there is no column '{name}'; {naming.inventory(self._columns)}")
+        if name == TIME and self._options.dt is not None:
+            return self._counted_time(self._options.dt)
+        return self._values(self._assigned[name] if name in self._assigned else self._positions[name], True)
 
     def place(self, row: int) -> str:
         """Where a row (counted from 0) stands, for messages."""
-        return f"{self.label}, data row {row + 1}"
+        lines, row = self._provenance.lines, self._first_row + row
+        return f"{self.label}, {self._provenance.line_word} {row + 1 if lines is None else lines[row]}"
+
+    def window(self, start: float | None = None, stop: float | None = None) -> "Data":
+        """The rows with `start <= t <= stop`. None leaves an end open. Timestamps count seconds from the first row."""
+        if not all(end is None or (isinstance(end, Real) and end == end) for end in (start, stop)):
+            raise DataError(f"{self.label}: the ends of a window must be numbers, not {start!r} and {stop!r}")
+        if self._options.dt is None:
+            matches = naming.match(self._columns, (), self._assigned, need_time=True)
+            naming.require(self.label, self._columns, matches, [TIME])
+            time = self._time(matches.found[TIME])
+        else:
+            time = self[TIME]
+        # 3 * 0.1 is a little more than 0.3, and belongs in a window that ends there.
+        first = 0 if start is None else int(np.searchsorted(time, start - 2 * _spacing(start), "left"))
+        last = len(self) if stop is None else int(np.searchsorted(time, stop + 2 * _spacing(stop), "right"))
+        if first >= last:
+            ends = ":".join("" if end is None else f"{end:.15g}" for end in (start, stop))
+            raise DataError(
+                f"{self.label}: the window {ends} holds no rows; time runs from {time[0]:.15g} to {time[-1]:.15g}"
+            )
+        return self._part(first, last)
+
+    def split(self, fraction: float) -> tuple["Data", "Data"]:
+        """The first `fraction` of the rows, for fitting, and the rest, for validation."""
+        if not (isinstance(fraction, Real) and 0 < fraction < 1):
+            raise DataError(f"{self.label}: the fraction to split at must lie between 0 and 1, not {fraction}")
+        cut = round(fraction * len(self))
+        if not 0 < cut < len(self):
+            raise DataError(f"{self.label}: splitting {len(self)} rows at {fraction:g} leaves one part empty")
+        return self._part(0, cut), self._part(cut, len(self))
 
     def fingerprint(self) -> str:
+        """A digest of the names, the numbers and the options that give them their meaning."""
         digest = hashlib.sha256()
-        for name, values in self._columns.items():
-            digest.update(name.encode() + b"\0" + np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes())
+        for name, column in zip(self.names, self._columns, strict=True):
+            digest.update(name.encode(errors="replace") + b"\0")
+            digest.update(np.where(np.isnan(column.values), np.nan, column.values).astype("<f8").tobytes())
+        if self._assigned or self._options.dt or self._options.fill:
+            meaning = sorted(self._assigned.items()), float(self._options.dt or 0), self._options.fill
+            digest.update(repr(meaning).encode())
         return digest.hexdigest()
 
     def to_frame(self) -> "pd.DataFrame":
+        """Every column, with the names and the time given when reading. Text stays text."""
         import pandas as pd
 
-        return pd.DataFrame(self._columns)
+        given = {position: name for name, position in self._assigned.items()}
+        frame: dict[str, Any] = {} if self._options.dt is None else {TIME: self[TIME]}
+        for name, position in self._positions.items():
+            column = self._columns[position]
+            cells: np.ndarray = self._values(position, True) if column.problem else column.values
+            if len(column.text_rows):
+                cells = cells.astype(object)
+                cells[column.text_rows] = column.texts
+            displaced = name in self._assigned or name in frame
+            frame[given.get(position, f"{name} #{position + 1}" if displaced else name)] = cells
+        return pd.DataFrame(frame)
 
     def __repr__(self) -> str:
         return f"<Data {self.label!r}: {len(self)} rows of {', '.join(self.names)}>"
 
+    def _cell(self, row: int, position: int) -> str:
+        header = self._columns[position].header
+        return f"{self.place(row)}, column {repr(header) if header else position + 1}"
 
-def _column(name: str, values: Any) -> Array:
-    try:
-        column = np.array(values, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"data: column '{name}' is not numeric: {error}") from None
-    if column.ndim != 1:
-        raise DataError(f"data: column '{name}' must be one-dimensional, not of shape {column.shape}")
-    column.flags.writeable = False
-    return column
+    def _values(self, position: int, allow_infinite: bool = False) -> Array:
+        if fault := self._columns[position].fault(allow_infinite):
+            raise DataError(f"{self._cell(fault[0], position)}: {fault[1]}")
+        return self._columns[position].values
+
+    def _time(self, position: int, ordered: bool = True) -> Array:
+        time = self._values(position)
+        if (blank := np.isnan(time)).any():
+            raise DataError(f"{self._cell(int(blank.argmax()), position)}: the time is missing")
+        if ordered and (backwards := time[1:] < time[:-1]).any():
+            row = int(backwards.argmax()) + 1
+            raise DataError(
+                f"{self._cell(row, position)}: time runs backwards, from {time[row - 1]:.15g} to {time[row]:.15g}. "
+                "Rows must be in order of time, with each experiment in a file of its own"
+            )
+        return time
+
+    def _counted_time(self, dt: float) -> Array:
+        return np.arange(self._first_row, self._first_row + len(self)) * float(dt)
+
+    def _part(self, start: int, stop: int) -> "Data":
+        part = copy.copy(self)
+        part._columns = tuple(column.part(start, stop) for column in self._columns)
+        part._first_row += start
+        part._options = replace(self._options, window=None)
+        return part
+
+
+def _spacing(value: float) -> float:
+    return float(np.spacing(abs(float(value)))) if np.isfinite(value) else 0.0
