@@ -1,0 +1,53 @@
+"""The local test alone, cheap enough to run before every fit."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import sympy as sp
+
+from symid.identifiability.combinations import identifiable_combinations
+from symid.identifiability.local import local_verdicts
+from symid.identifiability.preparation import prepare
+from symid.identifiability.work import Work
+from symid.spec.functions import Branching, Lookup, Where
+from symid.spec.model import Model
+
+_WORK = 3e6
+
+
+@dataclass(frozen=True)
+class Undetermined:
+    """The unknowns that no single experiment can identify, and combinations of them that one can."""
+
+    names: tuple[str, ...] = ()
+    combinations: tuple[sp.Expr, ...] = ()
+
+
+@dataclass(frozen=True)
+class _Question:
+    """A model, compared by all that its verdicts depend on."""
+
+    key: tuple[object, ...]
+    model: Model = field(compare=False)
+
+
+def undetermined(model: Model) -> Undetermined:
+    """What is proved unidentifiable within a small amount of work. It never raises."""
+    equations = [part.equation for part in (*model.states, *model.outputs)]
+    starts = [state.initial for state in model.states if state.initial is not None]
+    # Guesses matter only in that they say which branches exist.
+    piecewise = any(expression.has(Where, Branching, Lookup) for expression in (*equations, *starts))
+    guesses = model.unknowns if piecewise else ()
+    return _answer(_Question((model.structure, model.sample_time, tuple(model.knowns.items()), guesses), model))
+
+
+@lru_cache(maxsize=64)
+def _answer(question: _Question) -> Undetermined:
+    model, work = question.model, Work(_WORK)
+    try:
+        verdicts = local_verdicts(prepare(model, work), 0, work)
+        names = tuple(unknown.name for unknown in model.unknowns if unknown.symbol in verdicts.unidentifiable)
+        return Undetermined(names, identifiable_combinations(model, verdicts.test, work) if verdicts.test else ())
+    except Exception:
+        # This is advice on the side: whatever stops it must not stop a fit. `check` shows the cause.
+        return Undetermined()

@@ -1,0 +1,117 @@
+"""The form in which the tests see a model, and what its structure alone says about it."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import sympy as sp
+
+Equations = Mapping[sp.Symbol, sp.Expr]
+
+
+@dataclass(frozen=True)
+class System:
+    """States driven by free inputs. A symbol that no field lists is a known number of no special value."""
+
+    equations: Equations
+    initial: Equations
+    outputs: tuple[sp.Expr, ...]
+    inputs: tuple[sp.Symbol, ...]
+    unknowns: tuple[sp.Symbol, ...]
+    # The sample time of a model in discrete time.
+    step: sp.Expr | None = None
+    # Unknowns that a reformulation brought in, about which nobody asks.
+    nuisances: tuple[sp.Symbol, ...] = ()
+    # Outputs that say at least as much as something the data show, and perhaps more.
+    doubtful: tuple[sp.Expr, ...] = ()
+    # Inputs that choose between the branches of a piecewise model.
+    switches: tuple[sp.Symbol, ...] = ()
+    # The symbols of steady initial values with their guesses, and for each branch what vanishes at rest.
+    steady: Mapping[sp.Symbol, float | None] = field(default_factory=dict)
+    rests: tuple[Equations, ...] = ()
+    # Whether every other solution of the model solves this system, and the reverse.
+    has_all_solutions: bool = True
+    has_only_solutions: bool = True
+    notes: tuple[str, ...] = ()
+
+    def expressions(self) -> list[sp.Expr]:
+        rests = [equation for rest in self.rests for equation in rest.values()]
+        return [*self.equations.values(), *self.outputs, *self.doubtful, *self.initial.values(), *rests]
+
+    def substituted(self, values: Equations) -> "System":
+        def each(equations: Equations) -> Equations:
+            return {symbol: substitute(equation, values) for symbol, equation in equations.items()}
+
+        return replace(
+            self,
+            equations=each(self.equations),
+            initial=each(self.initial),
+            outputs=tuple(substitute(output, values) for output in self.outputs),
+            doubtful=tuple(substitute(output, values) for output in self.doubtful),
+            rests=tuple(each(rest) for rest in self.rests),
+        )
+
+    def noting(self, note: str) -> "System":
+        return replace(self, notes=(*self.notes, note))
+
+
+def substitute(expression: sp.Expr, values: Equations) -> sp.Expr:
+    """Like `xreplace`, but it visits shared parts once and takes fitted exponents of zero to be positive."""
+    done = dict(values)
+
+    def visit(part: sp.Expr) -> sp.Expr:
+        if part not in done:
+            arguments = tuple(visit(argument) for argument in part.args)
+            if arguments == part.args:
+                done[part] = part
+            elif part.is_Pow and arguments[0] == 0 and not arguments[1].is_number:
+                done[part] = sp.zoo if arguments[1].could_extract_minus_sign() else sp.S.Zero
+            else:
+                done[part] = part.func(*arguments)
+        return done[part]
+
+    return visit(expression)
+
+
+def reached(expressions: Iterable[sp.Expr], equations: Equations) -> set[sp.Symbol]:
+    """The symbols on which the expressions depend, directly or through the equations."""
+    seen: set[sp.Symbol] = set()
+    waiting = list(expressions)
+    while waiting:
+        fresh = waiting.pop().free_symbols - seen
+        seen |= fresh
+        waiting += [equations[symbol] for symbol in fresh if symbol in equations]
+    return seen
+
+
+def resting_states(equations: Equations, initial: Equations) -> dict[sp.Symbol, sp.Expr]:
+    """The states that start at zero and stay there, each mapped to zero."""
+    resting = {state: sp.S.Zero for state in equations if initial[state] == 0}
+    users = defaultdict(list)
+    for state in resting:
+        for symbol in equations[state].free_symbols:
+            users[symbol].append(state)
+    waiting = list(resting)
+    while waiting:
+        if (state := waiting.pop()) in resting and substitute(equations[state], resting) != 0:
+            del resting[state]
+            waiting += users[state]
+    return resting
+
+
+def pruned(system: System) -> System:
+    """The system without the states that never move from zero or never reach an output."""
+    if resting := resting_states(system.equations, system.initial):
+        system = system.substituted(resting)
+    seen = reached([*system.outputs, *system.doubtful], system.equations)
+    initial = {state: start for state, start in system.initial.items() if state in seen}
+    needed = set().union(*(reached(initial.values(), rest) for rest in system.rests))
+    steady = {symbol: guess for symbol, guess in system.steady.items() if symbol in needed}
+    return replace(
+        system,
+        equations={state: system.equations[state] for state in initial},
+        initial=initial,
+        inputs=tuple(signal for signal in system.inputs if signal in seen),
+        steady=steady,
+        rests=tuple({symbol: rest[symbol] for symbol in steady} for rest in system.rests if steady),
+    )
