@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from symid.errors import DataError, ModelError, SimulationError, SymidError
 
 if TYPE_CHECKING:
+    from symid.compiler.compiled import compile
+    from symid.compiler.simulation import simulate
     from symid.data.reading import read_data
     from symid.data.record import Data
     from symid.spec.loading import load
@@ -19,11 +21,24 @@ __version__ = "0.1.0"
 _HOMES = {
     "Data": "data.record",
     "Model": "spec.model",
+    "compile": "compiler.compiled",
     "load": "spec.loading",
     "read_data": "data.reading",
+    "simulate": "compiler.simulation",
 }
 
-__all__ = ["Data", "DataError", "Model", "ModelError", "SimulationError", "SymidError", "load", "read_data"]
+__all__ = [
+    "Data",
+    "DataError",
+    "Model",
+    "ModelError",
+    "SimulationError",
+    "SymidError",
+    "compile",
+    "load",
+    "read_data",
+    "simulate",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,211 @@
+"""Stiff, sparse or non-smooth models: steps under error control inside each segment."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import sympy as sp
+from jax import lax
+
+from symid.compiler.equations import Point
+from symid.compiler.events import Crossing, find_crossing, resynchronised, switch_over
+from symid.compiler.history import History, Past
+from symid.compiler.lowering import Value
+from symid.compiler.march import Controls, Integrator, Loop, Observer, Outcome, Status
+from symid.compiler.solvers import try_step
+from symid.compiler.switches import Switched, SwitchedEquations
+from symid.compiler.system import Bound, States, System, moved
+from symid.compiler.timeline import Segment
+from symid.spec.functions import Where
+
+# A signal that starts from zero has no size to be accurate against, so its first tiny steps are taken on trust.
+_MOST_TRUSTED_STEPS = 300
+
+
+class AdaptiveEquations(SwitchedEquations):
+    def __init__(self, system: System, moving: set[sp.Symbol], kinks: bool) -> None:
+        super().__init__(system, moving, kinks)
+        self.exact_curvature = kinks
+        powers = [(i, power) for i, equation in enumerate(system.flow) for power in _roots(equation)]
+        self.root_owners = [i for i, _ in powers]
+        self.root_bases = system.prepare([power.base for _, power in powers])
+        self.root_exponents = system.prepare([power.exp for _, power in powers])
+
+
+def _roots(expression: sp.Expr) -> list[sp.Pow]:
+    """The fractional powers that are always evaluated, and so must have a base that is not negative."""
+    if isinstance(expression, Where):
+        return []
+    own = [expression] if expression.is_Pow and not expression.exp.is_Integer else []
+    return own + [power for part in expression.args for power in _roots(part)]
+
+
+class Memory(NamedTuple):
+    """What lasts from one step to the next."""
+
+    step: Value
+    peaks: States
+    modes: Value
+    guards: Value
+    root_peaks: Value
+    past: Past | None
+    trusted: Value
+    status: Status
+
+
+class AdaptiveSteps(Integrator):
+    def __init__(self, bound: Bound, equations: AdaptiveEquations, implicit: bool) -> None:
+        super().__init__(bound)
+        self.equations = equations
+        self.implicit = implicit
+        self.history = History(bound)
+
+    def run(self, observer: Observer, controls: Controls, loop: Loop) -> tuple[Any, Status]:
+        self.tolerance, self.most_steps = controls.tolerance, controls.most_steps
+        if self.history.delays:
+            # The past is interpolated at a lower order than the solver's.
+            self.tolerance, self.most_steps = (
+                self.tolerance / 30,
+                jnp.minimum(self.most_steps, self.history.capacity - 2),
+            )
+        start = self.bound.initial()
+        self.floor = lax.stop_gradient(self.bound.rounding_floor(start, self.tolerance))
+        self.longest_step = lax.stop_gradient(
+            jnp.minimum(self.timeline.record.longest / controls.divisions, self.history.shortest)
+        )
+        switches, zero = len(self.equations.modes), jnp.zeros(())
+        memory = Memory(
+            step=self.longest_step,
+            peaks=jax.tree.map(jnp.abs, lax.stop_gradient(start.stacked())),
+            modes=jnp.zeros(switches),
+            guards=jnp.full(switches, jnp.nan),
+            root_peaks=jnp.zeros(len(self.equations.root_owners)),
+            past=self.history.start(start.stacked()),
+            trusted=jnp.array(0),
+            status=Status(jnp.array(int(Outcome.DONE)), jnp.array(0), zero + 1, zero, jnp.array(0)),
+        )
+        result, memory = self.march(observer, start, memory, loop)
+        return result, memory.status
+
+    def signals(self, memory: Memory, segment: Segment) -> Point:
+        return segment.signals() | self.history.read(memory.past, segment.elapsed, 1.0)[0]
+
+    def at(
+        self, segment: Segment, past: Past | None, offset: Value, states: States, modes: Value, side: Value = 1.0
+    ) -> Switched:
+        delayed, speeds = self.history.read(past, segment.elapsed + offset, side)
+        point = self.bound.point(states, segment.signals(offset) | delayed)
+        return Switched(self.equations, self.bound, point, segment.slopes | speeds, modes)
+
+    def advance(self, states: States, memory: Memory, segment: Segment) -> tuple[States, Memory]:
+        states = states.stacked()
+        at = partial(self.at, segment, memory.past, 0.0, states)
+        if self.equations.root_owners:
+            bases = lax.stop_gradient(jnp.array(self.equations.root_bases.values(at(memory.modes).point)))
+            memory = memory._replace(root_peaks=jnp.maximum(memory.root_peaks, bases))
+        if self.equations.modes:
+            memory = memory._replace(modes=resynchronised(at, memory.modes, memory.guards))
+        if segment.opening is not None:
+            states = moved(states, at(memory.modes).slope().x, -segment.opening).stacked()
+
+        def unfinished(carry: tuple[States, Memory, Value, Value]) -> Value:
+            return (carry[2] < 1) & (carry[1].status.outcome == int(Outcome.DONE))
+
+        start = (states, memory, jnp.zeros(()), jnp.full((), jnp.inf))
+        states, memory, _, _ = lax.while_loop(unfinished, lambda carry: self._attempt(segment, *carry), start)
+        end = self.at(segment, memory.past, segment.length, states, memory.modes, side=-1.0)
+        if segment.closing is not None:
+            states = moved(states, end.slope().x, segment.closing).stacked()
+        if self.equations.modes:
+            memory = memory._replace(guards=lax.stop_gradient(end.guards().x))
+        if self.equations.root_owners:
+            memory = self._check_roots(end.point, memory)
+        failed = memory.status.outcome != int(Outcome.DONE)
+        return jax.tree.map(lambda part: jnp.where(failed, jnp.nan, part), states), memory
+
+    def _attempt(self, segment: Segment, states: States, memory: Memory, done: Value, aim: Value) -> tuple[Any, ...]:
+        """Try one step. `done` is the share of the segment behind us; `aim` caps the step to land on a switch."""
+        bound, length = self.bound, lax.stop_gradient(segment.length)
+        wanted = jnp.minimum(jnp.minimum(memory.step, self.longest_step), aim)
+        smallest = length * jnp.maximum(1e-14, 1e-12 * done)
+        count = jnp.maximum(jnp.ceil((1 - done) * length / jnp.maximum(wanted, smallest) - 1e-6), 1.0)
+        share = jnp.where(
+            count > 1, jnp.where(wanted == aim, jnp.maximum(aim, smallest) / length, (1 - done) / count), 1 - done
+        )
+        offset, h = done * segment.length, share * segment.length
+        at = partial(self.at, segment, memory.past)
+
+        def field(fraction: Value, y: States) -> States:
+            slope = at(offset + fraction * h, y, memory.modes, 1 - 2 * fraction).slope()
+            return States(h * slope.x, h * slope.rows)
+
+        first = at(offset, states, memory.modes)
+        matrix = h * self.equations.dynamics.matrix(first.point, bound.system.states) if self.implicit else None
+        allowed = bound.allowed_error(memory.peaks, self.floor, self.tolerance)
+        end, error = try_step(field, states, allowed, matrix)
+        peaks = jax.tree.map(lambda peak, y: jnp.maximum(peak, jnp.abs(y)), memory.peaks, lax.stop_gradient(end))
+        allowed = lax.stop_gradient(bound.allowed_error(peaks, self.floor, self.tolerance))
+        by_state = jnp.maximum(
+            jnp.abs(error.x) / allowed.x, jnp.max(jnp.abs(error.rows) / allowed.rows, axis=1, initial=0.0)
+        )
+        excess, h_now = jnp.max(by_state), lax.stop_gradient(h)
+        finite = jnp.isfinite(excess) & jnp.all(jnp.isfinite(end.x))
+        at_floor = h_now <= 1.01 * smallest
+        accurate = finite & ((excess <= 1) | at_floor)
+        growth = jnp.where(finite, jnp.clip(0.85 * excess**-0.2, 0.1, 8.0), 0.2)
+        # A step that was cut short by the end of the segment says nothing against a longer one.
+        step = jnp.where(accurate & (growth >= 1), jnp.maximum(memory.step, h_now * growth), h_now * growth)
+        last = at(offset + h, end, memory.modes, -1.0)
+        crossing = Crossing(accurate, False, 0, jnp.full((), jnp.inf))
+        if self.equations.modes:
+            crossing = find_crossing(first, last, h_now, jnp.minimum(memory.step, length), accurate, at_floor)
+        taken = crossing.taken
+        past = memory.past
+        if past is not None:
+            past = self.history.record(
+                past, taken, segment.elapsed + offset, h, [states, first.slope(), end, last.slope()]
+            )
+        states, peaks = jax.tree.map(partial(jnp.where, taken), (end, peaks), (states, memory.peaks))
+        done = jnp.where(taken, jnp.where(count > 1, done + share, 1.0), done)
+        modes = memory.modes
+        if self.equations.modes:
+            # A guard that was zero without being held there has now left for one side.
+            loose = taken & (modes == 0) & ~last.holding
+            modes = jnp.where(loose, jnp.sign(lax.stop_gradient(last.guards().x)), modes)
+            leaving = jnp.sign(lax.stop_gradient(jnp.where(first.margins() < 0, first.balance, last.balance)) - 0.5)
+            fire = partial(
+                switch_over, at, done * segment.length, crossing.switch, leaving, self.equations.exact_curvature
+            )
+            states, modes = lax.cond(crossing.fires, fire, lambda *both: both, states, modes)
+        trusted = jnp.where(at_floor & (length > 0), memory.trusted + 1, 0)
+        status = memory.status
+        broke = (at_floor & ~finite) | (trusted > _MOST_TRUSTED_STEPS)
+        outcome = jnp.where(
+            broke, int(Outcome.BROKE_DOWN), jnp.where(status.steps >= self.most_steps, int(Outcome.TOO_MANY_STEPS), 0)
+        )
+        troubled = ~jnp.isfinite(first.slope().x)
+        culprit = jnp.argmax(jnp.where(troubled, jnp.inf, jnp.where(jnp.isfinite(by_state), by_state, 0.0)))
+        culprit = jnp.where(finite | jnp.any(troubled), culprit, status.state)
+        status = Status(outcome, status.steps + 1, status.divisions, lax.stop_gradient(segment.time + offset), culprit)
+        return (
+            states,
+            memory._replace(step=step, peaks=peaks, modes=modes, past=past, trusted=trusted, status=status),
+            done,
+            crossing.aim,
+        )
+
+    def _check_roots(self, point: Point, memory: Memory) -> Memory:
+        """A base just below zero is an empty tank. One well below zero is a model with no solution."""
+        equations = self.equations
+        bases, exponents = (
+            lax.stop_gradient(jnp.array(part.values(point)))
+            for part in (equations.root_bases, equations.root_exponents)
+        )
+        negative = (bases < -1e-3 * memory.root_peaks - 1e-30) & (exponents != jnp.round(exponents))
+        broke = jnp.any(negative) & (memory.status.outcome == int(Outcome.DONE))
+        failure = memory.status._replace(
+            outcome=int(Outcome.BROKE_DOWN), state=jnp.array(equations.root_owners)[jnp.argmax(negative)]
+        )
+        status = jax.tree.map(partial(jnp.where, broke), failure, memory.status)
+        return memory._replace(status=status)

@@ -1,0 +1,60 @@
+"""What a model's equations say about how to integrate it."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import sympy as sp
+
+from symid.compiler.timeline import channels
+from symid.spec.functions import Branching, Lookup, Where
+from symid.spec.linearity import LinearForm, linear_form
+from symid.spec.model import Model
+from symid.spec.parts import TIME
+
+INTEGRATORS = {
+    "direct": "direct evaluation",
+    "exact": "exact discretisation",
+    "rk4": "Runge-Kutta steps of order 4 on the sample grid",
+    "adaptive": "adaptive explicit steps (Tsit5)",
+    "stiff": "adaptive implicit steps (Kvaerno5)",
+}
+
+
+@dataclass(frozen=True)
+class Traits:
+    """`integrators` lists those that suit the model, cheapest first; `moving` what changes inside a segment."""
+
+    integrators: tuple[str, ...]
+    moving: set[sp.Symbol]
+    linear: LinearForm | None = None
+    ramps: bool = False
+    # Whether the even-grid form of the exact discretisation applies.
+    held: bool = False
+
+
+@lru_cache(maxsize=64)
+def traits_of(model: Model) -> Traits:
+    if model.kind != "continuous":
+        return Traits(("direct",), set())
+    signals = channels(model)
+    sloped = {TIME, *(channel.symbol for channel in signals if channel.hold == "linear")}
+    looped = {delay.symbol for delay in model.delays if delay.kind == "state"}
+    moving = sloped | looped | {state.symbol for state in model.states}
+    impulses = {channel.symbol: sp.S.Zero for channel in signals if channel.hold == "impulse"}
+    flow = [state.equation.xreplace(impulses) for state in model.states]
+    corners = [part for equation in flow for part in equation.atoms(Where, Branching, Lookup)]
+    guards = [part.args[:1] if isinstance(part, Where | Lookup) else part.args for part in corners]
+    if looped or any(guard.free_symbols & moving for parts in guards for guard in parts):
+        return Traits(("adaptive", "stiff"), moving)
+    stepped = ("rk4", "adaptive", "stiff")
+    form = linear_form(model, flow)
+    if form is None or any(term.diff(symbol).free_symbols & sloped for term in form.forcing for symbol in sloped):
+        return Traits(stepped, moving)
+    ramps = any(term.free_symbols & sloped for term in form.forcing)
+    return Traits(
+        ("exact", *stepped),
+        moving,
+        form,
+        ramps,
+        held=not ramps and all(c.hold == "zero" or not c.group for c in signals),
+    )

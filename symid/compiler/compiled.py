@@ -1,0 +1,178 @@
+"""`symid.compile`: a model on one record, as pure JAX functions of its parameters."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+
+from symid.compiler import xla
+from symid.compiler.binding import experiment_for, suggested_value
+from symid.compiler.failure import failure
+from symid.compiler.lowering import Value
+from symid.compiler.program import assemble
+from symid.compiler.simulator import DEFAULT_TOLERANCE, Simulator
+from symid.data.experiment import DataLike, Experiment
+from symid.data.record import Array
+from symid.errors import DataError, ModelError, SymidError, did_you_mean, listed
+from symid.spec.loading import ModelLike, load
+from symid.spec.model import Model
+
+Parameters = Mapping[str, Any] | None
+
+
+def compile(
+    model: ModelLike, data: DataLike, *, tolerance: float = DEFAULT_TOLERANCE, integrator: str = "auto"
+) -> "Compiled":
+    """Pure JAX functions of a dict of parameters, for this record's inputs. The data needs no output columns."""
+    model = load(model)
+    experiment = experiment_for(model, data, need_outputs=False)
+    # This may be called while the user's own function is being traced.
+    with jax.core.eval_context():
+        return Compiled(Simulator(model, experiment, integrator=integrator, tolerance=tolerance))
+
+
+def guesses(model: Model, experiment: Experiment) -> Array:
+    """Each unknown's guess, or what the data shows of it, or NaN."""
+    values = [suggested_value(model, experiment, it.name) if it.guess is None else it.guess for it in model.unknowns]
+    return np.array(values, dtype=float)
+
+
+def require_values(model: Model, values: Array) -> Array:
+    if missing := [unknown.name for unknown, value in zip(model.unknowns, values, strict=True) if np.isnan(value)]:
+        raise ModelError(f"{model.label}: there is no value for {listed(missing)}; give a guess, or use --set")
+    return values
+
+
+class Compiled:
+    """Every method takes a dict of parameters; those left out keep their guess.
+
+    All work under `jax.jit` and `jax.vmap`, and can be differentiated up to second derivatives of the
+    outputs. A simulation that fails raises `SimulationError`, or under a JAX transformation gives NaN.
+    """
+
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator = simulator
+        self._model, self._count = simulator.model, len(simulator.experiment)
+        self._guesses = guesses(self._model, simulator.experiment)
+        #: The unknowns, in the order of the Jacobian's last axis.
+        self.parameter_names = tuple(unknown.name for unknown in self._model.unknowns)
+        self.output_names = tuple(output.name for output in self._model.outputs)
+        if not simulator.is_exact and np.isfinite(self._guesses).all():
+            # Choose the integrator, and check the tolerance, where the user says the parameters are.
+            simulator.verified(self._guesses, simulator.run(self._guesses))
+
+    @property
+    def integrator(self) -> str:
+        return self._simulator.integrator
+
+    def outputs(self, parameters: Parameters = None) -> jax.Array:
+        """The simulated outputs: (samples, outputs)."""
+        values = self._vector(parameters)
+        return self._now(values, 0) if self._is_concrete(values) else self._traceable[0](values)
+
+    def jacobian(self, parameters: Parameters = None) -> jax.Array:
+        """The derivatives of the outputs: (samples, outputs, parameters)."""
+        values = self._vector(parameters)
+        return self._now(values, 1) if self._is_concrete(values) else self._traceable[1](values)[1]
+
+    def cost(self, parameters: Parameters = None) -> jax.Array:
+        """Half the sum of squared differences from the measured outputs. Blank cells do not count."""
+        return 0.5 * jnp.sum(self._errors(self.outputs(parameters)) ** 2)
+
+    def gradient(self, parameters: Parameters = None) -> jax.Array:
+        """The gradient of `cost`: (parameters,)."""
+        outputs, jacobian = self._traceable[1](self._vector(parameters))
+        return jnp.einsum("no,nop->p", self._errors(outputs), jacobian)
+
+    def gauss_newton(self, parameters: Parameters = None) -> jax.Array:
+        """`J'J` over the measured cells: (parameters, parameters)."""
+        jacobian = jnp.where(self._measured[..., None], self.jacobian(parameters), 0.0)
+        return jnp.einsum("nop,noq->pq", jacobian, jacobian)
+
+    def hessian(self, parameters: Parameters = None) -> jax.Array:
+        """The full Hessian of `cost`: (parameters, parameters)."""
+        second = self._traceable[2](self._vector(parameters))
+        return self.gauss_newton(parameters) + jnp.einsum("no,nopq->pq", self._errors(self.outputs(parameters)), second)
+
+    @cached_property
+    def _measured(self) -> np.ndarray:
+        experiment = self._simulator.experiment
+        if not (measured := np.isfinite(experiment.outputs)).any():
+            raise DataError(f"{experiment.label}: there are no measured values of {listed(self.output_names)}")
+        return measured
+
+    def _errors(self, outputs: Value) -> Value:
+        return jnp.where(self._measured, outputs - np.nan_to_num(self._simulator.experiment.outputs), 0.0)
+
+    @staticmethod
+    def _is_concrete(values: Value) -> bool:
+        return isinstance(values, np.ndarray)
+
+    def _vector(self, parameters: Parameters) -> Value:
+        if not isinstance(parameters, Mapping | None):
+            raise SymidError(f"parameters are given as a dict of names and values, not as {type(parameters).__name__}")
+        given = dict(zip(self.parameter_names, self._guesses.tolist(), strict=True))
+        for name, value in (parameters or {}).items():
+            if name not in given:
+                fixed = (
+                    "; it is fixed or a constant, so change it with Model.with_values"
+                    if name in self._model.knowns
+                    else ""
+                )
+                raise ModelError(f"{self._model.label}: '{name}' is not an unknown{fixed or did_you_mean(name, given)}")
+            if not isinstance(value, float) and np.shape(value) != ():
+                raise SymidError(f"'{name}' must be one number, not of shape {np.shape(value)}; use jax.vmap for many")
+            given[name] = value
+        if not any(isinstance(value, jax.core.Tracer) for value in given.values()):
+            return require_values(self._model, np.array(list(given.values()), dtype=float))
+        require_values(self._model, np.where([name in (parameters or {}) for name in given], 0.0, self._guesses))
+        return jnp.stack([jnp.asarray(value, float) for value in given.values()])
+
+    def _now(self, values: Array, part: int) -> jax.Array:
+        with jax.core.eval_context():
+            trace = self._simulator.run(values)
+            if not trace.ok:
+                raise failure(self._simulator, values, trace, "with these values")
+            return jax.device_put(trace[part], may_alias=True)
+
+    @cached_property
+    def _traceable(self) -> tuple[Callable[[Value], Any], ...]:
+        """Outputs, outputs with Jacobian, and second derivatives. Each is the derivative rule of the one before."""
+        simulator, count = self._simulator, self._count
+        with jax.core.eval_context():
+            kernel = simulator.program(simulator.recipe()).kernel_anywhere
+        controls, recipe = simulator.controls(), simulator.recipe()
+
+        def traced(as_kernel: bool, **changes: bool) -> Callable[[Value], Any]:
+            def simulate(values: Value) -> Any:
+                run = assemble(self._model, simulator.recipe(recipe.integrator, **changes))
+                kept, status = (xla.one_kernel(run) if as_kernel else run)(
+                    values, simulator.knowns, simulator.record, controls
+                )
+                return tuple(part[:count] * jnp.where(status[0] == 0, 1.0, jnp.nan) for part in kept)
+
+            # A kernel is fastest one member at a time.
+            return jax.jit(sequential_vmap(simulate) if as_kernel else simulate)
+
+        values_only, with_rows, curved = traced(kernel, rows=False), traced(kernel), traced(False, curvature=True)
+        second = jax.jit(jax.jacfwd(lambda values: curved(values)[1]))
+        both, outputs = (
+            jax.custom_jvp(lambda values: with_rows(values)),
+            jax.custom_jvp(lambda values: values_only(values)[0]),
+        )
+
+        @both.defjvp
+        def _(primals: tuple[Value], tangents: tuple[Value]) -> Any:
+            result = both(*primals)
+            return result, (result[1] @ tangents[0], second(*primals) @ tangents[0])
+
+        @outputs.defjvp
+        def _(primals: tuple[Value], tangents: tuple[Value]) -> Any:
+            result, jacobian = both(*primals)
+            return result, jacobian @ tangents[0]
+
+        return outputs, both, second

@@ -1,0 +1,26 @@
+"""Small dense algebra in plain operations, because a LAPACK call would break the one-kernel compilation."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from symid.compiler.lowering import Value
+
+
+def matmul(left: Value, right: Value) -> Value:
+    """`left @ right` over the last axis of `left` and the first of `right`."""
+    return jnp.sum(left.reshape(*left.shape, *[1] * (right.ndim - 1)) * right, axis=left.ndim - 1)
+
+
+def solve(matrix: Value, right: Value) -> Value:
+    """Gauss-Jordan elimination with scaled row pivoting. `right` has a column for each system."""
+    size = len(matrix)
+    numbers = jnp.arange(size)
+    tableau = jnp.concatenate([matrix, right], axis=1) / jnp.max(jnp.abs(matrix), axis=1, keepdims=True)
+
+    def eliminate(k: Value, tableau: Value) -> Value:
+        best = jnp.argmax(jnp.where(numbers >= k, jnp.abs(tableau[:, k]), -1.0))
+        pivot = tableau[best] / tableau[best, k]
+        swapped = jnp.where((numbers == best)[:, None], tableau[k], tableau)
+        return jnp.where((numbers == k)[:, None], pivot, swapped - swapped[:, k, None] * pivot)
+
+    return lax.fori_loop(0, size, eliminate, tableau)[:, size:]

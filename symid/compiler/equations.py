@@ -1,0 +1,116 @@
+"""Expressions with their exact derivatives, arranged to be cheap inside a loop.
+
+Each quantity is a scalar with a *row*: its derivatives by the unknowns, as one vector. A row that is
+zero by structure is left out, so only the partial derivatives that exist are ever computed.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import sympy as sp
+
+from symid.compiler.lowering import Lowering, Value, guarded, total
+
+
+class Point(NamedTuple):
+    """Values by symbol, and the rows of those symbols that have one."""
+
+    values: Mapping[sp.Symbol, Value]
+    rows: Mapping[sp.Symbol, Value]
+
+    def __or__(self, other: "Point") -> "Point":
+        return Point({**self.values, **other.values}, {**self.rows, **other.rows})
+
+    def without_rows(self) -> "Point":
+        return Point(self.values, {})
+
+
+class Hoister:
+    """Takes whatever depends on parameters alone out of the equations, to be computed once before the loop."""
+
+    def __init__(self, unknowns: Iterable[sp.Symbol], knowns: Iterable[sp.Symbol]) -> None:
+        self.fitted = set(unknowns)
+        self.static = self.fitted | set(knowns)
+        self._symbols: dict[sp.Expr, sp.Symbol] = {}
+        self._partials: dict[sp.Symbol, dict[sp.Symbol, sp.Expr]] = {}
+
+    def __call__(self, expression: sp.Expr, differentiated: bool) -> sp.Expr:
+        if expression.is_Atom:
+            return expression
+        symbols = expression.free_symbols
+        if symbols <= self.static:
+            return self._name(expression, differentiated) if symbols else expression
+        parts = expression.args
+        if expression.is_Add or expression.is_Mul:
+            fixed = [part for part in parts if part.free_symbols <= self.static]
+            parts = (expression.func(*fixed), *(part for part in parts if part not in fixed))
+        return expression.func(*(self(part, differentiated) for part in parts))
+
+    def _name(self, expression: sp.Expr, differentiated: bool) -> sp.Symbol:
+        symbol = self._symbols.setdefault(expression, sp.Symbol(f"hoisted {len(self._symbols)}"))
+        self.static.add(symbol)
+        if differentiated and symbol not in self._partials and (fitted := expression.free_symbols & self.fitted):
+            self._partials[symbol] = {part: expression.diff(part) for part in sorted(fitted, key=str)}
+            self.fitted.add(symbol)
+        return symbol
+
+    def has_row(self, symbol: sp.Symbol) -> bool:
+        return symbol in self.fitted or symbol not in self.static
+
+    def extend(self, point: Point) -> Point:
+        """The parameters' point with every hoisted term added."""
+        lower, rows = Lowering(point.values), dict(point.rows)
+        for expression, symbol in self._symbols.items():
+            value = lower.known[symbol] = jnp.asarray(lower(expression))
+            if (row := _chain(lower, self._partials.get(symbol, {}), rows)) is not None:
+                # A term such as 1/a may be infinite in the branch of a `where` that is not taken.
+                rows[symbol] = jnp.where(jnp.isfinite(value), row, 0.0)
+        return Point({symbol: lower(symbol) for symbol in [*point.values, *self._symbols.values()]}, rows)
+
+
+class Equations:
+    """A list of expressions. Build all of them before `Hoister.extend` is traced."""
+
+    def __init__(self, expressions: Iterable[sp.Expr], hoister: Hoister, lenient: bool = False) -> None:
+        self.lenient = lenient
+        self.expressions = [hoister(guarded(sp.S.One * expression), differentiated=True) for expression in expressions]
+        self.partials = [
+            {
+                symbol: hoister(partial, differentiated=False)
+                for symbol in sorted(expression.free_symbols, key=str)
+                if hoister.has_row(symbol) and (partial := expression.diff(symbol)) != 0
+            }
+            for expression in self.expressions
+        ]
+
+    def values(self, point: Point) -> list[Value]:
+        return list(map(Lowering(point.values, self.lenient), self.expressions))
+
+    def __call__(self, point: Point) -> tuple[list[Value], list[Value]]:
+        """Values and rows. A row is None when it is zero by structure."""
+        lower = Lowering(point.values, self.lenient)
+        return list(map(lower, self.expressions)), [_chain(lower, partials, point.rows) for partials in self.partials]
+
+    def matrix(self, point: Point, symbols: list[sp.Symbol]) -> Value:
+        """The partial derivatives by `symbols`, a row for each expression."""
+        lower = Lowering(point.values, self.lenient)
+        places = [
+            (i, j, lower(partials[symbol]))
+            for i, partials in enumerate(self.partials)
+            for j, symbol in enumerate(symbols)
+            if symbol in partials
+        ]
+        entries = jnp.array([0.0, *(value for _, _, value in places)])
+        index = [[0] * len(symbols) for _ in self.partials]
+        for number, (i, j, _) in enumerate(places, start=1):
+            index[i][j] = number
+        return entries[jnp.array(index, dtype=int).reshape(len(index), len(symbols))]
+
+
+def _chain(lower: Lowering, partials: Mapping[sp.Symbol, sp.Expr], rows: Mapping[sp.Symbol, Value]) -> Value:
+    return total(
+        rows[symbol] if partial == 1 else lower(partial) * rows[symbol]
+        for symbol, partial in partials.items()
+        if symbol in rows
+    )

@@ -1,0 +1,104 @@
+"""Finding the instant at which a switch changes its mode, and carrying the derivatives across it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from symid.compiler.lowering import Value
+from symid.compiler.switches import Switched
+from symid.compiler.system import States
+
+# How closely an instant is located, as a share of the step size.
+_PRECISION = 1e-8
+
+
+class Crossing(NamedTuple):
+    taken: Value  # the step stands
+    fires: Value  # `switch` changes its mode at the point where the integration now is
+    switch: Value
+    aim: Value  # the length that the next step should not exceed
+
+
+def resynchronised(at: Callable[[Value], Switched], modes: Value, before: Value) -> Value:
+    """The modes after a jump of an input or of another switch: a guard that jumped takes its new sign."""
+    guards = lax.stop_gradient(at(modes).guards().x)
+    unchanged = jnp.abs(guards - before) <= 1e-6 * (jnp.abs(guards) + jnp.abs(before))
+    return jnp.where(unchanged, modes, jnp.sign(guards))
+
+
+def find_crossing(
+    first: Switched, last: Switched, h: Value, scale: Value, accurate: Value, at_floor: Value
+) -> Crossing:
+    """Judge a step of length `h` by the margins of its modes at both ends, and home in by the secant rule."""
+    modes = first.modes
+    before, after = lax.stop_gradient((first.margins(), last.margins()))
+    rise_before, rise_after = lax.stop_gradient((h * modes * first.rates(), h * modes * last.rates()))
+    sliding = modes == 0
+    crossed = jnp.where(sliding, (before < 0) | (after < 0), (after < 0) & (after < before))
+    shares = jnp.where(crossed, jnp.where(before > 0, before / (before - after), 0.0), jnp.inf)
+    switch = jnp.argmin(shares)
+    share, close = shares[switch], _PRECISION * scale
+    at_start, at_end = share * h <= close, (1 - share) * h <= close
+    # The guard left its surface and came back, or may have crossed twice unseen: look closer.
+    returned = at_start & ~sliding[switch] & (rise_before[switch] > 0) & (h > close)
+    dips = (
+        (rise_before < 0)
+        & (rise_after > 0)
+        & (before * rise_after + rise_before * (rise_after - after) < 0)
+        & (before > 0)
+    )
+    sizes = jnp.abs(before) + jnp.abs(after) + jnp.abs(rise_before) + jnp.abs(rise_after)
+    wiggles = jnp.abs(after - before - (rise_before + rise_after) / 2) > 0.05 * sizes
+    unclear = (returned | jnp.any(~sliding & (wiggles | (dips & ~crossed))) & (h > 1e-4 * scale)) & ~at_floor
+    judged, found = accurate & ~unclear, jnp.any(crossed)
+    fires = judged & found & (at_start | at_end | at_floor)
+    taken = judged & (~found | (fires & ~at_start))
+    ahead = jnp.min(jnp.where((after < before) & (after > 0), h * after / (before - after), jnp.inf))
+    approach = jnp.where(ahead < 0.1 * h, 1.01 * ahead + close, jnp.inf)
+    aim = jnp.where(found, jnp.where(fires, jnp.inf, share * h), approach)
+    return Crossing(taken, fires, switch, jnp.where(accurate, jnp.where(unclear, h / 2, aim), jnp.inf))
+
+
+def switch_over(
+    at: Callable[[Value, States, Value], Switched],
+    offset: Value,
+    switch: Value,
+    leaving: Value,
+    exact_curvature: bool,
+    states: States,
+    modes: Value,
+) -> tuple[States, Value]:
+    """Change one mode. The instant moves with the unknowns, so the rows jump by the change of slope times that motion."""
+
+    def carried(states: States, slope: States, time: Value) -> States:
+        return States(states.x + time * slope.x, states.rows + time * slope.rows)
+
+    lag = 0.0
+    if exact_curvature:
+        # `lag` is zero, but its derivative is the motion of the instant, which a second derivative must see.
+        slope = at(offset, states, modes).slope()
+        margin, speed = jax.jvp(
+            lambda time: at(offset + time, carried(states, slope, time), modes).margins()[switch], (0.0,), (1.0,)
+        )
+        # A body that breaks away because an input jumped does so at that sample, whatever the unknowns.
+        gradual = (speed != 0) & ((modes[switch] != 0) | (jnp.abs(margin) < 1e-5))
+        lag = jnp.where(gradual, lax.stop_gradient(margin) - margin, 0.0) / lax.stop_gradient(
+            jnp.where(gradual, speed, 1.0)
+        )
+        states = carried(states, slope, lag)
+
+    def here(modes: Value) -> Switched:
+        return at(offset + lag, states, modes)
+
+    old, mode, chosen = here(modes), modes[switch], jnp.arange(len(modes)) == switch
+    guards, rate = old.guards(), old.rates()[switch]
+    pushes_back = mode * here(jnp.where(chosen, -mode, modes)).rates()[switch] > 0
+    new_mode = jnp.where(mode == 0, leaving[switch], jnp.where(pushes_back, 0.0, -mode))
+    modes = resynchronised(here, jnp.where(chosen, new_mode, modes), lax.stop_gradient(guards.x))
+    moves = (mode != 0) & (rate != 0)
+    instant_row = jnp.where(moves, -guards.rows[switch], 0.0) / jnp.where(moves, rate, 1.0)
+    states = States(states.x, states.rows + (old.slope().x - here(modes).slope().x)[:, None] * instant_row)
+    return carried(states, here(modes).slope(), -lag) if exact_curvature else states, modes

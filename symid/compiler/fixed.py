@@ -1,0 +1,97 @@
+"""Smooth nonlinear models: equal Runge-Kutta steps in each segment, as many as the error estimate demands."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from symid.compiler.lowering import Value
+from symid.compiler.march import Controls, Integrator, Loop, Observer, Outcome, Status
+from symid.compiler.system import Bound, States, moved
+from symid.compiler.timeline import Segment
+
+
+class FixedSteps(Integrator):
+    """Kutta's 3/8 rule, unrolled, with a third-order error estimate on states and rows.
+
+    The estimate steers nothing inside the loop, which keeps the loop free of branches. If it ends
+    too large for the size that the signals turned out to have, the record is run again with more steps.
+    With `substeps` the number is given, nothing is estimated, and the loop can be differentiated in reverse.
+    """
+
+    def __init__(self, bound: Bound, substeps: int | None = None) -> None:
+        super().__init__(bound)
+        self.substeps = substeps
+        self.steps_per_time: Value = None
+
+    def run(self, observer: Observer, controls: Controls, loop: Loop) -> tuple[Any, Status]:
+        bound, timeline = self.bound, self.timeline
+        start = bound.initial()
+        if self.substeps:
+            return self.march(observer, start, None, loop)[0], Status()
+        floor = lax.stop_gradient(bound.rounding_floor(start, controls.tolerance))
+        longest = lax.stop_gradient(timeline.record.longest)
+
+        def steps(divisions: Value) -> Value:
+            return divisions * timeline.duration / longest
+
+        def attempt(divisions: Value) -> tuple[Any, Value]:
+            self.steps_per_time = divisions / longest
+            watched = (jax.tree.map(jnp.abs, start), jax.tree.map(jnp.zeros_like, start))
+            result, watched = self.march(observer, start, watched, loop)
+            peaks, errors = (part.stacked() for part in lax.stop_gradient(watched))
+            allowed = bound.allowed_error(peaks, floor, controls.tolerance)
+            return result, jnp.max(jnp.concatenate([(e / a).ravel() for e, a in zip(errors, allowed, strict=True)]))
+
+        def refine(carry: tuple[Any, Value, Value, Value]) -> tuple[Any, Value, Value, Value]:
+            result, excess = attempt(divisions := carry[2])
+            enough = jnp.ceil(divisions * jnp.where(excess < 1e4, 1.15 * excess**0.25, 12.0))
+            return result, divisions, jnp.clip(enough, 1.0, jnp.where(excess <= 1, divisions, jnp.inf)), excess <= 1
+
+        def worthwhile(carry: tuple[Any, Value, Value, Value]) -> Value:
+            _, used, wanted, done = carry
+            return (used == 0) | (~done & (steps(wanted) <= controls.most_steps) & (timeline.duration > 0))
+
+        # Traced once, for its shapes and for the loop.
+        attempt = jax.jit(attempt, inline=True)
+        first = jnp.asarray(controls.divisions, longest.dtype)
+        blank = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), jax.eval_shape(attempt, first)[0])
+        result, used, wanted, done = lax.while_loop(worthwhile, refine, (blank, 0 * first, first, False))
+        outcome = jnp.where(done, int(Outcome.DONE), int(Outcome.TOO_MANY_STEPS))
+        return result, Status(outcome, jnp.maximum(steps(used), timeline.count - 1), wanted)
+
+    def advance(self, states: States, memory: Any, segment: Segment) -> tuple[States, Any]:
+        bound = self.bound
+        count = self.substeps or jnp.maximum(
+            jnp.ceil(lax.stop_gradient(segment.length) * self.steps_per_time - 1e-3), 1.0
+        )
+        h = segment.length / count
+
+        def substep(index: Value, carry: tuple[States, Any]) -> tuple[States, Any]:
+            y, watched = carry
+
+            def slope(fraction: float, states: States) -> States:
+                return bound.slope(states, segment.signals((index + fraction) * h))
+
+            third, eighth = h / 3, h / 8
+            k1 = slope(0.0, y)
+            k2 = slope(1 / 3, jax.tree.map(lambda y, a: y + third * a, y, k1))
+            k3 = slope(2 / 3, jax.tree.map(lambda y, a, b: y - third * a + h * b, y, k1, k2))
+            k4 = slope(1.0, jax.tree.map(lambda y, a, b, c: y + h * (a - b + c), y, k1, k2, k3))
+            y = jax.tree.map(lambda y, a, b, c, d: y + eighth * (a + 3 * (b + c) + d), y, k1, k2, k3, k4)
+            if watched is None:
+                return y, None
+            peaks, errors = watched
+            errors = jax.tree.map(
+                lambda worst, a, b, c, d, e: jnp.maximum(worst, jnp.abs(h / 24 * (a + 3 * (c + d - b) - 4 * e))),
+                *(errors, k1, k2, k3, k4, slope(1.0, y)),
+            )
+            return y, (jax.tree.map(lambda peak, y: jnp.maximum(peak, jnp.abs(y)), peaks, y), errors)
+
+        if segment.opening is not None:
+            states = moved(states, bound.slope(states, segment.signals()).x, -segment.opening)
+        states, memory = lax.fori_loop(0, self.substeps or count.astype(int), substep, (states, memory))
+        if segment.closing is not None:
+            states = moved(states, bound.slope(states, segment.signals(segment.length)).x, segment.closing)
+        return states, memory

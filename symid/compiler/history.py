@@ -1,0 +1,69 @@
+"""The past of the states that a delay inside a feedback loop looks back at."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import sympy as sp
+
+from symid.compiler.equations import Point
+from symid.compiler.lowering import Value
+from symid.compiler.system import Bound, States
+from symid.compiler.timeline import delay_groups
+
+
+class Past(NamedTuple):
+    """For each step taken, its two times, and value and slope at both. Entry 0 is the time before the record."""
+
+    begins: Value
+    lengths: Value
+    nodes: Value  # (steps, 4, remembered states, value and row)
+    count: Value
+
+
+class History:
+    def __init__(self, bound: Bound) -> None:
+        model, timeline = bound.system.model, bound.timeline
+        self.delays = [delay for delay in model.delays if delay.kind == "state"]
+        self.sources = jnp.array([bound.system.states.index(sp.Symbol(delay.source)) for delay in self.delays], int)
+        groups = [delay_groups(model).index(delay.length) for delay in self.delays]
+        self.lengths = [(timeline.delays[group], timeline.delay_rows[group]) for group in groups]
+        self.capacity = 16 * timeline.size + 16_384
+        self.tie = timeline.tie
+        self.shortest = jnp.min(jnp.array([jnp.inf, *(length for length, _ in self.lengths)]))
+
+    def _node(self, states: States) -> Value:
+        return jnp.concatenate([states.x[:, None], states.rows], axis=1)[self.sources]
+
+    def start(self, states: States) -> Past | None:
+        if not self.delays:
+            return None
+        first = self._node(states)
+        nodes = jnp.zeros((self.capacity, 4, *first.shape)).at[0, ::2].set(first)
+        return Past(
+            jnp.full(self.capacity, jnp.inf).at[0].set(-1e30), jnp.full(self.capacity, 2e30), nodes, jnp.array(1)
+        )
+
+    def record(self, past: Past, taken: Value, begin: Value, length: Value, ends: list[States]) -> Past:
+        """`ends` holds states and slopes at the step's beginning, then at its end."""
+        taken &= length > 0
+        return Past(
+            past.begins.at[past.count].set(jnp.where(taken, begin, jnp.inf)),
+            past.lengths.at[past.count].set(length),
+            past.nodes.at[past.count].set(jnp.stack([self._node(states) for states in ends])),
+            past.count + taken,
+        )
+
+    def read(self, past: Past | None, elapsed: Value, side: Value) -> tuple[Point, dict[sp.Symbol, Value]]:
+        """The delayed states and their speeds, by cubic Hermite interpolation. `side` settles a tie: 1 is after it."""
+        values, rows, speeds = {}, {}, {}
+        for k, (delay, (length, length_row)) in enumerate(zip(self.delays, self.lengths, strict=True)):
+            assert past is not None
+            step = jnp.searchsorted(past.begins, elapsed - length + side * self.tie, side="right") - 1
+            y0, f0, y1, f1 = past.nodes[step, :, k]
+            h = past.lengths[step]
+            s = jnp.clip((elapsed - length - past.begins[step]) / h, -1.0, 2.0)
+            square, cube = 3 * (y1 - y0) - h * (2 * f0 + f1), h * (f0 + f1) - 2 * (y1 - y0)
+            node = y0 + s * (h * f0 + s * (square + s * cube))
+            speeds[delay.symbol] = f0[0] + s * (2 * square[0] + 3 * s * cube[0]) / h
+            values[delay.symbol], rows[delay.symbol] = node[0], node[1:] - speeds[delay.symbol] * length_row
+        return Point(values, rows), speeds

@@ -1,0 +1,166 @@
+"""Linear models, discretised exactly.
+
+The forcing, and its slope if it has one, join the states, so that one matrix describes a segment.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import sympy as sp
+from jax import lax
+
+from symid.compiler import exponential
+from symid.compiler.lowering import Value, total
+from symid.compiler.march import Integrator
+from symid.compiler.system import Bound, States, System, moved
+from symid.compiler.timeline import Segment, Timeline
+from symid.spec.linearity import LinearForm
+
+# Past this many matrix entries, whole-array operations beat one operation for each entry.
+_MOST_UNROLLED = 120
+
+
+class LinearEquations:
+    def __init__(self, system: System, form: LinearForm, ramps: bool) -> None:
+        self.ramps = ramps
+        self.order, self.terms = len(system.states), len(form.forcing)
+        self.size = self.order + self.terms * (1 + ramps)
+        whole = sp.zeros(self.size)
+        whole[: self.order, : self.order + self.terms] = form.a.row_join(form.b)
+        for k in range(self.terms * ramps):
+            whole[self.order + k, self.order + self.terms + k] = 1
+        entries = whole.todok()
+        places = {place: number for number, place in enumerate(entries, start=1)}
+        self.places = [[places.get((i, j), 0) for j in range(self.size)] for i in range(self.size)]
+        self.entries = system.prepare([sp.S.Zero, *entries.values()])
+        self.forcing = system.prepare(list(form.forcing))
+
+    def matrix(self, bound: Bound) -> Value:
+        return _joined(bound.evaluate(self.entries, bound.static))[jnp.array(self.places)]
+
+
+def _joined(states: States) -> Value:
+    x, rows = states.stacked()
+    return jnp.concatenate([x[:, None], rows], axis=1)
+
+
+class ExactSteps(Integrator):
+    """Segments of any length: a binary ladder of exponentials, and a Taylor series for what is left."""
+
+    def __init__(self, bound: Bound, equations: LinearEquations) -> None:
+        super().__init__(bound)
+        self.equations = equations
+        self.matrix = equations.matrix(bound)
+        longest, order = self.timeline.record.longest, equations.order
+        needed = exponential.levels_for(self.matrix[:order, :order, 0], longest)
+        self.levels = jnp.minimum(needed, exponential.MOST_LEVELS - 1)
+        self.unit = jnp.ldexp(longest, -self.levels)
+        first = jnp.where(needed == self.levels, exponential.smallest_step(self.matrix * longest, self.levels), jnp.nan)
+        ladder = jnp.zeros((exponential.MOST_LEVELS, *first.shape), first.dtype).at[0].set(first)
+        self.ladder = lax.fori_loop(
+            0, self.levels, lambda k, rungs: rungs.at[k + 1].set(exponential.doubled(rungs[k])), ladder
+        )
+
+    def advance(self, states: States, memory: Any, segment: Segment) -> tuple[States, Any]:
+        bound, equations = self.bound, self.equations
+        if segment.opening is not None:
+            states = moved(states, bound.slope(states, segment.signals()).x, -segment.opening)
+        parts = [_joined(states)]
+        if equations.terms:
+            parts.append(_joined(bound.evaluate(equations.forcing, bound.static | segment.signals())))
+        if equations.ramps:
+            # The forcing is affine in time, so any later point gives its slope.
+            span = self.timeline.mean_interval + (self.timeline.mean_interval == 0)
+            later = _joined(bound.evaluate(equations.forcing, bound.static | segment.signals(span)))
+            parts.append((later - parts[-1]) / span)
+        units = jnp.floor(lax.stop_gradient(segment.length / self.unit))
+
+        def climb(k: Value, vector: Value) -> Value:
+            taken = jnp.floor(jnp.ldexp(units, -k)) % 2 == 1
+            return jnp.where(taken, vector + exponential.product(self.ladder[k], vector), vector)
+
+        vector = lax.fori_loop(0, self.levels + 1, climb, jnp.concatenate(parts))
+        vector += exponential.series(self.matrix * (segment.length - units * self.unit), vector)
+        states = States(vector[: equations.order, 0], vector[: equations.order, 1:])
+        if segment.closing is not None:
+            states = moved(states, bound.slope(states, segment.signals(segment.length)).x, segment.closing)
+        return states, memory
+
+
+class EvenTimeline(Timeline):
+    """On an even grid a delay is a whole number of samples and a fraction, the same in every interval."""
+
+    def __init__(self, plain: Timeline) -> None:
+        super().__init__(plain.record, plain.channels, plain.delays, plain.delay_rows)
+        interval = self.mean_interval
+        whole = [jnp.floor(lax.stop_gradient((delay + self.tie) / interval)) for delay in self.delays[1:]]
+        self.lags = [jnp.clip(jnp.nan_to_num(count), 0, self.size).astype(int) for count in whole]
+        self.fractions = [delay - count * interval for delay, count in zip(self.delays[1:], whole, strict=True)]
+        self.late = [(fraction > self.tie).astype(int) for fraction in self.fractions]
+
+    def segment(self, index: Value) -> Segment:
+        return self.piece(index, self.late)
+
+    def piece(self, index: Value, waiting: list[Value]) -> Segment:
+        """The part of an interval in which the `waiting` groups still show their earlier sample."""
+        pointers = [index - lag - waits for lag, waits in zip(self.lags, waiting, strict=True)]
+        return self.fill([index, *pointers], index * self.mean_interval, self.mean_interval)
+
+
+class EvenSteps(Integrator):
+    """Held inputs on an even grid: one precomputed matrix takes the states and the forcing across an interval."""
+
+    timeline: EvenTimeline
+
+    def __init__(self, bound: Bound, equations: LinearEquations) -> None:
+        super().__init__(bound)
+        self.equations = equations
+        timeline, order = self.timeline, equations.order
+        matrix = equations.matrix(bound)
+        interval = timeline.mean_interval
+        levels = exponential.levels_for(matrix[:order, :order, 0], interval)
+        # Piece 0 begins at the row; piece d begins when group d takes its next sample.
+        begins = jnp.array([0.0, *timeline.fractions])
+        remaining = jnp.concatenate([(interval - begins)[:, None], -jnp.stack(timeline.delay_rows)], axis=1)
+        numbers = jnp.arange(len(begins))
+        settled = jnp.maximum(begins, 0.0)
+        before = (settled[:, None] < settled) | ((settled[:, None] == settled) & (numbers[:, None] < numbers))
+        self.waiting = [list(row[1:].astype(int)) for row in before]
+
+        def to_end(length: Value) -> Value:
+            scaled = matrix * length[0] + jnp.where(jnp.arange(len(length)) > 0, matrix[..., :1] * length, 0.0)
+            return exponential.exponential(scaled, levels)[:order]
+
+        # Each piece's forcing acts until the end of the interval, less what the next piece takes over.
+        ends = lax.map(to_end, remaining)
+        rank = jnp.sum(before, axis=0)
+        follows = rank[:, None] + 1 == rank
+        gains = ends - jnp.sum(jnp.where(follows[:, :, None, None, None], ends, 0.0), axis=1)
+        self.change = jnp.concatenate([ends[0, :, :order], *gains[:, :, order:]], axis=1)
+        self.unrolled = self.change[..., 0].size <= _MOST_UNROLLED
+        if self.unrolled:
+            self.change = [[(entry[0], entry[1:]) for entry in line] for line in self.change]
+
+    def advance(self, states: States, memory: Any, segment: Segment) -> tuple[States, Any]:
+        values, rows = list(states.x), list(states.rows)
+        for waiting in self.waiting:
+            forcing = self.equations.forcing(self.bound.static | self.timeline.piece(segment.index, waiting).signals())
+            values += forcing[0]
+            rows += forcing[1]
+        if not self.unrolled:
+            vector = _joined(
+                States(list(map(jnp.asarray, values)), [self.bound.zero_row if r is None else r for r in rows])
+            )
+            vector = vector[: len(self.change)] + exponential.product(self.change, vector)
+            return States(vector[:, 0], vector[:, 1:]), memory
+        x = [
+            values[i] + total(a * v for (a, _), v in zip(line, values, strict=True))
+            for i, line in enumerate(self.change)
+        ]
+        through_matrix = [total(da * v for (_, da), v in zip(line, values, strict=True)) for line in self.change]
+        through_vector = [
+            total(a * r for (a, _), r in zip(line, rows, strict=True) if r is not None) for line in self.change
+        ]
+        return States(
+            x, [sum(three[1:], three[0]) for three in zip(states.rows, through_matrix, through_vector, strict=True)]
+        ), memory

@@ -1,0 +1,110 @@
+"""The one loop over a record. An integrator says how to cross a segment; an observer says what to keep."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from symid.compiler.equations import Point
+from symid.compiler.lowering import Value
+from symid.compiler.system import Bound, States
+from symid.compiler.timeline import Segment, Timeline
+
+
+class Controls(NamedTuple):
+    """Settings that can change without compiling again."""
+
+    tolerance: Value
+    divisions: Value  # steps to take across the longest segment, at first
+    most_steps: Value
+
+
+class Outcome(IntEnum):
+    DONE = 0
+    TOO_MANY_STEPS = 1
+    BROKE_DOWN = 2
+    NEGATIVE_DELAY = 3
+
+
+class Status(NamedTuple):
+    outcome: Value = int(Outcome.DONE)
+    steps: Value = 0
+    divisions: Value = 1.0  # what would have been enough
+    time: Value = 0.0  # where an adaptive integrator gave up
+    state: Value = 0
+
+
+# One segment: from the carry and the segment's number to the next carry and what to store.
+Step = Callable[[Any, Value], tuple[Any, Any]]
+Loop = Callable[[Step, Any, Value, int], tuple[Any, Any]]
+
+
+def counted_loop(step: Step, carry: Any, count: Value, size: int) -> tuple[Any, Any]:
+    """Stops at `count`, so padding costs no time."""
+
+    def body(index: Value, both: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry, kept = step(both[0], index)
+        return carry, jax.tree.map(
+            lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, index, 0, allow_negative_indices=False),
+            both[1],
+            kept,
+        )
+
+    shapes = jax.eval_shape(step, carry, count)[1]
+    return lax.fori_loop(
+        0, count, body, (carry, jax.tree.map(lambda one: jnp.zeros((size, *one.shape), one.dtype), shapes))
+    )
+
+
+def scan_loop(step: Step, carry: Any, count: Value, size: int) -> tuple[Any, Any]:
+    """Can be differentiated in reverse. Segments past `count` have no length and are not rows."""
+    return lax.scan(lambda carry, index: step(carry, jnp.minimum(index, count - 1)), carry, jnp.arange(size))
+
+
+class Observer:
+    """Keeps the outputs and their rows at every sample."""
+
+    def start(self, bound: Bound) -> Any:
+        return None
+
+    def see(self, seen: Any, outputs: States, segment: Segment) -> tuple[Any, Any]:
+        return seen, outputs
+
+    def result(self, seen: Any, kept: Any, timeline: Timeline) -> Any:
+        return jax.tree.map(timeline.rows_of, kept)
+
+
+class Integrator:
+    """Crosses segments. This base class is all that static and discrete-time models need."""
+
+    def __init__(self, bound: Bound) -> None:
+        self.bound = bound
+        self.timeline = bound.timeline
+
+    def advance(self, states: States, memory: Any, segment: Segment) -> tuple[States, Any]:
+        return self.bound.slope(states, segment.signals()), memory
+
+    def signals(self, memory: Any, segment: Segment) -> Point:
+        return segment.signals()
+
+    def run(self, observer: Observer, controls: Controls, loop: Loop) -> tuple[Any, Status]:
+        return self.march(observer, self.bound.initial(), None, loop)[0], Status()
+
+    def march(self, observer: Observer, start: States, memory: Any, loop: Loop) -> tuple[Any, Any]:
+        bound = self.bound
+
+        def step(carry: Any, index: Value) -> tuple[Any, Any]:
+            states, memory, seen = carry
+            segment = self.timeline.segment(index)
+            signals = self.signals(memory, segment)
+            states = bound.kicked(states, segment, signals)
+            seen, kept = observer.see(seen, bound.observe(states, signals), segment)
+            states, memory = self.advance(states, memory, segment)
+            return (States(list(states.x), list(states.rows)), memory, seen), kept
+
+        carry = (start, memory, observer.start(bound))
+        (_, memory, seen), kept = loop(step, carry, self.timeline.count, self.timeline.size)
+        return observer.result(seen, kept, self.timeline), memory

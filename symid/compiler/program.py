@@ -1,0 +1,84 @@
+"""A model and a choice of integrator, assembled into one pure function of parameters and data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from symid.compiler.choice import traits_of
+from symid.compiler.fixed import FixedSteps
+from symid.compiler.linear import EvenSteps, EvenTimeline, ExactSteps, LinearEquations
+from symid.compiler.lowering import Value
+from symid.compiler.march import Controls, Integrator, Loop, Observer, Outcome, counted_loop, scan_loop
+from symid.compiler.system import Bound, System
+from symid.compiler.timeline import MergedTimeline, Record
+from symid.spec.model import Model
+
+# From the unknowns, the knowns, a record and the `Controls` as an array to what the observer kept, and the `Status` as an array.
+Run = Callable[[Value, Value, Record, Value], tuple[Any, Value]]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that a program depends on besides the model's structure and the size of the record."""
+
+    integrator: str
+    even: bool = False
+    rows: bool = True
+    # The program will be differentiated again, for second derivatives.
+    curvature: bool = False
+    # With a number of steps for each segment, the program can be differentiated in reverse by its inputs.
+    substeps: int | None = None
+
+
+def assemble(model: Model, recipe: Recipe, observer: Observer | None = None) -> Run:
+    adaptive = recipe.integrator in ("adaptive", "stiff")
+    system = System(model, lenient=adaptive)
+    integrator = _integrator(system, recipe)
+    loop = _loop(recipe)
+    merged = bool(model.delays) and recipe.integrator != "direct" and not recipe.even
+    delayed = {delay.symbol for delay in model.delays if delay.kind != "state"}
+    delayed_first = any(output.equation.free_symbols & delayed for output in model.outputs) or any(
+        channel.hold == "impulse" and channel.group for channel in system.channels
+    )
+
+    def run(unknowns: Value, knowns: Value, record: Record, controls: Value) -> tuple[Any, Value]:
+        bound = Bound(system, unknowns, knowns, record, len(model.unknowns) if recipe.rows else 0)
+        if recipe.even:
+            bound.timeline = EvenTimeline(bound.timeline)
+        elif merged:
+            bound.timeline = MergedTimeline(bound.timeline, delayed_first)
+        result, status = integrator(bound).run(observer or Observer(), Controls(*controls), loop)
+        status = status._replace(outcome=jnp.where(bound.valid, status.outcome, int(Outcome.NEGATIVE_DELAY)))
+        # One array, because each result of a compiled call costs time.
+        return result, jnp.array(status, dtype=unknowns.dtype)
+
+    return run
+
+
+def _integrator(system: System, recipe: Recipe) -> Callable[[Bound], Integrator]:
+    traits = traits_of(system.model)
+    if recipe.integrator == "direct":
+        return Integrator
+    if recipe.integrator == "rk4":
+        return lambda bound: FixedSteps(bound, recipe.substeps)
+    if recipe.integrator == "exact":
+        assert traits.linear is not None
+        linear = LinearEquations(system, traits.linear, traits.ramps)
+        return lambda bound: (EvenSteps if recipe.even else ExactSteps)(bound, linear)
+    from symid.compiler.adaptive import AdaptiveEquations, AdaptiveSteps
+
+    equations = AdaptiveEquations(system, traits.moving, kinks=recipe.curvature)
+    return lambda bound: AdaptiveSteps(bound, equations, implicit=recipe.integrator == "stiff")
+
+
+def _loop(recipe: Recipe) -> Loop:
+    if recipe.substeps:
+        return scan_loop
+    if recipe.integrator in ("direct", "exact"):
+        return counted_loop
+    # Importing diffrax takes over a second, which a linear model or a stored program can do without.
+    from symid.compiler.grid_solver import diffrax_loop
+
+    return diffrax_loop

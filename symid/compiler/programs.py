@@ -1,0 +1,49 @@
+"""Compiled programs, shared by every record of a similar length."""
+
+import math
+from collections import OrderedDict, defaultdict
+from typing import Any, NamedTuple
+
+import jax
+
+from symid.compiler import store, xla
+from symid.compiler.program import Recipe, assemble
+from symid.spec.model import Model
+
+_MOST_IN_MEMORY = 128
+_LONG_RECORD = 16_384
+
+
+class Program(NamedTuple):
+    call: Any
+    # Whether the one-kernel form also compiles inside a user's own `jit`.
+    kernel_anywhere: bool
+
+
+_programs: OrderedDict[Any, Program] = OrderedDict()
+_sizes: defaultdict[str, set[int]] = defaultdict(set)
+
+
+def padded_size(model: Model, count: int) -> int:
+    """A size already in use if one is near, and otherwise a round one with room to spare."""
+    sizes = _sizes[model.structure]
+    most = max(256, 4 * count) if count < _LONG_RECORD else 1.5 * count
+    if not (fitting := [size for size in sizes if count <= size <= most]):
+        octave = 2 ** math.ceil(math.log2(max(256, 1.25 * count)))
+        grain = octave if count < _LONG_RECORD else octave // 16
+        fitting = [grain * math.ceil(1.1 * count / grain)]
+        sizes.add(fitting[0])
+    return min(fitting)
+
+
+def program_for(model: Model, recipe: Recipe, arguments: tuple[Any, ...]) -> Program:
+    kernel = xla.has_one_kernel(jax.default_backend())
+    key = (model.structure, recipe, len(arguments[2].elapsed), kernel)
+    if key not in _programs:
+        if (found := store.fetch(key)) is None:
+            found = xla.compile_ahead(assemble(model, recipe), arguments, kernel)
+            store.keep(key, *found)
+        _programs[key] = Program(*found)
+        if len(_programs) > _MOST_IN_MEMORY:
+            _programs.popitem(last=False)
+    return _programs[key]

@@ -1,0 +1,164 @@
+"""Running a model on one record, with the cheapest integrator that meets the tolerance."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from symid.compiler.binding import knowns_of, record_of
+from symid.compiler.choice import INTEGRATORS, traits_of
+from symid.compiler.march import Outcome, Status
+from symid.compiler.program import Recipe
+from symid.compiler.programs import Program, padded_size, program_for
+from symid.data.experiment import Experiment
+from symid.data.record import Array
+from symid.errors import SymidError, listed, require_choice
+from symid.spec.model import Model
+
+DEFAULT_TOLERANCE = 1e-6
+_TIGHTEST = 1e-13
+# Steps allowed for each row, and for the record, before the next integrator is tried.
+_BUDGETS = {"rk4": (40, 30_000), "adaptive": (50, 20_000), "stiff": (100, 20_000)}
+_LAST_RESORT = 50
+# A wild trial of an optimiser is not worth compiling another integrator for, unless it keeps happening.
+_TRIALS_FORGIVEN = 2
+
+
+class Trace(NamedTuple):
+    """Outputs are (samples, outputs), and the Jacobian (samples, outputs, unknowns)."""
+
+    outputs: Array
+    jacobian: Array
+    status: Status
+    ok: bool
+
+
+class Simulator:
+    def __init__(
+        self,
+        model: Model,
+        experiment: Experiment,
+        *,
+        integrator: str = "auto",
+        tolerance: float = DEFAULT_TOLERANCE,
+        rows: bool = True,
+        knowns: Array | None = None,
+    ) -> None:
+        if not 1e-12 <= tolerance <= 1e-2:
+            raise SymidError(f"the tolerance must lie between 1e-12 and 1e-2, not {tolerance:g}")
+        self.model, self.experiment, self.rows = model, experiment, rows
+        self.integrators = integrators_for(model, integrator)
+        self.tolerance = self._step_tolerance = tolerance
+        self.knowns = jax.device_put(knowns_of(model, experiment) if knowns is None else knowns)
+        self.record = jax.device_put(record_of(model, experiment, padded_size(model, len(experiment))))
+        self._programs: dict[Recipe, Program] = {}
+        self._level = self._highest_level = self._forgiven = 0
+        self._divisions = self._fewest_divisions = 1.0
+        self._runs_until_retry = self._retry_after = 4
+
+    @property
+    def integrator(self) -> str:
+        return self.integrators[self._level]
+
+    @property
+    def is_exact(self) -> bool:
+        return self.integrator not in _BUDGETS
+
+    def recipe(self, integrator: str | None = None, **changes: Any) -> Recipe:
+        integrator = integrator or self.integrator
+        even = integrator == "exact" and traits_of(self.model).held and self.experiment.interval is not None
+        return Recipe(**{"integrator": integrator, "even": even, "rows": self.rows, **changes})
+
+    def controls(self, integrator: str | None = None, effort: float = _LAST_RESORT) -> Array:
+        integrator = integrator or self.integrator
+        per_row, per_record = _BUDGETS.get(integrator, (0, 0))
+        divisions = max(self._divisions if integrator == "rk4" else 1.0, self._fewest_divisions)
+        return np.array([self._step_tolerance, divisions, effort * (per_row * len(self.experiment) + per_record)])
+
+    def program(self, recipe: Recipe) -> Program:
+        if recipe not in self._programs:
+            arguments = (np.zeros(len(self.model.unknowns)), self.knowns, self.record, self.controls())
+            self._programs[recipe] = program_for(self.model, recipe, arguments)
+        return self._programs[recipe]
+
+    def run(self, values: Array, *, count: int | None = None, trial: bool = False) -> Trace:
+        """Simulate the first `count` rows. A `trial` may give up sooner than a simulation that must succeed."""
+        first = self._level
+        self._runs_until_retry -= 1
+        if first and self._runs_until_retry < 0:
+            first, self._retry_after = 0, 2 * self._retry_after
+            self._runs_until_retry = self._retry_after
+        levels = range(first, len(self.integrators))
+        attempts = [(level, 1) for level in levels]
+        attempts += [] if trial else [(level, _LAST_RESORT) for level in range(len(self.integrators))[-2:]]
+        for level, effort in attempts:
+            if trial and level > self._highest_level and self._forgiven < _TRIALS_FORGIVEN:
+                self._forgiven += 1
+                break
+            self._highest_level = max(level, self._highest_level)
+            trace = self._run(values, self.integrators[level], count, self.controls(self.integrators[level], effort))
+            if trace.ok:
+                self._level, self._divisions = level, trace.status.divisions
+            if trace.status.outcome != Outcome.TOO_MANY_STEPS:
+                break
+        return trace
+
+    def _run(self, values: Array, integrator: str, count: int | None, controls: Array) -> Trace:
+        record = self.record if count is None else self.record._replace(count=np.int64(count))
+        (outputs, rows), report = self.program(self.recipe(integrator)).call(values, self.knowns, record, controls)
+        status, count = Status(*np.asarray(report).tolist()), count or len(self.experiment)
+        outputs, jacobian = np.asarray(outputs)[:count], np.asarray(rows)[:count]
+        with np.errstate(all="ignore"):
+            ok = status.outcome == Outcome.DONE and bool(np.isfinite(outputs.sum() + jacobian.sum()))
+        return Trace(outputs, jacobian, status, ok)
+
+    def verified(self, values: Array, trace: Trace) -> tuple[Trace, float]:
+        """A trace that agrees with a finer one, and its error as a share of each output's size.
+
+        Step control bounds the error of each step, not their sum. So this compares whole records,
+        and tightens the control, for all later runs too, until the tolerance is met or out of reach.
+        """
+        error = 0.0
+        for _ in range(4):
+            if self.is_exact or not trace.ok:
+                break
+            tolerance, divisions, most_steps = self.controls()
+            finer = self._run(
+                values, self.integrator, None, np.array([max(tolerance / 30, _TIGHTEST), 2 * divisions, most_steps])
+            )
+            error = _difference(trace, finer, values) if finer.ok else np.inf
+            if error <= self.tolerance or not finer.ok or tolerance <= _TIGHTEST:
+                break
+            gain = min(4 * error / self.tolerance, 1e4)
+            self._step_tolerance = max(tolerance / gain, _TIGHTEST)
+            if self.integrator == "rk4" or trace.status.steps < 2 * divisions * len(self.experiment):
+                self._fewest_divisions = np.ceil(divisions * gain**0.25)
+            trace = self.run(values)
+        return trace, error
+
+
+def integrators_for(model: Model, asked: str) -> tuple[str, ...]:
+    require_choice("integrator", asked, ["auto", *INTEGRATORS])
+    suitable = traits_of(model).integrators
+    if asked == "auto":
+        return suitable[:1] if suitable[0] == "exact" else suitable
+    if asked not in suitable:
+        raise SymidError(
+            f"{model.label}: the integrator '{asked}' does not suit this model; {listed(suitable, 'or')} does"
+        )
+    return (asked,)
+
+
+def _difference(trace: Trace, finer: Trace, values: Array) -> float:
+    """Derivatives count a hundredth as much as outputs."""
+
+    def peaks(array: Array) -> Array:
+        return np.abs(array.reshape(len(array), -1).T, order="C").max(axis=1).reshape(array.shape[1:])
+
+    size = peaks(finer.outputs) + np.finfo(float).tiny
+    error = np.max(peaks(trace.outputs - finer.outputs) / size)
+    if trace.jacobian.size:
+        scale = np.abs(values)
+        effect = np.maximum(peaks(finer.jacobian) * scale, size[:, None])
+        error = max(error, np.max(peaks(trace.jacobian - finer.jacobian) * scale / effect) / 100)
+    return float(error)

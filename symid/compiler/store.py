@@ -1,0 +1,98 @@
+"""Compiled programs on disk, so that a later run neither traces nor compiles.
+
+A program's file name is a digest of everything it depends on, so a stale one is never found. Any
+trouble with the folder or a file only means that the program is compiled again.
+"""
+
+import contextlib
+import functools
+import hashlib
+import importlib.metadata
+import os
+import pickle
+import platform
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+import platformdirs
+from jax.experimental import serialize_executable
+
+from symid.errors import SymidError
+from symid.files import write_atomically
+
+MOST_BYTES = 256_000_000
+_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optimistix", "sympy", "numpy")
+_DIGEST_BYTES = 32
+
+
+def folder() -> Path | None:
+    """`SYMID_CACHE_DIR`, or the user's cache folder. An empty `SYMID_CACHE_DIR` turns the store off."""
+    chosen = os.environ.get("SYMID_CACHE_DIR", platformdirs.user_cache_dir("symid"))
+    return Path(chosen) / "programs" if chosen else None
+
+
+@functools.cache
+def _environment() -> str:
+    """The code, libraries and processor that a program was made by and for."""
+    code = hashlib.sha256()
+    package = Path(__file__).parents[1]
+    for path in sorted(path for part in ("spec", "compiler") for path in (package / part).glob("*.py")):
+        code.update(path.read_bytes())
+    processor = platform.node()
+    with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        processor = next((line for line in lines if line.startswith(("flags", "Features"))), processor)
+    versions = [importlib.metadata.version(name) for name in _LIBRARIES]
+    return repr((code.hexdigest(), versions, sys.version, platform.machine(), processor, os.environ.get("XLA_FLAGS")))
+
+
+def _path(key: Any) -> Path | None:
+    root, device = folder(), jax.devices()[0]
+    digest = hashlib.sha256(repr((key, _environment(), device.device_kind, jax.device_count())).encode())
+    return root / f"{digest.hexdigest()}.program" if root else None
+
+
+def fetch(key: Any) -> tuple[Any, Any] | None:
+    """The program and the note kept with it."""
+    if (path := _path(key)) is None:
+        return None
+    try:
+        # A program is native code: only take one that this user wrote.
+        if hasattr(os, "getuid") and path.stat().st_uid != os.getuid():
+            return None
+        content = path.read_bytes()
+        digest, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+        if digest != _seal(path, payload):
+            return None
+        serialised, note = pickle.loads(payload)
+        program = serialize_executable.deserialize_and_load(*serialised, execution_devices=jax.devices()[:1])
+    except (OSError, pickle.UnpicklingError, jax.errors.JaxRuntimeError):
+        return None
+    with contextlib.suppress(OSError):
+        path.touch()
+    return program, note
+
+
+def keep(key: Any, program: Any, note: Any) -> None:
+    if (path := _path(key)) is None:
+        return
+    with contextlib.suppress(OSError, SymidError, NotImplementedError, jax.errors.JaxRuntimeError):
+        payload = pickle.dumps((serialize_executable.serialize(program), note))
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        write_atomically(path, _seal(path, payload) + payload)
+        _evict(path.parent)
+
+
+def _seal(path: Path, payload: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + payload).digest()
+
+
+def _evict(root: Path) -> None:
+    """Drop the programs that were used longest ago until the rest fit."""
+    files = sorted(((path.stat(), path) for path in root.glob("*.program")), key=lambda file: -file[0].st_mtime)
+    size = 0
+    for stat, path in files:
+        size += stat.st_size
+        if size > MOST_BYTES:
+            path.unlink(missing_ok=True)

@@ -1,0 +1,157 @@
+"""A model's equations, prepared symbolically, and then bound to parameter values inside a trace."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import sympy as sp
+
+from symid.compiler.equations import Equations, Hoister, Point
+from symid.compiler.lowering import Value
+from symid.compiler.steady import equilibrium
+from symid.compiler.timeline import Record, Segment, Timeline, channels, delay_groups
+from symid.spec.model import Model
+
+
+class States(NamedTuple):
+    """Each state's value and row, as lists or stacked into arrays."""
+
+    x: Value
+    rows: Value
+
+    def stacked(self) -> "States":
+        return States(jnp.stack(list(self.x)), jnp.stack(list(self.rows)))
+
+
+def known_symbols(model: Model) -> list[sp.Symbol]:
+    return [*map(sp.Symbol, model.knowns), *(level.symbol for level in model.rest_levels)]
+
+
+class System:
+    def __init__(self, model: Model, lenient: bool = False) -> None:
+        self.model = model
+        self.states = [state.symbol for state in model.states]
+        self.channels = channels(model)
+        self.hoister = Hoister([unknown.symbol for unknown in model.unknowns], known_symbols(model))
+        self.lenient = lenient
+        impulses = [channel.symbol for channel in self.channels if channel.hold == "impulse"]
+        equations = [state.equation for state in model.states]
+        self.flow = [equation.xreplace(dict.fromkeys(impulses, sp.S.Zero)) for equation in equations]
+        self.dynamics = self.prepare(self.flow)
+        self.kicks = (
+            self.prepare([sum(f.diff(dose) * dose for dose in impulses) for f in equations]) if impulses else None
+        )
+        self.outputs = self.prepare([output.equation for output in model.outputs])
+        self.delays = self.prepare(delay_groups(model))
+        # A delayed copy starts where its original does.
+        starts = {state.symbol: state.initial for state in model.states}
+        self.origins = [self.states.index(x if x in starts else symbol) for symbol, x in starts.items()]
+        self.initial = self.prepare([sp.S.Zero if x is None or x in starts else x for x in starts.values()])
+
+    def prepare(self, expressions: list[sp.Expr]) -> Equations:
+        return Equations(expressions, self.hoister, self.lenient)
+
+
+class Bound:
+    """A system at given parameter values. Rows have `width` entries: one for each unknown, or none."""
+
+    def __init__(self, system: System, unknowns: Value, knowns: Value, record: Record, width: int) -> None:
+        self.system = system
+        self.unknowns = unknowns
+        self.zero_row = jnp.zeros(width, unknowns.dtype)
+        symbols = [unknown.symbol for unknown in system.model.unknowns]
+        values = dict(zip([*symbols, *known_symbols(system.model)], [*unknowns, *knowns], strict=True))
+        rows = {symbol: (jnp.arange(width) == i).astype(unknowns.dtype) for i, symbol in enumerate(symbols[:width])}
+        self.static = system.hoister.extend(Point(values, rows))
+        delays, delay_rows = self.evaluate(system.delays, self.static)
+        # A negative delay would need the future.
+        self.valid = jnp.all(jnp.array(delays) >= 0)
+        self.timeline = Timeline(record, system.channels, delays, delay_rows)
+
+    def evaluate(self, equations: Equations, point: Point) -> States:
+        values, rows = equations(point)
+        dtype = self.zero_row.dtype
+        return States([jnp.asarray(x, dtype) for x in values], [self.zero_row if row is None else row for row in rows])
+
+    def point(self, states: States, signals: Point) -> Point:
+        symbols = self.system.states
+        rows = dict(zip(symbols, states.rows, strict=True)) if self.zero_row.size else {}
+        return self.static | signals | Point(dict(zip(symbols, states.x, strict=True)), rows)
+
+    def slope(self, states: States, signals: Point) -> States:
+        return self.evaluate(self.system.dynamics, self.point(states, signals))
+
+    def observe(self, states: States, signals: Point) -> States:
+        return self.evaluate(self.system.outputs, self.point(states, signals)).stacked()
+
+    def first_signals(self) -> Point:
+        """The inputs at the first row, with every delay still showing what came before."""
+        pointers = [0, *[-1] * (len(self.timeline.delays) - 1)]
+        segment = self.timeline.fill([jnp.asarray(pointer) for pointer in pointers], 0.0, 0.0)
+        return segment.signals().without_rows()
+
+    def resting_point(self, states: States) -> Point:
+        """The point at the first row. The past of a state is its initial value."""
+        point = self.point(states, self.first_signals())
+        past = {d.symbol: sp.Symbol(d.source) for d in self.system.model.delays if d.kind == "state"}
+        return point | Point(*({echo: part[x] for echo, x in past.items() if x in part} for part in point))
+
+    def initial(self) -> States:
+        system = self.system
+        given = self.evaluate(system.initial, self.static)
+        steady = [i for i, state in enumerate(system.model.states) if state.initial is None]
+
+        def completed(x: Value, rows: Value) -> States:
+            found = {i: (x[k], rows[k]) for k, i in enumerate(steady)}
+            pairs = [found.get(i, (given.x[i], given.rows[i])) for i in system.origins]
+            return States([x for x, _ in pairs], [row for _, row in pairs])
+
+        if not steady:
+            return completed((), ())
+
+        def balance(x: Value) -> tuple[Value, Value, Value]:
+            point = self.resting_point(completed(x, [self.zero_row] * len(steady)))
+            slope, rows = (part[jnp.array(steady)] for part in self.evaluate(system.dynamics, point).stacked())
+            matrix = system.dynamics.matrix(point, [system.states[i] for i in steady])[jnp.array(steady)]
+            if system.model.kind == "discrete":
+                return slope - x, matrix - jnp.eye(len(steady)), rows
+            return slope, matrix, rows
+
+        guesses = [system.model.states[i].guess for i in steady]
+        return completed(*equilibrium(balance, jnp.array([1.0 if guess is None else guess for guess in guesses])))
+
+    def kicked(self, states: States, segment: Segment, signals: Point) -> States:
+        """The states after the impulses that open the segment."""
+        if self.system.kicks is None:
+            return states
+        jump = self.evaluate(self.system.kicks, self.point(states, signals | Point(segment.doses, {})))
+        return States(*([a + b for a, b in zip(old, new, strict=True)] for old, new in zip(states, jump, strict=True)))
+
+    def rounding_floor(self, start: States, tolerance: Value) -> States:
+        """Sizes below which a state or row is rounding noise, which no step size can resolve."""
+        point = self.resting_point(start)
+        dynamics = self.system.dynamics
+        coupling = jnp.nan_to_num(jnp.abs(dynamics.matrix(point, self.system.states)), posinf=0.0)
+        fastest = jnp.sqrt(jnp.max(coupling * coupling.T))
+        reach = coupling * self.timeline.mean_interval / (1 + self.timeline.mean_interval * fastest)
+        noise = jnp.abs(start.stacked().x)
+        for _ in range(3):
+            noise += jnp.sum(reach * noise, axis=1)
+        floor = noise * 100 * jnp.finfo(noise.dtype).eps / tolerance
+        return States(floor, floor[:, None] * self.per_unknown())
+
+    def per_unknown(self) -> Value:
+        """What turns the size of a state into the size of its row."""
+        sizes = jnp.abs(self.unknowns[: self.zero_row.size])
+        return jnp.where(sizes > 0, 1 / jnp.where(sizes > 0, sizes, 1.0), 0.0)
+
+    def allowed_error(self, peaks: States, floor: States, tolerance: Value) -> States:
+        """Each state to the tolerance; each derivative to ten times that, unless it is too small to matter."""
+        x = jnp.maximum(peaks.x, floor.x)
+        rows = jnp.maximum(peaks.rows, jnp.maximum(1e-4 * x[:, None] * self.per_unknown(), floor.rows))
+        tiny = jnp.finfo(x.dtype).tiny
+        return States(tolerance * x + tiny, 10 * tolerance * rows + tiny)
+
+
+def moved(states: States, slope: list[Value], time_row: Value) -> States:
+    """The rows seen at a cut that moves: a later cut gives the slope that much longer to act."""
+    return States(states.x, [row + f * time_row for row, f in zip(states.rows, slope, strict=True)])

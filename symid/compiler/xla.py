@@ -1,0 +1,61 @@
+"""Everything that is specific to XLA's CPU back end."""
+
+import contextlib
+import math
+import os
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    set_xla_metadata = None  # type: ignore[assignment]
+
+_LIBRARY_SIZE = 1024
+_REDUCED = re.compile(r"stablehlo\.reduce\(.*?: \(tensor<([0-9x]+)x[a-z]")
+
+
+def has_one_kernel(platform: str) -> bool:
+    return platform == "cpu" and set_xla_metadata is not None and os.environ.get("SYMID_ONE_KERNEL") != "0"
+
+
+def one_kernel(function: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[Any, Any]]:
+    """Have XLA compile `function`, loops included, as one native function. Its second result is a vector.
+
+    Otherwise the CPU runtime dispatches each small operation of a loop body by itself. The hook is
+    experimental. It fails on LAPACK calls, callbacks and scatters, so the compiler uses none.
+    """
+
+    def marked(*arguments: Any) -> tuple[Any, Any]:
+        leaves, tree = jax.tree.flatten(arguments)
+
+        # XLA aborts the process if the kernel has an argument that it does not use. So empty arrays
+        # are left out, and one entry of every other argument is returned and then dropped.
+        def kernel(*passed: Any) -> tuple[Any, Any]:
+            remaining = iter(passed)
+            whole = [next(remaining) if jnp.size(leaf) else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
+            result, vector = function(*jax.tree.unflatten(tree, whole))
+            return result, jnp.append(vector, jnp.array([leaf.ravel()[0] for leaf in passed], vector.dtype))
+
+        passed = [jnp.asarray(leaf) for leaf in leaves if jnp.size(leaf)]
+        result, vector = set_xla_metadata(jax.jit(kernel)(*passed), xla_cpu_small_call="true", inlineable="false")
+        return result, vector[: -len(passed)]
+
+    return marked
+
+
+def compile_ahead(function: Callable[..., Any], arguments: Any, kernel: bool) -> tuple[Any, bool]:
+    """The compiled function, and whether the kernel compiles without options, as it must in a user's own `jit`."""
+    if kernel:
+        # XLA hands large reductions to a library, which a kernel cannot call.
+        lowered = jax.jit(one_kernel(function)).lower(*arguments)
+        large = any(
+            math.prod(map(int, shape.split("x"))) >= _LIBRARY_SIZE for shape in _REDUCED.findall(lowered.as_text())
+        )
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile({"xla_cpu_experimental_ynn_fusion_type": ""}), not large
+    return jax.jit(function).lower(*arguments).compile(), False
