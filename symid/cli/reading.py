@@ -1,25 +1,60 @@
 """The options that say how to read a data file, shared by every command that takes one."""
 
+import sys
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from symid.cli.options import assignments
+from symid.cli.options import assignments, number
+from symid.cli.output import warn
+from symid.errors import DataError
 
 if TYPE_CHECKING:
     from symid.data.record import Data
 
 
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
 @dataclass(frozen=True)
 class Reading:
     column: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME=HEADER", help="Use this column, by header or position from 1. Repeatable."),
+        list[str] | None, _option("NAME=HEADER", "Use this column, by header or by position from 1. Repeatable.")
     ] = None
-    dt: Annotated[float | None, typer.Option(metavar="H", help="The sample time, for a file without time.")] = None
+    dt: Annotated[float | None, _option("H", "The sample time, for data without a time column.")] = None
+    table: Annotated[str | None, _option("N", "The sheet, table or variable to read, by number or name.")] = None
+    window: Annotated[str | None, _option("START:STOP", "Keep only these times. Either end may be left out.")] = None
+    fill: Annotated[str | None, _option("previous|linear", "Fill missing inputs.")] = None
+    header: Annotated[int | None, _option("LINE", "The line with the names, or 0 for none.")] = None
+    separator: Annotated[str | None, _option("CHAR", "What separates cells: a character, tab or space.")] = None
+    decimal: Annotated[str | None, _option("point|comma", "The decimal mark, to settle numbers like 1,234.")] = None
+    missing: Annotated[list[str] | None, _option("WORD", "Another word or number for no value. Repeatable.")] = None
+    date_order: Annotated[str | None, _option("dmy|mdy|ymd", "To settle dates like 01/02/2024.")] = None
+    time_format: Annotated[str | None, _option("FORMAT", "How times are written, as in %M:%S.")] = None
+    timezone: Annotated[str | None, _option("ZONE", "The zone of local timestamps, as in Europe/Berlin.")] = None
+    encoding: Annotated[str | None, _option("NAME", "The encoding of a text file, as in cp1251.")] = None
 
     def read(self, source: str) -> "Data":
         from symid.data.reading import read_data
 
-        return read_data(source, columns=assignments("--column", self.column), dt=self.dt)
+        return read_data(source, **self._settings())
+
+    def rows(self, names: Sequence[str]) -> Iterator[tuple[float, ...]]:
+        """The values of `names` in each line of standard input, as it arrives."""
+        from symid.data.stream import read_rows
+
+        return read_rows(getattr(sys.stdin, "buffer", sys.stdin), names, warn=warn, **self._settings())
+
+    def _settings(self) -> dict[str, Any]:
+        settings = dict(vars(self))
+        settings["columns"] = assignments("--column", settings.pop("column"))
+        settings["missing"] = self.missing or ()
+        if self.window is not None:
+            ends = self.window.split(":")
+            if len(ends) != 2:
+                raise DataError(f"--window {self.window}: write it as START:STOP, in the units of the time column")
+            settings["window"] = tuple(number("--window", end) if end.strip() else None for end in ends)
+        return settings

@@ -96,6 +96,8 @@ def as_experiment(
     has_time = time is not None
     if time is None:
         time = data._counted_time(1.0)
+    if data._provenance.gaps and TIME not in found:
+        notes.append(f"{data.label}: {data._provenance.gaps}; the rows around are taken to follow one another")
     used = {name: found[name] for name in [*([TIME] if need_time else []), *signals] if name in found}
     notes += naming.remarks(data.label, data._columns, used, data._assigned)
 
@@ -126,8 +128,6 @@ def _time(data: Data, found: dict[str, int], needed: bool, dt: float | None, not
         column = data._columns[position]
         if not np.allclose(np.diff(column.values), step, rtol=1e-6, atol=0):
             notes.append(f"{data.label}: --dt {step:g} is used in place of column '{column.header}', which disagrees")
-    if needed and data._provenance.gaps:
-        notes.append(data._provenance.gaps)
     return data._counted_time(step)
 
 

@@ -3,7 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -180,13 +180,12 @@ class Data:
         return time
 
     def _counted_time(self, dt: float) -> Array:
-        return np.arange(self._first_row, self._first_row + len(self)) * float(dt)
+        return np.arange(self._first_row, self._first_row + len(self), dtype=np.float64) * float(dt)
 
     def _part(self, start: int, stop: int) -> "Data":
         part = copy.copy(self)
         part._columns = tuple(column.part(start, stop) for column in self._columns)
         part._first_row += start
-        part._options = replace(self._options, window=None)
         return part
 
 
