@@ -168,10 +168,14 @@ class Balls:
         matrix = flint.acb_mat(list(rows))
         if not all(entry.is_finite() for entry in matrix.entries()):
             raise BadPoint
+        sizes = [max([1, *(abs(x).upper() for x in row)]) for row in matrix.tolist()]
         waiting, pivots = list(range(matrix.nrows())), {}
         for j in range(matrix.ncols()):
             column = [matrix[i, j] for i in range(matrix.nrows())]
             if not (usable := [i for i in waiting if not column[i].contains(0)]):
+                # A wide ball around zero is ignorance, not a zero.
+                if not all(column[i].rad() * 2 ** (self.bits // 3) < sizes[i] for i in waiting):
+                    raise BadPoint
                 continue
             best = max(usable, key=lambda i: min(column[i].rel_accuracy_bits(), self.bits))
             if column[best].rel_accuracy_bits() < self.bits // 3:

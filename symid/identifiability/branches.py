@@ -10,13 +10,13 @@ from dataclasses import replace
 import sympy as sp
 
 from symid.identifiability.modes import Modes, find_modes
-from symid.identifiability.program import parts_of, symbols_of
-from symid.identifiability.system import System
-from symid.identifiability.work import Work
-from symid.spec.functions import Branching, Lookup, Sign, Where, as_branches
+from symid.identifiability.program import parts_of, symbols_of, written_out_size
+from symid.identifiability.system import System, reached
+from symid.identifiability.work import Undecided, Work
+from symid.spec.functions import Branching, Lookup, Sign, Where
 from symid.spec.linearity import split_terms
 from symid.spec.model import Model
-from symid.spec.parts import TIME
+from symid.spec.parts import TIME, Parameter
 
 _BORDERS_TRIED = 8
 
@@ -25,23 +25,28 @@ def without_branches(system: System, model: Model, work: Work) -> System:
     kinds = [part for part in parts_of(system.expressions()) if isinstance(part, Where | Branching | Lookup)]
     if not kinds:
         return system
+    # sympy walks a condition as a tree, in which every nested corner doubles what it holds.
+    work.spend(20 * written_out_size([part.args[0] for part in kinds], doubled=Branching))
     lengths = symbols_of(delay.length for delay in model.delays)
+    held = [*model.unknowns, *(Parameter(level.name) for level in model.rest_levels)]
     # At the corners of min, max, abs and tables the branches meet, so they say themselves where the corner is.
-    jumps = {as_branches(part.args[0]) for part in kinds if isinstance(part, Where | Sign)}
-    system = system.substituted({part: as_branches(part) for part in kinds})
+    spelt = _spelt_with_where(system)
+    jumps = {spelt[part.args[0]] for part in kinds if isinstance(part, Where | Sign)}
+    system = system.substituted(spelt)
     rests = [list(rest.values()) for rest in system.rests]
     if rests and _is_piecewise(rests[0]):
-        modes = find_modes(rests[0], model.unknowns, lengths, work)
+        modes = find_modes(rests[0], held, lengths, work)
         rests = [modes.smooth(rests[0], mode) for mode in modes.chosen]
     system = replace(system, rests=tuple(dict(zip(system.steady, rest, strict=True)) for rest in rests))
     moving, starts = [*system.equations.values(), *system.outputs], list(system.initial.values())
     if not _is_piecewise([*moving, *starts, *system.doubtful]):
         return replace(system, has_all_solutions=False, has_only_solutions=False)
-    modes = find_modes([*moving, *starts, *system.doubtful], model.unknowns, lengths, work)
+    modes = find_modes([*moving, *starts, *system.doubtful], held, lengths, work)
     size = sum(1 for _ in parts_of(moving))
     work.spend(5 * size * (len(modes.chosen) + 2 * _BORDERS_TRIED * len(jumps)))
     versions = list(dict.fromkeys(tuple(modes.smooth(moving, mode)) for mode in modes.chosen))
     count = len(system.equations)
+    _require_visible_phases(system, modes.choices, versions)
     dynamics = list(dict.fromkeys(version[:count] for version in versions))
     switches = tuple(sp.Symbol(f"switch {k}") for k in range(1, len(dynamics)))
     plain = _shows_its_branch(system, modes.choices)
@@ -62,6 +67,18 @@ def without_branches(system: System, model: Model, work: Work) -> System:
     return smooth.noting("The model is piecewise, but stays in one branch near its guesses; the verdicts are for it.")
 
 
+def _spelt_with_where(system: System) -> dict[sp.Expr, sp.Expr]:
+    """Each part of the system without `min`, `max`, `abs` and `sign`. Shared parts are rewritten once."""
+    spelt: dict[sp.Expr, sp.Expr] = {}
+    for part in parts_of(system.expressions()):
+        arguments = tuple(spelt[argument] for argument in part.args)
+        if isinstance(part, Branching):
+            spelt[part] = part.branches(*arguments)
+        else:
+            spelt[part] = part if arguments == part.args else part.func(*arguments)
+    return spelt
+
+
 def _is_piecewise(expressions: Sequence[sp.Expr]) -> bool:
     return any(isinstance(part, Where | Lookup) for part in parts_of(expressions))
 
@@ -75,6 +92,18 @@ def _shows_its_branch(system: System, choices: Sequence[sp.Expr]) -> bool:
     """Whether the data alone say which branch holds, so that another solution cannot take another."""
     hidden = {*system.unknowns, *system.steady, *system.equations} - set(system.outputs)
     return not hidden.intersection(symbols_of(choice.args[0] for choice in choices))
+
+
+def _require_visible_phases(system: System, choices: Sequence[sp.Expr], versions: Sequence[Sequence[sp.Expr]]) -> None:
+    """A switch in time happens once, so of what acts unseen before it the data show only the final effect."""
+    driven = {*system.equations, *system.inputs}
+    if not any(TIME in used and not used & driven for used in (reached(c.args[:1], {}) for c in choices)):
+        return
+    count = len(system.equations)
+    seen = set().union(*(reached(v[count:], dict(zip(system.equations, v, strict=False))) for v in versions))
+    acting = symbols_of(equation for version in versions for equation in version)
+    if hidden := [symbol.name for symbol in acting if symbol in system.unknowns and symbol not in seen]:
+        raise Undecided(f"{hidden[0]} acts only during a time in which no output shows it")
 
 
 def _visible_borders(modes: Modes, jumps: set[sp.Expr], moving: Sequence[sp.Expr]) -> list[sp.Expr]:

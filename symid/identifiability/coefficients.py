@@ -2,7 +2,9 @@
 
 import sympy as sp
 
-from symid.identifiability.program import parts_of
+from symid.identifiability.preparation import equations_of
+from symid.identifiability.program import parts_of, written_out_size
+from symid.identifiability.system import substitute
 from symid.identifiability.work import Work
 from symid.spec.linearity import linear_form, split_terms, varying_symbols
 from symid.spec.model import Model
@@ -13,21 +15,23 @@ _MOST_STATES = 8
 def equation_coefficients(model: Model, work: Work) -> list[sp.Expr]:
     """The factor of each varying term, at every level of the equations, and their ratios within a sum."""
     varying = varying_symbols(model)
-    equations = [part.equation for part in (*model.states, *model.outputs)]
+    equations = equations_of(model)
     parts = list(parts_of(equations))
-    work.spend(300 * len(parts))
+    work.spend(200 * len(parts) + 10 * written_out_size(parts))
     inner = [argument for part in parts if part.is_Function or part.is_Pow for argument in part.args]
     found = [delay.length for delay in model.delays] + [x.initial for x in model.states if x.initial is not None]
     for expression in dict.fromkeys([*equations, *inner]):
         factors = list(split_terms(expression, varying).values())
         found += factors + [factor / factors[0] for factor in factors[1:8]]
+    # At 1 a logarithm leaves only what it hides, as in a*log(b*u) + c.
+    found += [substitute(x, dict.fromkeys(varying, sp.S.One)) for x in equations if x.has(sp.log)]
     return found + [part for part in parts if part.args and not part.free_symbols & varying]
 
 
 def transfer_coefficients(model: Model, work: Work) -> list[sp.Expr]:
     """For a small linear model, the coefficients of its transfer functions and of its free response."""
     count = len(model.states)
-    equations = [part.equation for part in (*model.states, *model.outputs)]
+    equations = equations_of(model)
     if not 0 < count <= _MOST_STATES or (form := linear_form(model, equations)) is None:
         return []
     # Polynomials in one symbol for each entry stay small, whatever the entries are.

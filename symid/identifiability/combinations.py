@@ -16,7 +16,7 @@ import sympy as sp
 from symid.identifiability.arithmetic import BadPoint, Balls
 from symid.identifiability.coefficients import equation_coefficients, transfer_coefficients
 from symid.identifiability.local import NullSpace, RankTest
-from symid.identifiability.preparation import known_values
+from symid.identifiability.preparation import equations_of, known_values
 from symid.identifiability.program import Program, parts_of
 from symid.identifiability.system import substitute
 from symid.identifiability.work import Undecided, Work
@@ -24,6 +24,7 @@ from symid.spec.model import Model
 
 _LARGEST_LATTICE = 48
 _LARGEST_WEIGHT = 12
+_MOST_PAIRED = 10
 
 
 def identifiable_combinations(model: Model, test: RankTest, work: Work) -> tuple[sp.Expr, ...]:
@@ -32,7 +33,7 @@ def identifiable_combinations(model: Model, test: RankTest, work: Work) -> tuple
     with suppress(Undecided, BadPoint):
         for keys, members in _groups(test.spaces[0], [unknown.symbol for unknown in model.unknowns]):
             if len(members) > len(keys):
-                _Group(model, test.null_spaces(3), keys, members, work).search(found)
+                _Group(model, test.null_spaces(3, work), keys, members, work).search(found)
     starts = {unknown.symbol for unknown in model.record_parameters}
     return tuple(sorted(found, key=lambda combination: bool(combination.free_symbols & starts)))
 
@@ -51,13 +52,15 @@ def _size(expression: sp.Expr) -> int:
 
 
 def _tidy(expression: sp.Expr, members: Sequence[sp.Symbol]) -> sp.Expr:
-    """The expression without factors and terms that say nothing about `members`, with most of it above the line."""
+    """The expression without factors and terms that say nothing about `members`, and the usual way up."""
     for as_sum in (False, True, False):
         expression = expression.as_independent(*members, as_Add=as_sum)[1]
         expression = sp.factor_terms(expression) if as_sum else expression
     factors = [-f if f.is_Add and f.could_extract_minus_sign() else f for f in sp.Mul.make_args(expression)]
-    below = all(factor.is_Pow and factor.exp.is_negative for factor in factors)
-    return 1 / sp.Mul(*factors) if below else sp.Mul(*factors)
+    below = [factor.is_Pow and factor.exp.is_negative for factor in factors]
+    plain_ratio = len(factors) == 2 and all(factor.as_base_exp()[0] in members for factor in factors)
+    first = min(range(len(factors)), key=lambda i: members.index(factors[i].as_base_exp()[0])) if plain_ratio else None
+    return 1 / sp.Mul(*factors) if all(below) or (first is not None and below[first]) else sp.Mul(*factors)
 
 
 class _Group:
@@ -85,6 +88,7 @@ class _Group:
                 for candidate in sorted(dict.fromkeys(batch), key=self._awkwardness):
                     if len(chosen) == goal or not self._is_identifiable(candidate):
                         continue
+                    self.work.spend(numbers.cost * (len(chosen) + 1) * len(self.members) * (1 + len(chosen) / 100))
                     with numbers.active():
                         rank = len(numbers.echelon([self._at_points(x)[0][1] for x in (*chosen, candidate)]))
                     if rank > len(chosen):
@@ -106,22 +110,25 @@ class _Group:
 
         written = relevant(equation_coefficients(self.model, self.work))
         self.written.update(written)
-        yield [*written, *self._products(members), *self._sums(members)]
-        equations = [part.equation for part in (*self.model.states, *self.model.outputs)]
+        pairs = [a * b for a, b in combinations(members[:_MOST_PAIRED], 2)]
+        yield [*written, *pairs, *self._products(members), *self._sums(members)]
+        equations = equations_of(self.model)
         parts = list(parts_of(equations))
-        exponents = [part.exp for part in parts if part.is_Pow and not part.exp.is_number]
-        inside = [part.args[0] for part in parts if isinstance(part, sp.exp)]
+        exponents = [part.exp for part in parts if part.is_Pow and not part.exp.is_number][:_MOST_PAIRED]
+        inside = [part.args[0] for part in parts if isinstance(part, sp.exp)][:_MOST_PAIRED]
         special = [sp.exp(x) for x in members if inside] + [x**n for n in exponents for x in members if x != n]
         for argument in inside:
             static = argument.free_symbols & self.spaces[0].point.keys()
-            pairs = combinations(sorted(static, key=str), 2)
-            special += [sp.exp(x) for a, b in pairs for x in (a * b, a / b, b / a)]
+            paired = combinations(sorted(static, key=str)[:_MOST_PAIRED], 2)
+            special += [sp.exp(x) for a, b in paired for x in (a * b, a / b, b / a)]
+        self.work.spend(50 * len(special))
         sums = [part for part in parts_of(written) if part.is_Add]
         factors = relevant([*members, *sums, *special])
         yield self._products(factors)
         transfer = relevant(transfer_coefficients(self.model, self.work))
         yield transfer
         others = [x.symbol for x in self.model.unknowns if x.symbol not in self.index]
+        self.work.spend(100 * len(members) * len(self.model.unknowns))
         squares = [a * b for a, b in combinations_with_replacement(members, 2)]
         yield self._sums([*members, *squares, *(a * b for a in members for b in others)])
         yield self._sums(relevant([*members, *written, *(1 / x for x in members)]))

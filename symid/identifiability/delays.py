@@ -4,7 +4,6 @@ With free inputs, an input and its delayed copy are independent signals, and the
 whenever its copy reaches an output. So each copy becomes an input, and each length a constant output.
 """
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -39,14 +38,17 @@ def without_delays(system: System, model: Model, knowns: Mapping[sp.Symbol, sp.E
     if lengths and model.sample_time is not None:
         note = "In discrete time a fitted delay may show only to the nearest sample."
         return replace(system, doubtful=(*system.doubtful, *lengths)).noting(note)
-    # Two fitted delays of one input may trade places, which inputs with fixed names cannot show.
-    exchangeable = any(
-        count > 1
-        for seen in (reached([output], system.equations) for output in system.outputs)
-        for count in Counter(c.source for c in copies if c.symbol in seen and not c.length.is_number).values()
-    )
+    exchangeable = any(_may_trade_places(copies, reached([output], system.equations)) for output in system.outputs)
     complete = system.has_all_solutions and not exchangeable
     return replace(system, outputs=(*system.outputs, *lengths), has_all_solutions=complete)
+
+
+def _may_trade_places(copies: list[Delayed], seen: set[sp.Symbol]) -> bool:
+    """Whether two fitted delays of one input could be swapped, which inputs with fixed names cannot show."""
+    fitted = [copy for copy in copies if copy.symbol in seen and not copy.length.is_number]
+    # Multiples of one length keep their order.
+    unrelated = {(copy.source, copy.length.as_content_primitive()[1]) for copy in fitted}
+    return len(unrelated) > len({copy.source for copy in fitted})
 
 
 class _Channels:
@@ -74,6 +76,10 @@ def _typical(length: sp.Expr) -> float:
     symbols = sorted(length.free_symbols, key=str)
     values = {symbol: 1 + sum(map(ord, symbol.name)) % 97 / 1000 for symbol in symbols}
     return abs(complex(length.xreplace(values)))
+
+
+def _is_longer(length: sp.Expr, other: sp.Expr) -> bool:
+    return all(term.as_coeff_Mul()[0] >= 0 for term in sp.Add.make_args(length - other))
 
 
 def _unrolled(system: System, channels: _Channels, work: Work) -> System:
@@ -149,10 +155,11 @@ def _without_gates(system: System, channels: _Channels, work: Work) -> System:
     kept = {}
     for gate in sorted(channels.used(system, "gate"), key=lambda channel: _typical(channel.length)):
         work.spend(300 * (len(system.equations) + len(channels.by_symbol)))
+        # Later gates are still shut. A later input is not at rest: it holds its first value.
         quiet = {
             symbol: levels.get(channel.source, sp.S.Zero)
             for symbol, channel in channels.by_symbol.items()
-            if all(term.as_coeff_Mul()[0] >= 0 for term in sp.Add.make_args(channel.length - gate.length))
+            if channel.length == gate.length or (channel.kind == "gate" and _is_longer(channel.length, gate.length))
         }
         shut, opened = (system.substituted(quiet | {gate.symbol: value}) for value in (sp.S.Zero, sp.S.One))
         resting = resting_states(shut.equations, shut.initial)

@@ -43,6 +43,15 @@ class Expansion:
             signals |= {switch: [int(k == branch) for branch in taken] for k, switch in enumerate(switches)}
         return signals
 
+    def initial_states(
+        self, numbers: Arithmetic, point: Mapping[sp.Symbol, Any]
+    ) -> tuple[dict[sp.Symbol, Any], list[Any]]:
+        """The point with the initial states added, and the values of the steps that gave them."""
+        numbers.truncate_at(1)
+        values = self.start.run(numbers, {symbol: numbers.series([value]) for symbol, value in point.items()})
+        states = {state: values[place][0] for state, place in zip(self.states, self.start.results, strict=True)}
+        return {**point, **states}, values
+
     def solve(
         self, numbers: Arithmetic, point: Mapping[sp.Symbol, Any], signals: Mapping[sp.Symbol, list[Any]], length: int
     ) -> dict[sp.Symbol, Any]:
@@ -116,10 +125,9 @@ class Expansion:
             assert isinstance(numbers, Balls)
             steady, moves = equilibrium(self.system, numbers, point, self.columns, rng, work)
             point |= dict(zip(levels, steady, strict=True))
-        values = self.start.run(numbers, {symbol: numbers.series([value]) for symbol, value in point.items()})
+        point, values = self.initial_states(numbers, point)
         index = {symbol: i for i, symbol in enumerate([*levels, *self.columns])}
         by_level, by_unknown = self._jacobians(numbers, self.start, values, index, len(levels), work)
-        point |= {state: values[place][0] for state, place in zip(self.states, self.start.results, strict=True)}
         return point, by_unknown[0] + by_level[0] * moves if levels else by_unknown[0]
 
     def _jacobians(

@@ -75,7 +75,8 @@ class RankTest:
         self.ordered = list(dict.fromkeys([*fix_first, *system.unknowns]))[::-1]
         self.columns = [symbol for symbol in (*system.nuisances, *self.ordered) if symbol in used]
         self.spaces: list[NullSpace] = []
-        self.length = 0
+        # The number of coefficients taken, and the number past which they are expected to say nothing new.
+        self.length = self.enough = 0
         self._rank = 0
         self._scales: dict[sp.Symbol, float] = {}
         self._spread = 0.0
@@ -83,32 +84,31 @@ class RankTest:
     def run(self) -> None:
         """Take more and more coefficients, until the rank is full or cannot grow."""
         system, count = self.system, len(self.columns)
+        self.expansion = Expansion(system, self.columns)
         if not set(self.columns) & set(system.unknowns):
             self.spaces = [self._null_space(Modular(), {}, {})]
             return
-        self.expansion = Expansion(system, self.columns)
         if not self.expansion.is_rational:
             self._choose_scales()
         # From a start of no special kind, a rank that stalls once has stalled for good.
         starts = list(system.initial.values())
         generic = all(x in self.columns and x not in self.expansion.whole.symbols for x in starts)
-        generic &= len(set(starts)) == len(starts) and (
-            TIME in system.inputs or TIME not in self.expansion.whole.symbols
-        )
+        generic &= len(set(starts)) == len(starts) and TIME not in self.expansion.whole.symbols
         repeats = 1 if system.step is None or not system.switches else 3 * (1 + len(system.switches))
         self.length = math.ceil(count / len(system.outputs)) + 3
         while True:
             before = self._rank
             self.spaces = [self._at_new_point()]
-            enough = repeats * (count + len(starts) + 2 * self.expansion.latest_onset + 3)
+            enough = self.enough = repeats * (count + len(starts) + 2 * self.expansion.latest_onset + 3)
             if not self.spaces[0].moving & set(self.columns) or self.length >= enough:
                 return
             if generic and repeats == 1 and 0 < before == self._rank:
                 return
             self.length = min(enough, self.length + 2 + self.length // (3 if generic else 1))
 
-    def null_spaces(self, count: int) -> list[NullSpace]:
-        """The null space at several points."""
+    def null_spaces(self, count: int, work: Work) -> list[NullSpace]:
+        """The null space at several points, paid for by `work`."""
+        self.work = work
         while len(self.spaces) < count:
             self.spaces.append(self._at_new_point())
         return self.spaces[:count]

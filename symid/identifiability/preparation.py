@@ -18,6 +18,10 @@ def known_values(model: Model) -> dict[sp.Symbol, sp.Expr]:
     return {sp.Symbol(name): exact(value) for name, value in model.knowns.items()}
 
 
+def equations_of(model: Model) -> list[sp.Expr]:
+    return [state.equation for state in model.states] + [output.equation for output in model.outputs]
+
+
 def prepare(model: Model, work: Work, also_measured: sp.Expr | None = None) -> System:
     knowns = known_values(model)
     system = _as_written(model, also_measured)
@@ -29,7 +33,8 @@ def prepare(model: Model, work: Work, also_measured: sp.Expr | None = None) -> S
         # Without states every row stands alone, and time is one more input.
         aliased = system.step is not None and any(output.has(TIME) for output in system.outputs)
         complete = system.has_all_solutions and not aliased
-        return replace(system, inputs=(*system.inputs, TIME), step=None, has_all_solutions=complete)
+        system = system.substituted({TIME: (moment := sp.Symbol("any time"))})
+        return replace(system, inputs=(*system.inputs, moment), step=None, has_all_solutions=complete)
     return _regular_at_start(system)
 
 
@@ -78,6 +83,8 @@ def _regular_at_start(system: System) -> System:
     if not (singular := _singular_at_start(system)):
         return system
     involved = reached(singular, {})
+    # A lone state that moves passes through every nearby value, so its later start is as good as any.
+    complete = system.has_all_solutions and len(system.equations) == 1 and TIME not in involved
     if any(not argument.free_symbols & system.equations.keys() for argument in singular):
         involved = set(system.equations)
         system = system.substituted({TIME: TIME + sp.Symbol("later start")})
@@ -89,6 +96,6 @@ def _regular_at_start(system: System) -> System:
         initial={**system.initial, **starts},
         doubtful=(*system.doubtful, *(gains[state] * (state - system.initial[state]) for state in states)),
         nuisances=(*system.nuisances, *starts.values(), *gains.values()),
-        has_all_solutions=False,
+        has_all_solutions=complete,
         has_only_solutions=False,
     ).noting("The equations are singular at the initial values, so the test starts just after them.")

@@ -1,6 +1,6 @@
 """Smooth expressions as a list of elementary steps, evaluated and differentiated on power series."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -10,7 +10,7 @@ from symid.identifiability.work import Undecided
 
 _RATIONAL_STEPS = {"symbol", "number", "add", "multiply", "power", "inverse"}
 # Each holds at least up to a constant, which is all that a local test can see.
-_REWRITTEN = {
+_REWRITTEN: dict[Any, Callable[..., sp.Expr]] = {
     sp.tan: lambda x: sp.sin(x) / sp.cos(x),
     sp.cot: lambda x: sp.cos(x) / sp.sin(x),
     sp.sinh: lambda x: (sp.exp(x) - sp.exp(-x)) / 2,
@@ -48,6 +48,14 @@ def parts_of(expressions: Iterable[sp.Expr]) -> Iterator[sp.Expr]:
 def symbols_of(expressions: Iterable[sp.Expr]) -> list[sp.Symbol]:
     """The symbols, in an order that does not depend on the process's hash seed."""
     return [part for part in parts_of(expressions) if part.is_Symbol]
+
+
+def written_out_size(expressions: Sequence[sp.Expr], doubled: type | tuple[type, ...] = ()) -> int:
+    """The number of parts if none is shared, with the arguments of `doubled` functions counted twice."""
+    sizes: dict[sp.Expr, int] = {}
+    for part in parts_of(expressions):
+        sizes[part] = 1 + (1 + isinstance(part, doubled)) * sum(sizes[argument] for argument in part.args)
+    return sum(sizes[expression] for expression in expressions)
 
 
 class Program:

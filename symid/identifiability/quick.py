@@ -7,7 +7,7 @@ import sympy as sp
 
 from symid.identifiability.combinations import identifiable_combinations
 from symid.identifiability.local import local_verdicts
-from symid.identifiability.preparation import prepare
+from symid.identifiability.preparation import equations_of, prepare
 from symid.identifiability.work import Work
 from symid.spec.functions import Branching, Lookup, Where
 from symid.spec.model import Model
@@ -33,7 +33,7 @@ class _Question:
 
 def undetermined(model: Model) -> Undetermined:
     """What is proved unidentifiable within a small amount of work. It never raises."""
-    equations = [part.equation for part in (*model.states, *model.outputs)]
+    equations = equations_of(model)
     starts = [state.initial for state in model.states if state.initial is not None]
     # Guesses matter only in that they say which branches exist.
     piecewise = any(expression.has(Where, Branching, Lookup) for expression in (*equations, *starts))

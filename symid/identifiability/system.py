@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
+from symid.identifiability.program import symbols_of
+
 Equations = Mapping[sp.Symbol, sp.Expr]
 
 
@@ -78,7 +80,7 @@ def reached(expressions: Iterable[sp.Expr], equations: Equations) -> set[sp.Symb
     seen: set[sp.Symbol] = set()
     waiting = list(expressions)
     while waiting:
-        fresh = waiting.pop().free_symbols - seen
+        fresh = set(symbols_of([waiting.pop()])) - seen
         seen |= fresh
         waiting += [equations[symbol] for symbol in fresh if symbol in equations]
     return seen
@@ -89,7 +91,7 @@ def resting_states(equations: Equations, initial: Equations) -> dict[sp.Symbol, 
     resting = {state: sp.S.Zero for state in equations if initial[state] == 0}
     users = defaultdict(list)
     for state in resting:
-        for symbol in equations[state].free_symbols:
+        for symbol in symbols_of([equations[state]]):
             users[symbol].append(state)
     waiting = list(resting)
     while waiting:
