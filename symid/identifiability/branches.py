@@ -62,6 +62,10 @@ def without_branches(system: System, model: Model, work: Work) -> System:
     )
     for border in _visible_borders(modes, jumps, moving):
         smooth = _with_border(smooth, border)
+    if _misses_a_branch(system, smooth, modes):
+        smooth = replace(
+            smooth, incomplete="some branches are never taken near the guesses; other guesses may reach them"
+        )
     if len(versions) > 1:
         return smooth.noting("The model is piecewise: the verdicts hold only if the data visit every branch.")
     return smooth.noting("The model is piecewise, but stays in one branch near its guesses; the verdicts are for it.")
@@ -92,6 +96,14 @@ def _shows_its_branch(system: System, choices: Sequence[sp.Expr]) -> bool:
     """Whether the data alone say which branch holds, so that another solution cannot take another."""
     hidden = {*system.unknowns, *system.steady, *system.equations} - set(system.outputs)
     return not hidden.intersection(symbols_of(choice.args[0] for choice in choices))
+
+
+def _misses_a_branch(system: System, smooth: System, modes: Modes) -> bool:
+    """Whether other values of the unknowns could open a branch that shows more."""
+    unknowns, varying = set(system.unknowns), {TIME, *system.inputs, *system.equations}
+    lost = unknowns.intersection(symbols_of(system.expressions())).difference(symbols_of(smooth.expressions()))
+    conditions = [reached(choice.args[:1], {}) for choice in modes.partial]
+    return bool(lost and modes.partial) or any(used & unknowns and used & varying for used in conditions)
 
 
 def _require_visible_phases(system: System, choices: Sequence[sp.Expr], versions: Sequence[Sequence[sp.Expr]]) -> None:

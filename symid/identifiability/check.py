@@ -15,7 +15,7 @@ from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
 
 _WORK_FOR_VERDICTS = 2e7
-_WORK_FOR_EACH_CURE = 1e7
+_WORK_FOR_EACH_CURE = 5e6
 
 
 def check(model: ModelLike, *, time_limit: float = 10.0, seed: int = 0) -> Identifiability:

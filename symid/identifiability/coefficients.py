@@ -19,7 +19,11 @@ def equation_coefficients(model: Model, work: Work) -> list[sp.Expr]:
     parts = list(parts_of(equations))
     work.spend(200 * len(parts) + 10 * written_out_size(parts))
     inner = [argument for part in parts if part.is_Function or part.is_Pow for argument in part.args]
-    found = [delay.length for delay in model.delays] + [x.initial for x in model.states if x.initial is not None]
+    static = {*(unknown.symbol for unknown in model.unknowns), *map(sp.Symbol, model.knowns)}
+    # A transfer entry as written has the time constants that its realisation turns into rates.
+    terms = [term for part in parts_of(model.transfers.values()) if part.is_Add for term in part.args]
+    found = [term.as_independent(*(term.free_symbols - static), as_Add=False)[0] for term in terms]
+    found += [delay.length for delay in model.delays] + [x.initial for x in model.states if x.initial is not None]
     for expression in dict.fromkeys([*equations, *inner]):
         factors = list(split_terms(expression, varying).values())
         found += factors + [factor / factors[0] for factor in factors[1:8]]

@@ -52,15 +52,13 @@ def _size(expression: sp.Expr) -> int:
 
 
 def _tidy(expression: sp.Expr, members: Sequence[sp.Symbol]) -> sp.Expr:
-    """The expression without factors and terms that say nothing about `members`, and the usual way up."""
+    """The expression without factors and terms that say nothing about `members`, and not all below the line."""
     for as_sum in (False, True, False):
         expression = expression.as_independent(*members, as_Add=as_sum)[1]
         expression = sp.factor_terms(expression) if as_sum else expression
     factors = [-f if f.is_Add and f.could_extract_minus_sign() else f for f in sp.Mul.make_args(expression)]
-    below = [factor.is_Pow and factor.exp.is_negative for factor in factors]
-    plain_ratio = len(factors) == 2 and all(factor.as_base_exp()[0] in members for factor in factors)
-    first = min(range(len(factors)), key=lambda i: members.index(factors[i].as_base_exp()[0])) if plain_ratio else None
-    return 1 / sp.Mul(*factors) if all(below) or (first is not None and below[first]) else sp.Mul(*factors)
+    below = all(factor.is_Pow and factor.exp.is_negative for factor in factors)
+    return 1 / sp.Mul(*factors) if below else sp.Mul(*factors)
 
 
 class _Group:

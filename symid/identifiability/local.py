@@ -50,11 +50,13 @@ class LocalVerdicts:
 def local_verdicts(system: System, seed: int, work: Work, fix_first: Sequence[sp.Symbol] = ()) -> LocalVerdicts:
     """The verdicts of `system.unknowns`. Those in `fix_first` are preferred as keys of the null space, in order."""
     unknowns = frozenset(system.unknowns)
-    unused = unknowns.difference(symbols_of(system.expressions()))
+    unused = frozenset() if system.incomplete else unknowns.difference(symbols_of(system.expressions()))
     test = RankTest(pruned(replace(system, doubtful=())), fix_first, seed, work)
     try:
         test.run()
         free = test.spaces[0].moving
+        if free and system.incomplete:
+            return LocalVerdicts(unknowns - free, doubt=system.incomplete)
         if free and system.doubtful:
             generous = RankTest(replace(system, outputs=system.outputs + system.doubtful), fix_first, seed, work)
             generous.run()

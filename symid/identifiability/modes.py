@@ -30,6 +30,8 @@ class Modes:
     choices: tuple[sp.Expr, ...]
     chosen: tuple[Mode, ...]
     are_all: bool
+    # The choices of which some branch was never taken.
+    partial: tuple[sp.Expr, ...]
     borders: Mapping[sp.Expr, list[tuple[Mode, Mode]]]
 
     def smooth(self, expressions: Sequence[sp.Expr], mode: Mode) -> list[sp.Expr]:
@@ -73,7 +75,12 @@ def find_modes(
     if not best.counts:
         raise Undecided("the conditions of its branches have no real value")
     chosen = _covering(choices, [mode for mode, _ in best.counts.most_common()])
-    return Modes(choices, chosen, len(chosen) == len(best.counts), best.borders)
+    partial = tuple(
+        choice
+        for choice, taken in zip(choices, zip(*best.counts, strict=True), strict=True)
+        if len(set(taken)) < (len(choice.knots) + 1 if isinstance(choice, Lookup) else 2)
+    )
+    return Modes(choices, chosen, len(chosen) == len(best.counts), partial, best.borders)
 
 
 def _value(unknown: Parameter, rng: np.random.Generator, any_sign: bool) -> float:

@@ -12,7 +12,7 @@ from symid.identifiability.work import Work
 from symid.spec.functions import Branching, Lookup, Where
 from symid.spec.model import Model
 
-_WORK = 3e6
+_WORK = 2e6
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,8 @@ class System:
     # Whether every other solution of the model solves this system, and the reverse.
     has_all_solutions: bool = True
     has_only_solutions: bool = True
+    # Why the model may identify more than this system does, if it may.
+    incomplete: str = ""
     notes: tuple[str, ...] = ()
 
     def expressions(self) -> list[sp.Expr]:
