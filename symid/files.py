@@ -41,7 +41,9 @@ def detect_encoding(content: bytes) -> str:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
-    head = content[:4096]
+    head = content[:4096].rstrip(b"\0")  # Zeros at the end are padding.
+    if head.count(b"\0\0\0") > len(head) // 5:
+        return "utf-32-le" if head[0] else "utf-32-be"
     if 4 * head.count(0) > len(head):
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     for encoding in ("utf-8", "cp1252"):
@@ -96,3 +98,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value
+
+
+def picture_format(path: Path) -> str:
+    if (kind := path.suffix.lower().lstrip(".")) not in ("png", "svg", "pdf"):
+        raise SymidError(f"{path}: the name of a plot must end in .png, .svg or .pdf")
+    return kind

@@ -61,7 +61,7 @@ def convert(raw: Sequence[RawColumn], options: Options, semicolons: bool = False
     for left, right in pairwise(sorted(stamped)):
         date, clock = (left, right) if has_date(stamped[left]) else (right, left)
         apart = has_date(stamped[date]) and "h" not in stamped[date] and not has_date(stamped[clock])
-        if apart and right == left + 1 and not re.search("elapsed|duration|run", raw[clock].header, re.IGNORECASE):
+        if apart and not re.search("elapsed|duration|run", raw[clock].header, re.IGNORECASE):
             raw[clock] = _joined(raw[date], raw[clock])
     proven = [{} if at in stamped else _first_rows(column, numerals.proofs) for at, column in enumerate(raw)]
     marks = {mark for own in proven for mark in own}
@@ -131,10 +131,21 @@ def _numbers(
     if (suspect := np.isin(values, _SENTINELS)).any():
         code = f"{values[suspect.argmax()]:g}"
         notes.append(f"{code} is read as a number; if it marks a missing value, give --missing={code}")
+    if _are_day_numbers(column, values):
+        notes.append("these look like a spreadsheet's day numbers; they are read as they stand, so time is in days")
     rows_of_text = np.concatenate(text_rows)
     is_text = len(rows_of_text) > np.count_nonzero(~np.isnan(values))
     read = Column(column.header, values, "text" if is_text else "number", problem=problem, notes=tuple(notes))
     return _completed(read, column, rows_of_text)
+
+
+def _are_day_numbers(column: RawColumn, values: Array) -> bool:
+    """Whether a time column holds dates of this century that have lost their format."""
+    head = values[:_CELLS_SAMPLED]
+    if not (_TIME_HEADER.search(column.header) and np.all((head > 36526) & (head < 73051))):
+        return False
+    is_fine = np.any(np.round(head, 4) != head) and np.all(np.abs(np.diff(head)) < 1)
+    return not (column.unit or split_unit(column.header)[1]) and bool(is_fine or "dat" in column.header.casefold())
 
 
 def _completed(read: Column, column: RawColumn, text_rows: Rows) -> Column:

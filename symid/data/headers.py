@@ -4,11 +4,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from symid.data.column import shortened
 from symid.data.numerals import STORED
 from symid.data.rows import COMMENT, EMPTY, TEXT, VALUE, Row, kind_of
 from symid.data.units import is_unit, split_unit, unbracketed
 
 _ROWS_SEARCHED = 8
+_LONGEST_NAME = 200
 _TIME_NAME = re.compile(r"t|(?i:time|timestamp|date|datetime|zeit)")
 _SURE_UNIT = re.compile(r"[(\[].*[)\]]|m?s|secs?|seconds|min")
 
@@ -69,15 +71,18 @@ def is_unit_row(row: Row) -> bool:
 
 def _completed(chosen: Row, names: list[str], near: Sequence[Row], aligned: dict[int, list[str]]) -> Header:
     units: list[str] = []
-    others, rows = [], [chosen]
+    others, rows, notes = [], [chosen], []
     for row in near:
         if row.line > chosen.line:
             rows.append(row)
+            is_rule = TEXT not in row.kinds and all(len(cell) > 2 for cell in row.filled)
+            if not (row.is_comment or is_rule or is_unit_row(row)):
+                notes.append(f"line {row.line} is taken as part of the header: '{shortened(' '.join(row.filled))}'")
         if row.line > chosen.line and not units and is_unit_row(row):
             units = [unbracketed(cell) for cell in aligned.get(row.line, [] if row.is_comment else row.cells)]
         elif row is not chosen and row.line in aligned and not row.is_comment:
             others.append(aligned[row.line])
-    return Header(chosen.line, names, rows, units, others)
+    return Header(chosen.line, names, rows, units, others, notes)
 
 
 def _header_with_numbers(row: Row, first: Row, spaced: bool) -> Header | None:
@@ -104,7 +109,7 @@ def _covers(names: Sequence[str], first: Row) -> bool:
 
 def _names(row: Row, first: Row, spaced: bool) -> list[str] | None:
     """The cells of a row lined up with the columns of `first`, or None if their number does not allow it."""
-    names = [" ".join(cell.split()) for cell in row.cells]
+    names = [" ".join(cell.split())[:_LONGEST_NAME] for cell in row.cells]
     names = [name.removesuffix(STORED) if kind_of(name) == VALUE else name for name in names]
     if row.is_comment:
         bare = COMMENT.sub("", names[0], 1)

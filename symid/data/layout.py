@@ -203,10 +203,10 @@ def main_tables(tables: Sequence[Table]) -> list[Table]:
 
     kept = [table for table in tables if not is_minor(table)]
     minor = [table for table in tables if is_minor(table)]
+    other_numbers = [table for table in minor if not table.is_settings]
     for table in kept:
-        before = [other for other in minor if other.first_line < table.first_line]
         # Settings above a table are as harmless as a title; anything else might have been meant as data.
-        if doubtful := [other for other in minor if other not in before or not other.is_settings]:
-            spans = ", ".join(f"{other.first_line} to {other.last_line}" for other in doubtful[:5])
-            table.notes.append(f"skipped the numbers on lines {spans}, which are not part of the table")
+        if doubtful := other_numbers + [other for other in minor[-1:] if other.first_line > table.first_line]:
+            lines = f"{doubtful[0].first_line} to {doubtful[-1].last_line}"
+            table.notes.append(f"skipped other rows with numbers, outside the table, in lines {lines}")
     return kept

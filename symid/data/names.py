@@ -14,7 +14,7 @@ _TIME_WORDS = re.compile(
     r"(elapsed|relative|rel|test|run)?time(elapsed)?|elapsed|zeit|temps|tiempo|tempo|tijd|tid|время"
 )
 _STAMP_WORDS = re.compile(r"timestamp|datetime|unixtime|epoch|zeitstempel")
-_CALENDAR_WORDS = re.compile(r"(year|month|week|day|hour|minute|min|second|sec|millisecond)s?|millis|ms")
+_CALENDAR_WORDS = re.compile(r"(year|month|week|day|hour|minute|second|sec|millisecond)s?|millis|ms")
 _MOST_NAMES_LISTED = 30
 
 
@@ -129,7 +129,8 @@ def _is_plain_match(name: str, column: Column) -> bool:
         in_seconds = header.unit.casefold() in ("", "s", "sec", "seconds")
         return in_seconds and (header.name == TIME or header.name.casefold() == "time")
     spelt = _folded if len(name) > 2 else _squeezed
-    return spelt(name) == spelt(header.whole) or (spelt(name) == spelt(header.name) and is_unit(header.unit))
+    unit_in_brackets = is_unit(header.unit) and header.whole.endswith((")", "]"))
+    return spelt(name) == spelt(header.whole) or (spelt(name) == spelt(header.name) and unit_in_brackets)
 
 
 def unique_names(columns: Sequence[Column]) -> list[str]:

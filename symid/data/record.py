@@ -11,7 +11,7 @@ import numpy as np
 
 from symid.data import names as naming
 from symid.data.column import Array, Column, Rows
-from symid.data.frames import columns_of
+from symid.data.frames import columns_of, frame_pairs
 from symid.data.names import TIME
 from symid.data.options import Options
 from symid.errors import DataError
@@ -46,7 +46,8 @@ class Data:
     def __init__(self, columns: Mapping[str, Any] | None = None, /, **named: Any) -> None:
         if columns is not None and not hasattr(columns, "items"):
             raise DataError(f"data: expected columns by name, as in Data(t=t, y=y), not {type(columns).__name__}")
-        pairs = [*(columns.items() if columns is not None else ()), *named.items()]
+        given = frame_pairs(columns) if hasattr(columns, "columns") else (columns or {}).items()
+        pairs = [*given, *named.items()]
         self._hold("data", columns_of(pairs, Options()), Provenance(), Options())
 
     @classmethod

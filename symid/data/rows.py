@@ -11,6 +11,7 @@ from symid.data.stamps import SHAPE, form_of
 # A neutral cell, such as NA, inf or ---, can stand among names as well as among values.
 VALUE, TEXT, NEUTRAL, EMPTY = "v", "t", "n", " "
 SPACES = " "
+INVISIBLE = "\ufeff\u200b"
 
 COMMENT = re.compile(r"(#(?!N/A|DIV/0|VALUE!|REF!|NUM!|NAME\?|NULL!|#+$)|%|//|!)[#%/!]* *", re.IGNORECASE)
 _REMARK = re.compile(r"(?<=\d) +(#|//) .*")
@@ -66,14 +67,14 @@ def split(line: str, separator: str) -> list[str]:
     if separator == SPACES:
         simple = '"' not in line and ":" not in line
         cells = line.split() if simple else [word.strip('"') for word in _WORD.findall(line)]
-    elif '"' in line:
+    elif '"' in line and line.count('"') % 2 == 0:
         try:
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
         except csv.Error:
             cells = line.split(separator)
     else:
         cells = line.split(separator)
-    cells = [cell.strip().strip("\ufeff\u200b") for cell in cells]
+    cells = [cell.strip().strip(INVISIBLE) for cell in cells]
     if "'" in line or '="' in line:
         cells = [_WRAPPED.sub(lambda match: match[match.lastindex or 0], cell) for cell in cells]
     return cells

@@ -4,12 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from symid.data.rows import COMMENT, SPACES, TEXT, VALUE, Row, row_of
+from symid.data.rows import COMMENT, SPACES, TEXT, VALUE, Row, kind_of, row_of
 
 NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", SPACES: "spaces"}
 
 _DECLARED = re.compile(r'"?sep=([^\w"])"?', re.IGNORECASE)
 _STARTS_WITH_NUMBER = re.compile(r"""[\s,;|"']*[-+\u2212]?[.,]?\d""")
+_NUMBERS_APART = re.compile(r"[-+\d.,eE]+(\s+[-+\d.,eE]+)+")
 _LONGEST_LINE = 5000
 
 
@@ -30,7 +31,9 @@ def detect_separator(lines: Sequence[str], decimal: str | None) -> str:
     ]
     # Titles and settings hold numbers too, but seldom begin with one.
     leading = [at for at in valued if _STARTS_WITH_NUMBER.match(lines[at])]
-    body = leading if 10 * len(leading) >= len(valued) else valued
+    words = (at for at, line in enumerate(lines) if at not in valued and not COMMENT.match(line))
+    first_words = next(words, -1)
+    body = leading if 10 * len(leading) >= len(valued) else [at for at in valued if at > first_words] or valued
     if not body:
         return ","
     rest = sorted(set(range(len(lines))) - set(body))
@@ -39,9 +42,13 @@ def detect_separator(lines: Sequence[str], decimal: str | None) -> str:
     best = max(shares.values())
 
     def is_near(separator: str) -> bool:
+        if shares[SPACES] < best or separator == SPACES or not splits[separator]:
+            return shares[separator] >= 0.95 * best
         # Spaces also free the digits in labels such as "run 5", which must not count against a real separator.
-        against_spaces = shares[SPACES] == best and separator in "\t;|" and splits[separator]
-        return shares[separator] >= (0.6 if against_spaces else 0.95) * best
+        if separator == "\t":
+            return shares[separator] >= 0.3 * best
+        texts = (cell for at in body for cell in rows[SPACES][at].cells if separator in cell and kind_of(cell) == TEXT)
+        return shares[separator] >= 0.95 * best or (shares[separator] > 0 and any(texts))
 
     def merit(separator: str) -> tuple[float, ...]:
         split = rows[separator]
@@ -55,16 +62,22 @@ def detect_separator(lines: Sequence[str], decimal: str | None) -> str:
             has_header = any(widths & {len(row.cells), len(row.kinds)} for row in titles)
         occurs = splits[separator] or any(len(row.cells) > 1 for row in titles[-1:] if separator != SPACES)
         unquoted_decimals = separator == decimal and not any('"' in lines[at] for at in body)
-        return not unquoted_decimals, has_header, regular >= 0.9 * len(body), occurs, separator != SPACES
+        # Tabs and spaces are often mixed, and then a cell between tabs holds several numbers.
+        merges = any(
+            _NUMBERS_APART.fullmatch(cell) and kind_of(cell) == TEXT for at in body for cell in split[at].cells
+        )
+        is_regular = regular >= 0.9 * len(body)
+        return not unquoted_decimals, has_header, is_regular, not merges, occurs, separator != SPACES
 
     return max(filter(is_near, NAMES), key=merit)
 
 
 def _share(row: Row) -> float:
-    """The share of a row's digits that stand in values. A space within a number counts against it a little."""
+    """The share of a row's digits that stand in values. `1 234` is more likely two numbers than one."""
     total = found = 0.0
     for cell, kind in zip(row.cells, row.kinds, strict=False):
         digits = sum(map(str.isdigit, cell))
         total += digits
-        found += digits * (kind == VALUE) * (0.9 if " " in cell and ":" not in cell and cell == row.text.strip() else 1)
+        if kind == VALUE and not cell.endswith(","):
+            found += digits * (0.9 if " " in cell and ":" not in cell else 1)
     return found / total if total else 0.0

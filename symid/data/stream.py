@@ -55,7 +55,7 @@ def _rows(
     seen, separator, first_line = _opening(lines, label, options)
     layout = Layout(label, options.header, separator == SPACES)
     reader = None
-    told = 0
+    told: list[str] = []
     for index, line in whole_lines(chain(seen, lines), separator):
         layout.feed(row_of(index + 1, line, separator))
         if not layout.tables or (table := layout.tables[-1]).first.line < first_line:
@@ -64,11 +64,10 @@ def _rows(
             raise DataError(f"{label}, line {table.first_line}: another table begins here, with other columns")
         if table.problem:
             raise DataError(f"{label}, {table.problem}")
-        reader = reader or _RowReader(label, table, names, options, separator == ";", warn)
-        if len(remarks := table.remarks()) > told:
-            for remark in remarks[told:]:
+        if reader is None:
+            reader, told = _RowReader(label, table, names, options, separator == ";", warn), table.remarks()
+            for remark in told:
                 warn(f"{label}: {remark}")
-            told = len(remarks)
         for row in table.take_rows():
             time, values = reader.read(row)
             start, stop = options.window or (None, None)
@@ -76,8 +75,10 @@ def _rows(
                 return
             if start is None or time >= start - 2 * math.ulp(start):
                 yield values
+    if reader is None:
+        raise DataError(f"{label}: there are no rows of numbers in it")
     for remark in layout.finish()[-1].remarks():
-        if remark not in remarks and "outside the table" in remark:
+        if remark not in told:
             warn(f"{label}: {remark}")
 
 

@@ -152,6 +152,8 @@ class Table:
             (self.repeats, "skipped a repeat of the header; the rows around it are taken as one experiment"),
         )
         counted = [f"{tally}: {what}" for tally, what in tallies if tally]
+        if self.gaps and self.length > 2 and self.last_line - self.gaps.first == self.gaps.count:
+            counted.append(f"line {self.last_line} is read as a sample, although it stands apart, as a total might")
         return [*(self.header.notes if self.header else ()), *self.notes, *counted]
 
     def _refuse(self, row: Row) -> None:

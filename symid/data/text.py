@@ -12,7 +12,7 @@ from symid.data.conversion import Part
 from symid.data.found import Found, from_table
 from symid.data.layout import Layout, main_tables
 from symid.data.options import Options
-from symid.data.rows import COMMENT, SPACES, VALUE, kind_of, row_of, split
+from symid.data.rows import COMMENT, INVISIBLE, SPACES, VALUE, kind_of, row_of, split
 from symid.data.stamps import SHAPE
 from symid.data.table import Table
 from symid.errors import DataError
@@ -72,6 +72,7 @@ def find_tables(label: str, text: str, encoding: str, options: Options) -> list[
 def whole_lines(lines: Iterable[str], separator: str) -> Iterator[tuple[int, str]]:
     """Each line with its index, joined to the next ones where a quoted cell holds line breaks."""
     opened = re.compile(rf'(?:^|{re.escape(separator)}) *+"(?:[^"]|"")*+$')
+    sample = re.compile(rf'"[^"]+"{re.escape(separator)}|[-+\d][^{re.escape(separator)}"]*{re.escape(separator)}')
     rest: Iterator[tuple[int, str]] = enumerate(lines)
     held: list[tuple[int, str]] = []
     while item := held.pop(0) if held else next(rest, None):
@@ -83,7 +84,7 @@ def whole_lines(lines: Iterable[str], separator: str) -> Iterator[tuple[int, str
             ):
                 ahead.append(following)
                 # A stray quote must not swallow the samples after it.
-                if re.match(rf"[-+\d][^{re.escape(separator)}\"]*{re.escape(separator)}", following[1]):
+                if sample.match(following[1]):
                     break
                 if following[1].count('"') % 2:
                     line, ahead = " ".join([line, *(text for _, text in ahead)]), []
@@ -106,8 +107,10 @@ def _chunks(text: str) -> Iterator[str]:
     start, size, end = 0, _FIRST_CHUNK, len(text) - text.endswith("\n")
     while start < end:
         stop = text.find("\n", start + size)
-        for _ in range(_MOST_LINES_IN_A_CELL):
-            if stop < 0 or text.count('"', start, stop) % 2 == 0:
+        # A chunk must not end inside a quoted cell.
+        for _ in range(10 * _MOST_LINES_IN_A_CELL):
+            ending = text[max(start, stop - _CHUNK // 10) : max(stop, 0)].split("\n")[-_MOST_LINES_IN_A_CELL:]
+            if stop < 0 or not _has_open_quote(ending):
                 break
             stop = text.find("\n", stop + 1)
         stop = end if stop < 0 else stop
@@ -115,16 +118,23 @@ def _chunks(text: str) -> Iterator[str]:
         start, size = stop + 1, min(2 * size, _CHUNK)
 
 
+def _has_open_quote(lines: Iterable[str]) -> bool:
+    return any(line.count('"') % 2 for line in lines)
+
+
 def _parse_block(table: Table, chunk: str, lines: list[str], separator: str, options: Options) -> list[Part] | None:
     """A part for each column, if every line is plainly one more row of the table."""
-    if "#" in chunk.replace("#N/A", "") or "//" in chunk or not chunk.strip():
+    if (
+        "#" in chunk.replace("#N/A", "")
+        or "//" in chunk
+        or ('"' in chunk and _has_open_quote(lines))
+        or not chunk.strip()
+    ):
         return None
     width = len(table.first.cells)
-    # The C parser knows only decimal points, and cannot tell 1.234 from a thousand.
-    proven = numerals.proofs("\n".join(table.first.cells)).keys() | {options.decimal or "."}
-    has_points = proven == {"."} and (
-        separator != ";" or options.decimal or numerals.proofs("\n".join(table.first.cells))
-    )
+    # The C parser takes every point as decimal, which between semicolons has to be proved first.
+    marks = {*numerals.proofs("\n".join(table.first.cells)), *(options.decimal or "")}
+    has_points = marks == {"."} or (not marks and separator != ";")
     if has_points and table.first.kinds == VALUE * width and not options.time_format:
         try:
             block = np.loadtxt(lines, delimiter=None if separator == SPACES else separator, comments=None, ndmin=2)
@@ -143,7 +153,7 @@ def _parse_block(table: Table, chunk: str, lines: list[str], separator: str, opt
             return None
     if len(rows) != len(lines) or set(map(len, rows)) != {width}:
         return None
-    parts = ["\n".join([row[at].strip() for row in rows]) for at in range(width)]
+    parts = ["\n".join([row[at].strip().strip(INVISIBLE) for row in rows]) for at in range(width)]
     if any(kind_of(shape) != VALUE for shape in set(parts[table.key].translate(SHAPE).split("\n"))):
         return None
     # Labels are looked at one by one for the rows that sum up a table or are commented out.

@@ -15,6 +15,7 @@ _SIMPLE = re.compile(
     r"|a\.?u\.?|p\.?u\.?|ts|rn))\^?-?\d?|[%‰#1-]"
 )
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{<](.*)[)\]}>]")
+_SUBSCRIPTS = ("in", "min", "ts", "rn", "count", "bar")
 _JOINT = re.compile(r" ?/ ?|, ?| in |_| ")
 
 
@@ -25,8 +26,7 @@ def normalised(text: str) -> str:
 
 
 def unbracketed(text: str) -> str:
-    match = _BRACKETED.fullmatch(text)
-    return match[2].strip() if match and not match[1] else text
+    return text[1:-1].strip() if text.startswith(tuple("([{<")) and text.endswith(tuple(")]}>")) else text
 
 
 def is_time_unit(text: str) -> bool:
@@ -46,8 +46,9 @@ def split_unit(header: str) -> tuple[str, str]:
         return match[1], match[2].strip()
     for joint in _JOINT.finditer(header, 1):
         name, unit = header[: joint.start()], header[joint.end() :]
-        # One letter after an underscore or a space is more often a subscript, as in T_h.
-        subscript = len(unit) == 1 and joint[0] in "_ " and not (name.casefold().endswith("time") or header == "t_s")
+        # T_h, Q_in and y_min have subscripts, not units.
+        is_time = name == "t" or name.casefold().endswith("time")
+        subscript = joint[0] in "_ " and not is_time and (len(unit) == 1 or unit.casefold() in _SUBSCRIPTS)
         if is_unit(unit) and not subscript and not unit[0].isdigit():
             return name, unit
     return header, ""
