@@ -162,7 +162,7 @@ def _without_gates(system: System, channels: _Channels, work: Work) -> System:
             if channel.length == gate.length or (channel.kind == "gate" and _is_longer(channel.length, gate.length))
         }
         shut, opened = (system.substituted(quiet | {gate.symbol: value}) for value in (sp.S.Zero, sp.S.One))
-        resting = resting_states(shut.equations, shut.initial)
+        resting = resting_states(shut)
         if shut.substituted(resting).expressions() == opened.substituted(resting).expressions():
             system = system.substituted({gate.symbol: sp.S.One})
         else:

@@ -31,7 +31,7 @@ def run_global_test(
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(_import_path()), "OPENBLAS_NUM_THREADS": "1"}
     try:
         worker = subprocess.Popen(
-            [sys.executable, "-P", "-m", "symid.identifiability.worker"],
+            [sys.executable or "", "-P", "-m", "symid.identifiability.worker"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,

@@ -61,9 +61,11 @@ class System:
 
 def substitute(expression: sp.Expr, values: Equations) -> sp.Expr:
     """Like `xreplace`, but it visits shared parts once and takes fitted exponents of zero to be positive."""
-    done = dict(values)
+    done: dict[sp.Expr, sp.Expr] = {}
 
     def visit(part: sp.Expr) -> sp.Expr:
+        if part in values:
+            return values[part]
         if part not in done:
             arguments = tuple(visit(argument) for argument in part.args)
             if arguments == part.args:
@@ -88,24 +90,27 @@ def reached(expressions: Iterable[sp.Expr], equations: Equations) -> set[sp.Symb
     return seen
 
 
-def resting_states(equations: Equations, initial: Equations) -> dict[sp.Symbol, sp.Expr]:
-    """The states that start at zero and stay there, each mapped to zero."""
-    resting = {state: sp.S.Zero for state in equations if initial[state] == 0}
+def resting_states(system: System) -> dict[sp.Symbol, sp.Expr]:
+    """The states that start at a known number and stay there, each with that number."""
+    equations = system.equations
+    resting = {state: start for state, start in system.initial.items() if start.is_number}
     users = defaultdict(list)
     for state in resting:
         for symbol in symbols_of([equations[state]]):
             users[symbol].append(state)
     waiting = list(resting)
     while waiting:
-        if (state := waiting.pop()) in resting and substitute(equations[state], resting) != 0:
+        if (state := waiting.pop()) not in resting:
+            continue
+        if substitute(equations[state], resting) != (0 if system.step is None else resting[state]):
             del resting[state]
             waiting += users[state]
     return resting
 
 
 def pruned(system: System) -> System:
-    """The system without the states that never move from zero or never reach an output."""
-    if resting := resting_states(system.equations, system.initial):
+    """The system without the states that never move or never reach an output."""
+    if resting := resting_states(system):
         system = system.substituted(resting)
     seen = reached([*system.outputs, *system.doubtful], system.equations)
     initial = {state: start for state, start in system.initial.items() if state in seen}

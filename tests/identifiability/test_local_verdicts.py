@@ -20,6 +20,7 @@ CASES = {
     "start of parameters": ("a D V", "x", {"dynamics": {"x": "-a*x"}, "states": {"x": "D/V"}}, "D V"),
     "state that stays at zero": ("a b", "x", {"dynamics": {"x": "u - a*x + z", "z": "b*x*z"}}, "b"),
     "known start at equilibrium": ("r", "x", {"dynamics": {"x": "r*x*(1 - x)"}, "states": {"x": 1}}, "r"),
+    "singular equilibrium": ("k", "x", {"dynamics": {"x": "k*sqrt(1 - x)"}, "states": {"x": 1}}, "k"),
     # K first shows in the coefficient of t^49.
     "late onset": ("b K", "z", {"dynamics": {"x": "u", "w": "x - w", "z": "b*w^12/(K + w^12)"}}, ""),
     "constant of zero": ("a b", "a*u + b*c*u^2", {"constants": {"c": 0}}, "b"),
