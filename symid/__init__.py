@@ -9,10 +9,17 @@ from typing import TYPE_CHECKING, Any
 from symid.errors import DataError, ModelError, SimulationError, SymidError
 
 if TYPE_CHECKING:
+    from symid.analysis.comparison import compare
+    from symid.analysis.fitting import fit
+    from symid.analysis.result import Fit
+    from symid.analysis.sensitivity import sensitivity
+    from symid.analysis.validation import validate
     from symid.compiler.compiled import compile
     from symid.compiler.simulation import simulate
     from symid.data.reading import read_data
     from symid.data.record import Data
+    from symid.identifiability.check import check
+    from symid.report.saved import save_fit
     from symid.spec.loading import load
     from symid.spec.model import Model
 
@@ -20,24 +27,38 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "Data": "data.record",
+    "Fit": "analysis.result",
     "Model": "spec.model",
+    "check": "identifiability.check",
+    "compare": "analysis.comparison",
     "compile": "compiler.compiled",
+    "fit": "analysis.fitting",
     "load": "spec.loading",
     "read_data": "data.reading",
+    "save_fit": "report.saved",
+    "sensitivity": "analysis.sensitivity",
     "simulate": "compiler.simulation",
+    "validate": "analysis.validation",
 }
 
 __all__ = [
     "Data",
     "DataError",
+    "Fit",
     "Model",
     "ModelError",
     "SimulationError",
     "SymidError",
+    "check",
+    "compare",
     "compile",
+    "fit",
     "load",
     "read_data",
+    "save_fit",
+    "sensitivity",
     "simulate",
+    "validate",
 ]
 
 

@@ -11,7 +11,26 @@ from symid.cli.output import say
 from symid.errors import SymidError
 
 # Each is a module here with a function of the same name.
-_COMMANDS = ("check", "data")
+_COMMANDS = (
+    "demo",
+    "models",
+    "check",
+    "data",
+    "fit",
+    "simulate",
+    "validate",
+    "compare",
+    "sensitivity",
+    "frequency",
+    "linearise",
+    "signal",
+    "sweep",
+    "design",
+    "step",
+    "arx",
+    "curve",
+    "track",
+)
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for _name in _COMMANDS:

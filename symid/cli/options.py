@@ -26,6 +26,7 @@ Set = Annotated[
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plot: .png, .svg or .pdf.")]
 SaveModel = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the result as a model file.")]
+Output = Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the table to this file.")]
 Seed = Annotated[int, typer.Option(min=0, help="Seed of all random choices.")]
 
 
@@ -52,10 +53,14 @@ def number(option: str, text: str) -> float:
     return value
 
 
+def numbers(option: str, words: Iterable[str] | None) -> dict[str, float]:
+    return {name: number(f"{option} {name}", text) for name, text in assignments(option, words).items()}
+
+
 def load_model(source: str, settings: Iterable[str] | None = None) -> "Model":
     from symid.spec.loading import load
 
-    values = {name: number(f"--set {name}", text) for name, text in assignments("--set", settings).items()}
+    values = numbers("--set", settings)
     model = load(source)
     return model.with_values(values) if values else model
 
@@ -83,3 +88,21 @@ def with_groups_expanded(command: Callable[..., None]) -> Callable[..., None]:
     expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return expanded
+
+
+@dataclasses.dataclass(frozen=True)
+class Integration:
+    integrator: Annotated[str, typer.Option(metavar="auto|exact|rk4|adaptive|stiff", help="How to integrate.")] = "auto"
+    tolerance: Annotated[float, typer.Option(help="Integration error, as a share of each signal's size.")] = 1e-6
+
+
+Weights = Annotated[
+    str,
+    typer.Option(metavar="auto|rms|none", help="Weight each output by its noise level, by its size, or not at all."),
+]
+Validate = Annotated[
+    list[str] | None, typer.Option(metavar="DATA", help="Fresh data on which to score the result. Repeatable.")
+]
+Split = Annotated[
+    float | None, typer.Option(metavar="SHARE", help="Fit to this share of each record, and validate on the rest.")
+]

@@ -1,11 +1,13 @@
 """Results to standard output; progress and warnings to standard error."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from time import monotonic
+from typing import Any
 
-from symid.files import strict_json
+from symid.files import strict_json, write_atomically
 from symid.summary import Result, printable, wrapped
 
 _SECONDS_BETWEEN_LOG_LINES = 10
@@ -19,11 +21,33 @@ def warn(message: str) -> None:
     say(wrapped(f"Warning: {message}"))
 
 
-def emit(result: Result, as_json: bool) -> None:
-    summary = result.summary()
-    print(strict_json(result.to_dict()) if as_json else summary.text(with_warnings=False), flush=True)
-    for warning in summary.warnings:
+def emit(result: Result, as_json: bool, extras: Mapping[str, Result | Mapping[str, Result]] | None = None) -> None:
+    """Print a result, and further results that go with it under their keys."""
+    extras = extras or {}
+    parts = [part for extra in extras.values() for part in ([extra] if isinstance(extra, Result) else extra.values())]
+    summaries = [part.summary() for part in (result, *parts)]
+    if as_json:
+        more = {
+            key: extra.to_dict()
+            if isinstance(extra, Result)
+            else {name: part.to_dict() for name, part in extra.items()}
+            for key, extra in extras.items()
+        }
+        print(strict_json(result.to_dict() | more), flush=True)
+    else:
+        print("\n\n".join(summary.text(with_warnings=False) for summary in summaries), flush=True)
+    for warning in dict.fromkeys(warning for summary in summaries for warning in summary.warnings):
         warn(warning)
+
+
+def emit_table(columns: Mapping[str, Any], target: Path | None) -> None:
+    """CSV to a file, or to standard output."""
+    from symid.report.tables import csv_text
+
+    if target:
+        write_atomically(target, csv_text(columns))
+    else:
+        sys.stdout.write(csv_text(columns))
 
 
 @contextmanager

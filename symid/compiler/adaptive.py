@@ -72,7 +72,7 @@ class AdaptiveSteps(Integrator):
         start = self.bound.initial()
         self.floor = lax.stop_gradient(self.bound.rounding_floor(start, self.tolerance))
         self.longest_step = lax.stop_gradient(
-            jnp.minimum(self.timeline.record.longest / controls.divisions, self.history.shortest)
+            jnp.minimum(self.timeline.record.longest / controls.divisions, self.history.longest_step)
         )
         switches, zero = len(self.equations.modes), jnp.zeros(())
         memory = Memory(
@@ -126,6 +126,7 @@ class AdaptiveSteps(Integrator):
 
     def _attempt(self, segment: Segment, states: States, memory: Memory, done: Value, aim: Value) -> tuple[Any, ...]:
         """Try one step. `done` is the share of the segment behind us; `aim` caps the step to land on a switch."""
+        memory = memory._replace(past=self.history.written(memory.past))
         bound, length = self.bound, lax.stop_gradient(segment.length)
         wanted = jnp.minimum(jnp.minimum(memory.step, self.longest_step), aim)
         smallest = length * jnp.maximum(1e-14, 1e-12 * done)

@@ -1,12 +1,14 @@
 """A record of data, matched to a model and laid out as a program's arguments."""
 
+import hashlib
+
 import numpy as np
 
 from symid.compiler.timeline import Record
 from symid.data.experiment import DataLike, Experiment, as_experiment
 from symid.data.record import Array
 from symid.errors import DataError
-from symid.spec.model import Model
+from symid.spec.model import FittedRecord, Model
 
 
 def experiment_for(model: Model, data: DataLike, need_outputs: bool = True) -> Experiment:
@@ -34,6 +36,16 @@ def record_of(model: Model, experiment: Experiment, size: int) -> Record:
     inputs[:, :count] = experiment.inputs.T
     start = experiment.time[0] if model.needs_time else 0.0
     return Record(padded, inputs, np.float64(start), np.int64(count), np.float64(longest))
+
+
+def signature(experiment: Experiment) -> str:
+    """A digest of a record's samples, by which a fitted model knows it again."""
+    parts = (experiment.time, experiment.inputs, np.where(np.isnan(experiment.outputs), np.inf, experiment.outputs))
+    return hashlib.sha256(b"".join(np.ascontiguousarray(part, "<f8").tobytes() for part in parts)).hexdigest()
+
+
+def fitted_record(model: Model, experiment: Experiment) -> FittedRecord | None:
+    return model.fitted_records.get(signature(experiment)) if model.fitted_records else None
 
 
 def rows_at_rest(experiment: Experiment) -> int:

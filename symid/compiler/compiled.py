@@ -10,7 +10,7 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 
 from symid.compiler import xla
-from symid.compiler.binding import experiment_for, suggested_value
+from symid.compiler.binding import experiment_for, fitted_record, suggested_value
 from symid.compiler.failure import failure
 from symid.compiler.lowering import Value
 from symid.compiler.program import assemble
@@ -37,6 +37,8 @@ def compile(
 
 def guesses(model: Model, experiment: Experiment) -> Array:
     """Each unknown's guess, or what the data shows of it, or NaN."""
+    if fitted := fitted_record(model, experiment):
+        return np.array(fitted.values)
     values = [suggested_value(model, experiment, it.name) if it.guess is None else it.guess for it in model.unknowns]
     return np.array(values, dtype=float)
 

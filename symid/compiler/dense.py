@@ -6,6 +6,13 @@ from jax import lax
 from symid.compiler.lowering import Value
 
 
+def put(array: Value, index: Value, value: Value) -> Value:
+    """`array.at[index].set(value)`, without the scatter that a kernel cannot hold."""
+    return lax.dynamic_update_index_in_dim(
+        array, jnp.asarray(value, array.dtype), index, 0, allow_negative_indices=False
+    )
+
+
 def matmul(left: Value, right: Value) -> Value:
     """`left @ right` over the last axis of `left` and the first of `right`."""
     return jnp.sum(left.reshape(*left.shape, *[1] * (right.ndim - 1)) * right, axis=left.ndim - 1)

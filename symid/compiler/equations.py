@@ -92,20 +92,21 @@ class Equations:
         lower = Lowering(point.values, self.lenient)
         return list(map(lower, self.expressions)), [_chain(lower, partials, point.rows) for partials in self.partials]
 
-    def matrix(self, point: Point, symbols: list[sp.Symbol]) -> Value:
-        """The partial derivatives by `symbols`, a row for each expression."""
+    def entries(self, point: Point, symbols: list[sp.Symbol]) -> dict[tuple[int, int], Value]:
+        """The partial derivatives by `symbols` that exist, by the numbers of expression and symbol."""
         lower = Lowering(point.values, self.lenient)
-        places = [
-            (i, j, lower(partials[symbol]))
+        return {
+            (i, j): lower(partials[symbol])
             for i, partials in enumerate(self.partials)
             for j, symbol in enumerate(symbols)
             if symbol in partials
-        ]
-        entries = jnp.array([0.0, *(value for _, _, value in places)])
-        index = [[0] * len(symbols) for _ in self.partials]
-        for number, (i, j, _) in enumerate(places, start=1):
-            index[i][j] = number
-        return entries[jnp.array(index, dtype=int).reshape(len(index), len(symbols))]
+        }
+
+    def matrix(self, point: Point, symbols: list[sp.Symbol]) -> Value:
+        entries = self.entries(point, symbols)
+        numbers = {place: number for number, place in enumerate(entries, start=1)}
+        index = [[numbers.get((i, j), 0) for j in range(len(symbols))] for i in range(len(self.partials))]
+        return jnp.array([0.0, *entries.values()])[jnp.array(index, dtype=int)]
 
 
 def _chain(lower: Lowering, partials: Mapping[sp.Symbol, sp.Expr], rows: Mapping[sp.Symbol, Value]) -> Value:

@@ -24,9 +24,12 @@ class Crossing(NamedTuple):
 
 def resynchronised(at: Callable[[Value], Switched], modes: Value, before: Value) -> Value:
     """The modes after a jump of an input or of another switch: a guard that jumped takes its new sign."""
-    guards = lax.stop_gradient(at(modes).guards().x)
-    unchanged = jnp.abs(guards - before) <= 1e-6 * (jnp.abs(guards) + jnp.abs(before))
-    return jnp.where(unchanged, modes, jnp.sign(guards))
+    settled = modes
+    for _ in range(at(modes).equations.depth):
+        guards = lax.stop_gradient(at(settled).guards().x)
+        unchanged = jnp.abs(guards - before) <= 1e-6 * (jnp.abs(guards) + jnp.abs(before))
+        settled = jnp.where(unchanged, modes, jnp.sign(guards))
+    return settled
 
 
 def find_crossing(

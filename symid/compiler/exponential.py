@@ -46,7 +46,7 @@ def series(scaled: Value, start: Value) -> Value:
 
 
 def smallest_step(scaled: Value, levels: Value) -> Value:
-    identity = jnp.zeros_like(scaled).at[..., 0].set(jnp.eye(len(scaled)))
+    identity = jnp.eye(len(scaled))[..., None] * (jnp.arange(scaled.shape[-1]) == 0)
     return series(jnp.ldexp(scaled, -levels), identity)
 
 

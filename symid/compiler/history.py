@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import sympy as sp
 
+from symid.compiler.dense import put
 from symid.compiler.equations import Point
 from symid.compiler.lowering import Value
 from symid.compiler.system import Bound, States
@@ -18,6 +19,8 @@ class Past(NamedTuple):
     lengths: Value
     nodes: Value  # (steps, 4, remembered states, value and row)
     count: Value
+    # The latest step is written at the start of the next: writing after reading would copy the arrays.
+    latest: tuple[Value, Value, Value]
 
 
 class History:
@@ -29,7 +32,8 @@ class History:
         self.lengths = [(timeline.delays[group], timeline.delay_rows[group]) for group in groups]
         self.capacity = 16 * timeline.size + 16_384
         self.tie = timeline.tie
-        self.shortest = jnp.min(jnp.array([jnp.inf, *(length for length, _ in self.lengths)]))
+        # With steps this short, the latest one is never looked at.
+        self.longest_step = 0.49 * jnp.min(jnp.array([jnp.inf, *(length for length, _ in self.lengths)]))
 
     def _node(self, states: States) -> Value:
         return jnp.concatenate([states.x[:, None], states.rows], axis=1)[self.sources]
@@ -38,20 +42,20 @@ class History:
         if not self.delays:
             return None
         first = self._node(states)
-        nodes = jnp.zeros((self.capacity, 4, *first.shape)).at[0, ::2].set(first)
-        return Past(
-            jnp.full(self.capacity, jnp.inf).at[0].set(-1e30), jnp.full(self.capacity, 2e30), nodes, jnp.array(1)
-        )
+        nodes = put(jnp.zeros((self.capacity, 4, *first.shape)), 0, jnp.stack([first, 0 * first] * 2))
+        begins = put(jnp.full(self.capacity, jnp.inf), 0, -1e30)
+        return Past(begins, jnp.full(self.capacity, 2e30), nodes, jnp.array(0), (begins[0], jnp.array(2e30), nodes[0]))
+
+    def written(self, past: Past | None) -> Past | None:
+        if past is None:
+            return None
+        arrays = (put(array, past.count, entry) for array, entry in zip(past[:3], past.latest, strict=True))
+        return Past(*arrays, past.count + jnp.isfinite(past.latest[0]), past.latest)  # type: ignore[call-arg]
 
     def record(self, past: Past, taken: Value, begin: Value, length: Value, ends: list[States]) -> Past:
         """`ends` holds states and slopes at the step's beginning, then at its end."""
-        taken &= length > 0
-        return Past(
-            past.begins.at[past.count].set(jnp.where(taken, begin, jnp.inf)),
-            past.lengths.at[past.count].set(length),
-            past.nodes.at[past.count].set(jnp.stack([self._node(states) for states in ends])),
-            past.count + taken,
-        )
+        nodes = jnp.stack([self._node(states) for states in ends])
+        return past._replace(latest=(jnp.where(taken & (length > 0), begin, jnp.inf), length, nodes))
 
     def read(self, past: Past | None, elapsed: Value, side: Value) -> tuple[Point, dict[sp.Symbol, Value]]:
         """The delayed states and their speeds, by cubic Hermite interpolation. `side` settles a tie: 1 is after it."""

@@ -10,6 +10,7 @@ import sympy as sp
 from jax import lax
 
 from symid.compiler import exponential
+from symid.compiler.dense import put
 from symid.compiler.lowering import Value, total
 from symid.compiler.march import Integrator
 from symid.compiler.system import Bound, States, System, moved
@@ -56,9 +57,9 @@ class ExactSteps(Integrator):
         self.levels = jnp.minimum(needed, exponential.MOST_LEVELS - 1)
         self.unit = jnp.ldexp(longest, -self.levels)
         first = jnp.where(needed == self.levels, exponential.smallest_step(self.matrix * longest, self.levels), jnp.nan)
-        ladder = jnp.zeros((exponential.MOST_LEVELS, *first.shape), first.dtype).at[0].set(first)
+        ladder = put(jnp.zeros((exponential.MOST_LEVELS, *first.shape), first.dtype), 0, first)
         self.ladder = lax.fori_loop(
-            0, self.levels, lambda k, rungs: rungs.at[k + 1].set(exponential.doubled(rungs[k])), ladder
+            0, self.levels, lambda k, rungs: put(rungs, k + 1, exponential.doubled(rungs[k])), ladder
         )
 
     def advance(self, states: States, memory: Any, segment: Segment) -> tuple[States, Any]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from symid.compiler.dense import put
 from symid.compiler.equations import Point
 from symid.compiler.lowering import Value
 from symid.compiler.system import Bound, States
@@ -47,11 +48,7 @@ def counted_loop(step: Step, carry: Any, count: Value, size: int) -> tuple[Any, 
 
     def body(index: Value, both: tuple[Any, Any]) -> tuple[Any, Any]:
         carry, kept = step(both[0], index)
-        return carry, jax.tree.map(
-            lambda all_, one: lax.dynamic_update_index_in_dim(all_, one, index, 0, allow_negative_indices=False),
-            both[1],
-            kept,
-        )
+        return carry, jax.tree.map(lambda all_, one: put(all_, index, one), both[1], kept)
 
     shapes = jax.eval_shape(step, carry, count)[1]
     return lax.fori_loop(

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from symid.compiler.binding import experiment_for
+from symid.compiler.binding import experiment_for, fitted_record
 from symid.compiler.choice import INTEGRATORS
 from symid.compiler.compiled import guesses, require_values
 from symid.compiler.failure import failure
 from symid.compiler.simulator import DEFAULT_TOLERANCE, Simulator, Trace
-from symid.data.experiment import DataLike
+from symid.data.experiment import DataLike, Experiment
 from symid.data.record import Array
 from symid.spec.loading import ModelLike, load
 from symid.summary import Result, Summary, Table
@@ -65,8 +65,15 @@ def simulate(
     """Simulate a model at its guesses, or a fit at its estimates. The data needs no output columns."""
     model = load(model)
     experiment = experiment_for(model, data, need_outputs=False)
-    simulator = Simulator(model, experiment, integrator=integrator, tolerance=tolerance, rows=jacobian)
-    trace, warnings = checked_run(simulator, require_values(model, guesses(model, experiment)))
+    values = require_values(model, guesses(model, experiment))
+    fitted = fitted_record(model, experiment) if (tolerance, integrator) == (DEFAULT_TOLERANCE, "auto") else None
+    if fitted:
+        # The very steps of the fit give its very numbers.
+        simulator = Simulator(model, experiment, integrator=fitted.integrator)
+        trace, warnings = simulator.replay(values, np.array(fitted.controls)), []
+    if not fitted or not trace.ok:
+        simulator = Simulator(model, experiment, integrator=integrator, tolerance=tolerance, rows=jacobian)
+        trace, warnings = checked_run(simulator, values)
     names = [output.name for output in model.outputs]
     levels = {
         part.name for part in (*model.rest_levels, *model.record_parameters) if getattr(part, "guess", None) is None
@@ -87,13 +94,13 @@ def checked_run(simulator: Simulator, values: Array) -> tuple[Trace, list[str]]:
     trace, error = simulator.verified(values, simulator.run(values))
     if not trace.ok:
         raise failure(simulator, values, trace, "at its guess")
-    return trace, accuracy_warnings(simulator, error)
+    return trace, accuracy_warnings(simulator.experiment, simulator.tolerance, error)
 
 
-def accuracy_warnings(simulator: Simulator, error: float) -> list[str]:
-    if error <= 10 * simulator.tolerance:
+def accuracy_warnings(experiment: Experiment, tolerance: float, error: float) -> list[str]:
+    if error <= 10 * tolerance:
         return []
     found = (
         f"differs by {error:.1g} of a signal's size from a finer one" if np.isfinite(error) else "could not be checked"
     )
-    return [f"the simulation of {simulator.experiment.label} {found}; the model may be chaotic or sit on a switch"]
+    return [f"the simulation of {experiment.label} {found}; the model may be chaotic or sit on a switch"]

@@ -20,6 +20,9 @@ _TIGHTEST = 1e-13
 # Steps allowed for each row, and for the record, before the next integrator is tried.
 _BUDGETS = {"rk4": (40, 30_000), "adaptive": (50, 20_000), "stiff": (100, 20_000)}
 _LAST_RESORT = 50
+# Rough costs, for counting work without a clock. A call includes what an optimiser does with its result.
+_SECONDS_PER_CALL = 4e-4
+_SECONDS_PER_ENTRY = {"rk4": 1e-8, "adaptive": 4e-8, "stiff": 2e-7}
 # A wild trial of an optimiser is not worth compiling another integrator for, unless it keeps happening.
 _TRIALS_FORGIVEN = 2
 
@@ -31,6 +34,8 @@ class Trace(NamedTuple):
     jacobian: Array
     status: Status
     ok: bool
+    # The integrator and controls that give this very trace again.
+    replay: tuple[str, Array] | None = None
 
 
 class Simulator:
@@ -51,6 +56,7 @@ class Simulator:
         self.tolerance = self._step_tolerance = tolerance
         self.knowns = jax.device_put(knowns_of(model, experiment) if knowns is None else knowns)
         self.record = jax.device_put(record_of(model, experiment, padded_size(model, len(experiment))))
+        self.work = 0.0
         self._programs: dict[Recipe, Program] = {}
         self._level = self._highest_level = self._forgiven = 0
         self._divisions = self._fewest_divisions = 1.0
@@ -103,14 +109,19 @@ class Simulator:
                 break
         return trace
 
+    def replay(self, values: Array, controls: Array) -> Trace:
+        return self._run(values, self.integrator, None, controls)
+
     def _run(self, values: Array, integrator: str, count: int | None, controls: Array) -> Trace:
         record = self.record if count is None else self.record._replace(count=np.int64(count))
         (outputs, rows), report = self.program(self.recipe(integrator)).call(values, self.knowns, record, controls)
         status, count = Status(*np.asarray(report).tolist()), count or len(self.experiment)
         outputs, jacobian = np.asarray(outputs)[:count], np.asarray(rows)[:count]
+        size = (len(self.model.states) + 1) * (len(values) + 4)
+        self.work += _SECONDS_PER_CALL + max(status.steps, count) * size * _SECONDS_PER_ENTRY.get(integrator, 4e-9)
         with np.errstate(all="ignore"):
             ok = status.outcome == Outcome.DONE and bool(np.isfinite(outputs.sum() + jacobian.sum()))
-        return Trace(outputs, jacobian, status, ok)
+        return Trace(outputs, jacobian, status, ok, (integrator, controls))
 
     def verified(self, values: Array, trace: Trace) -> tuple[Trace, float]:
         """A trace that agrees with a finer one, and its error as a share of each output's size.

@@ -9,7 +9,6 @@ that is how a body sticks under dry friction.
 import jax.numpy as jnp
 import sympy as sp
 
-from symid.compiler.dense import solve
 from symid.compiler.equations import Point
 from symid.compiler.lowering import Value
 from symid.compiler.system import Bound, States, System
@@ -28,15 +27,18 @@ class SwitchedEquations:
         self._moving, self._kinks = moving, kinks
         # For each guard, the weight of its positive branch when it is exactly zero.
         self.ties: dict[sp.Expr, float] = {}
+        self._jumps: set[int] = set()
         flow = [self._frozen(equation) for equation in system.flow]
         count = len(self.ties)
         self.modes, self.weights = ([sp.Symbol(f"{kind} {i}") for i in range(count)] for kind in ("mode", "weight"))
         speeds = dict(zip(system.states, flow, strict=True)) | {TIME: sp.S.One}
         speeds |= {symbol: _rate_symbol(symbol) for symbol in moving - speeds.keys()}
         rates = [sp.Add(*(g.diff(x) * speed for x, speed in speeds.items() if g.has(x))) for g in self.ties]
-        self.sliders = [i for i, rate in enumerate(rates) if rate.has(self.weights[i])]
+        self.sliders = [i for i, rate in enumerate(rates) if rate.has(self.weights[i]) and i in self._jumps]
         sliding = [self.weights[i] for i in self.sliders]
         affine = not any(rates[i].diff(weight).has(*sliding) for i in self.sliders for weight in sliding)
+        # A guard that holds other switches can only be judged once they have been.
+        self.depth = 1 + sum(guard.has(*self.modes) for guard in self.ties)
         self.newton_steps = 1 if affine else 5
         self.dynamics, self.guards, self.rates = map(system.prepare, (flow, list(self.ties), rates))
 
@@ -48,59 +50,82 @@ class SwitchedEquations:
             factor, guard = parts[0].as_independent(*self._moving, as_Add=False)
             return Sign(factor) * self._switch(guard, sp.S.One, -sp.S.One, 0.5)
         if self._kinks and isinstance(expression, Branching):
-            expression = expression.branches(*parts)
-            parts = list(expression.args)
+            return self._switch(*expression.branches(*parts).args, tie=0.0, jumps=False)
         if isinstance(expression, Where) and parts[0].free_symbols & self._moving:
             return self._switch(parts[0], parts[1], parts[2], 0.0)
         return expression.func(*parts)
 
-    def _switch(self, guard: sp.Expr, above: sp.Expr, below: sp.Expr, tie: float) -> sp.Expr:
+    def _switch(self, guard: sp.Expr, above: sp.Expr, below: sp.Expr, tie: float, jumps: bool = True) -> sp.Expr:
         guard = guard.as_content_primitive()[1]
         if guard.could_extract_minus_sign():
             guard, above, below, tie = -guard, below, above, 1 - tie
         self.ties.setdefault(guard, tie)
         number = list(self.ties).index(guard)
+        self._jumps |= {number} if jumps else set()
         mode, weight = sp.Symbol(f"mode {number}"), sp.Symbol(f"weight {number}")
         return Where(mode, above, Where(-mode, below, weight * above + (1 - weight) * below))
 
 
 class Switched:
-    """The switched equations at one point and in given modes."""
+    """The switched equations at one point and in given modes.
+
+    `holding` marks the guards that are kept at zero, and `balance` the weights that this takes; a
+    weight outside 0 to 1 means that the guard is breaking away.
+    """
 
     def __init__(self, equations: SwitchedEquations, bound: Bound, point: Point, speeds: dict, modes: Value) -> None:
         self.equations, self.bound, self.modes = equations, bound, modes
-        ties = jnp.array(list(equations.ties.values()))
         values = {_rate_symbol(symbol): speed for symbol, speed in speeds.items()}
         self.point = point | Point(values | dict(zip(equations.modes, modes, strict=True)), {})
-        self.holding = jnp.zeros(len(modes), bool)
-        self.balance = ties
-        if not len(modes):
-            return
+        self._holding = [False] * len(modes)
+        self._balance = ties = list(equations.ties.values())
         self._weigh(ties)
-        rates = self.rates()
-        self._weigh(weights := jnp.where(rates > 0, 1.0, jnp.where(rates < 0, 0.0, ties)))
+        rates = equations.rates.values(self.point)
+        self._weigh(
+            weights := [jnp.where(r > 0, 1.0, jnp.where(r < 0, 0.0, tie)) for r, tie in zip(rates, ties, strict=True)]
+        )
         if equations.sliders:
             self._slide(weights)
 
-    def _weigh(self, weights: Value, rows: dict | None = None) -> None:
+    @property
+    def holding(self) -> Value:
+        return jnp.array(self._holding)
+
+    @property
+    def balance(self) -> Value:
+        return jnp.array(self._balance)
+
+    def _weigh(self, weights: list[Value], rows: dict | None = None) -> None:
         self.point |= Point(dict(zip(self.equations.weights, weights, strict=True)), rows or {})
 
-    def _slide(self, weights: Value) -> None:
+    def _slide(self, weights: list[Value]) -> None:
         """Find the weights at which the guards in mode 0 stand still, and the rows of those weights."""
-        equations = self.equations
-        identity = jnp.eye(len(weights))
+        equations, sliders = self.equations, self.equations.sliders
         for _ in range(equations.newton_steps):
-            pull = equations.rates.matrix(self.point, equations.weights)
-            self.holding = (self.modes == 0) & (jnp.diag(pull) < 0)
-            matrix = jnp.where(self.holding[:, None], pull, identity)
-            weights -= _solve(matrix, jnp.where(self.holding, self.rates(), 0.0)[:, None])[:, 0]
+            pull = equations.rates.entries(self.point, [equations.weights[i] for i in sliders])
+            holding = [(self.modes[i] == 0) & (pull[i, k] < 0) for k, i in enumerate(sliders)]
+            matrix = {
+                (k, j): jnp.where(holding[k], pull[i, j], float(j == k))
+                for k, i in enumerate(sliders)
+                for j in range(len(sliders))
+                if (i, j) in pull
+            }
+            rates = equations.rates.values(self.point)
+            changes = _eliminate(
+                matrix, [jnp.where(held, rates[i], 0.0) for i, held in zip(sliders, holding, strict=True)]
+            )
+            for i, held, change in zip(sliders, holding, changes, strict=True):
+                weights[i], self._holding[i] = weights[i] - change, held
             self._weigh(weights)
-        self.balance = weights
-        drift = self.bound.evaluate(equations.rates, self.point).stacked().rows
-        inside = self.holding & (weights >= 0) & (weights <= 1)
-        rows = jnp.where(inside[:, None], -_solve(matrix, jnp.where(self.holding[:, None], drift, 0.0)), 0.0)
-        clipped = jnp.where(inside, weights, jnp.clip(weights, 0.0, 1.0))
-        self._weigh(clipped, {equations.weights[i]: rows[i] for i in equations.sliders})
+        self._balance = list(weights)
+        drift = self.bound.evaluate(equations.rates, self.point).rows
+        changes = _eliminate(matrix, [jnp.where(self._holding[i], drift[i], 0.0) for i in sliders])
+        rows = {}
+        for i, change in zip(sliders, changes, strict=True):
+            inside = (weights[i] >= 0) & (weights[i] <= 1)
+            rows[equations.weights[i]] = jnp.where(inside, -change, 0.0)
+            weights[i] = jnp.where(inside, weights[i], jnp.where(weights[i] > 1, 1.0, 0.0))
+        self._weigh(weights, rows)
 
     def slope(self) -> States:
         return self.bound.evaluate(self.equations.dynamics, self.point).stacked()
@@ -117,5 +142,13 @@ class Switched:
         return jnp.where(self.modes == 0, sticking, self.modes * self.guards().x)
 
 
-def _solve(matrix: Value, right: Value) -> Value:
-    return right / matrix if len(matrix) == 1 else solve(matrix, right)
+def _eliminate(matrix: dict[tuple[int, int], Value], right: list[Value]) -> list[Value]:
+    """Gauss-Jordan elimination on the entries that exist. Guards that hold dominate the diagonal, so it needs no pivoting."""
+    matrix, right = dict(matrix), list(right)
+    for k in range(len(right)):
+        for i in [i for i, j in matrix if j == k != i]:
+            factor = matrix.pop((i, k)) / matrix[k, k]
+            right[i] -= factor * right[k]
+            for j in [j for row, j in matrix if row == k != j]:
+                matrix[i, j] = matrix.get((i, j), 0.0) - factor * matrix[k, j]
+    return [value / matrix[k, k] for k, value in enumerate(right)]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import sympy as sp
 from jax import lax
 
+from symid.compiler.dense import put
 from symid.compiler.equations import Point
 from symid.compiler.lowering import Value
 from symid.spec.model import Model
@@ -146,9 +147,9 @@ class MergedTimeline(Timeline):
             count, pointers, table, places = carry
             coming = jnp.where(pointers + 1 < self.record.count, times[pointers + 1] + order, jnp.inf)
             group = jnp.argmin(jnp.where(jnp.isnan(coming), jnp.inf, coming))
-            places = places.at[pointers[0] + 1].set(count)
+            places = put(places, pointers[0] + 1, count)
             pointers += groups == group
-            return count + 1, pointers, table.at[count].set(jnp.append(pointers, group)), places
+            return count + 1, pointers, put(table, count, jnp.append(pointers, group)), places
 
         table, places = jnp.zeros((self.size, len(groups) + 1), int), jnp.zeros(len(times), int)
         start = (0, jnp.full(len(groups), -1), table, places)

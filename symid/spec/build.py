@@ -66,7 +66,12 @@ class _Builder:
         used = set().union(*(equation.free_symbols for equation in equations))
         levels = [level for level in self.rest_levels.values() if level.symbol in used]
         estimated = [
-            Parameter(level.name, unit=declared.outputs[level.signal].unit, per_experiment=True)
+            Parameter(
+                level.name,
+                declared.outputs[level.signal].rest,
+                unit=declared.outputs[level.signal].unit,
+                per_experiment=True,
+            )
             for level in levels
             if declared.operating_point == "estimate" and level.signal in declared.outputs
         ]

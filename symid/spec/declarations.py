@@ -34,6 +34,7 @@ class DeclaredOutput:
     unit: str
     description: str
     noise: float | str | None
+    rest: float | None
 
 
 class Declarations:
@@ -226,7 +227,7 @@ class Declarations:
     def _output(self, name: str, entry: Any) -> DeclaredOutput:
         keys = ("outputs", name)
         table = entry if isinstance(entry, dict) else {"equation": entry}
-        self._table(keys, table, ("equation", "noise", *_LABELS))
+        self._table(keys, table, ("equation", "noise", "rest", *_LABELS))
         if self.section_of.get(name) == "inputs":
             raise self.source.error(keys, f"'{name}' is already an input; an output needs a column of its own")
         noise = table.get("noise")
@@ -234,4 +235,9 @@ class Declarations:
             self._choice((*keys, "noise"), noise, ("proportional", "log"))
         elif noise is not None:
             noise = self._positive((*keys, "noise"), noise)
-        return DeclaredOutput(self._expression(keys, table.get("equation", name)), *self._labels(keys, table), noise)
+        if "rest" in table and self.operating_point != "estimate":
+            raise self.source.error((*keys, "rest"), 'this guess needs operating_point = "estimate"')
+        rest = self._number((*keys, "rest"), table["rest"]) if "rest" in table else None
+        return DeclaredOutput(
+            self._expression(keys, table.get("equation", name)), *self._labels(keys, table), noise, rest
+        )

@@ -4,6 +4,9 @@ sympy's own `Piecewise`, `Min` and `Abs` reason about their arguments, which is 
 delta functions and complex parts. These only know their value and their slope.
 """
 
+import bisect
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import sympy as sp
@@ -81,6 +84,17 @@ class Sign(Branching):
 class Lookup(sp.Function):
     """`Lookup(x, *knots, *values)`: linear between the knots, which are numbers, and flat outside."""
 
+    @classmethod
+    def eval(cls, x: sp.Expr, *points: sp.Expr) -> sp.Expr | None:
+        if not (x.is_number and x.is_comparable):
+            return None
+        knots, values = points[: len(points) // 2], points[len(points) // 2 :]
+        left = bisect.bisect_right(knots[1:-1], x)
+        slope = (values[left + 1] - values[left]) / (knots[left + 1] - knots[left])
+        if issubclass(cls, LookupSlope):
+            return slope if knots[0] <= x <= knots[-1] else sp.S.Zero
+        return values[left] + slope * (min(max(x, knots[0]), knots[-1]) - knots[left])
+
     @property
     def knots(self) -> tuple[sp.Expr, ...]:
         return self.args[1 : 1 + len(self.args) // 2]
@@ -113,6 +127,14 @@ class LookupSlope(Lookup):
 def as_branches(expression: sp.Expr) -> sp.Expr:
     """The expression with `min`, `max`, `abs` and `sign` written with `Where`."""
     return expression.replace(lambda part: isinstance(part, Branching), lambda part: part.branches(*part.args))
+
+
+def value_of(expression: sp.Expr, values: Mapping[str, float]) -> float:
+    """The expression's value, or NaN where it is not a real number."""
+    try:
+        return float(expression.xreplace({symbol: sp.Float(values[symbol.name]) for symbol in expression.free_symbols}))
+    except (TypeError, ZeroDivisionError, OverflowError):
+        return math.nan
 
 
 def _raised(latex: str, exponent: str | None) -> str:

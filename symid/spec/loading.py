@@ -3,6 +3,7 @@
 import json
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
@@ -12,7 +13,7 @@ from symid.errors import ModelError, did_you_mean
 from symid.files import PathLike, decode, read_bytes
 from symid.spec import limits
 from symid.spec.build import build_model
-from symid.spec.model import Model
+from symid.spec.model import FittedRecord, Model
 from symid.spec.source import Source
 from symid.spec.spelling import spell
 
@@ -62,7 +63,7 @@ def load(source: ModelLike) -> Model:
         raise ModelError(f"{label}: there is no such file and no bundled model of that name{hint}")
     text = decode(read_bytes(path, _SAVED_FIT_BYTES, ModelError))
     if text.lstrip().startswith("{"):
-        return model_from_text(saved_fit(text, label)["fitted_model"], label, path.stem)
+        return _fitted_model(saved_fit(text, label), label)
     return model_from_text(text, label, path.stem)
 
 
@@ -93,6 +94,22 @@ def saved_fit(text: str, label: str) -> dict[str, Any]:
     if not isinstance(content.get("fitted_model"), str):
         raise ModelError(f"{label}: the saved fit is damaged: 'fitted_model' is missing")
     return content
+
+
+def _fitted_model(content: dict[str, Any], label: str) -> Model:
+    model = model_from_text(content["fitted_model"], label, "model")
+    try:
+        records = {
+            key: FittedRecord(
+                [float(x) for x in it["values"]], str(it["integrator"]), [float(x) for x in it["controls"]]
+            )
+            for key, it in content["records"].items()
+        }
+        if any(len(it.values) != len(model.unknowns) or len(it.controls) != 3 for it in records.values()):
+            raise ValueError
+    except (LookupError, TypeError, ValueError, AttributeError):
+        raise ModelError(f"{label}: the saved fit is damaged: 'records' does not match the model") from None
+    return replace(model, fitted_records=records)
 
 
 def _as_document(value: Any) -> Any:

@@ -15,6 +15,15 @@ from symid.files import PathLike, write_atomically
 from symid.spec.parts import TIME, Delayed, Input, Output, Parameter, RestLevel, State
 
 
+@dataclass(frozen=True)
+class FittedRecord:
+    """What reproduces a fit's simulation of one record: the unknowns, the integrator and its controls."""
+
+    values: list[float]
+    integrator: str
+    controls: list[float]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """An immutable symbolic model. Get one from `symid.load`.
@@ -41,6 +50,8 @@ class Model:
     transfers: Mapping[str, sp.Expr]
     derived: Mapping[str, sp.Expr]
     _document: Mapping[str, Any] = field(default_factory=dict)
+    # Of a fitted model: the records it was fitted to, by a digest of their samples.
+    fitted_records: Mapping[str, FittedRecord] = field(default_factory=dict)
 
     @property
     def kind(self) -> Literal["static", "discrete", "continuous"]:
@@ -83,9 +94,14 @@ class Model:
         from symid.spec.build import build_model
         from symid.spec.source import Source
 
-        document, values, fixed = self.to_dict(), values or {}, list(fixed)
+        document, values, fixed = self.to_dict(), {name: float(x) for name, x in (values or {}).items()}, list(fixed)
         parameters = [parameter.name for parameter in self.parameters]
         starts = [unknown.name for unknown in self.record_parameters if unknown.name.endswith("(0)")]
+        for level in [it.name for it in self.record_parameters if it.name in values and it.name not in starts]:
+            outputs = document["outputs"]
+            outputs = document["outputs"] = {name: name for name in outputs} if isinstance(outputs, list) else outputs
+            entry = outputs[name := level.removesuffix("(rest)")]
+            outputs[name] = (entry if isinstance(entry, dict) else {"equation": entry}) | {"rest": values.pop(level)}
         for name in [*values, *fixed]:
             if name not in (known := [*parameters, *self.constants, *starts]):
                 raise ModelError(f"{self.label}: there is no parameter or constant '{name}'{did_you_mean(name, known)}")

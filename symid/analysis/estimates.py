@@ -1,0 +1,87 @@
+"""Values with error bars: of the unknowns, of derived quantities, and of identifiable combinations."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from symid.analysis.uncertainty import Uncertainty
+from symid.data.record import Array
+from symid.spec.functions import value_of
+
+AT_BOUND, UNDETERMINED, FIXED = "at bound", "undetermined", "fixed"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`stderr` assumes white residuals. `stderr_corrected` and the 95 % `interval` do not.
+
+    They are NaN when `status` is not empty: "at bound", "undetermined" or "fixed".
+    """
+
+    value: float
+    stderr: float = math.nan
+    stderr_corrected: float = math.nan
+    interval: tuple[float, float] = (math.nan, math.nan)
+    unit: str = ""
+    status: str = ""
+
+
+def _estimate(uncertainty: Uncertainty, value: float, gradient: Array, unit: str = "") -> Estimate:
+    if not uncertainty.is_determined(gradient):
+        return Estimate(value, unit=unit, status=UNDETERMINED)
+    stderr, corrected, half = map(float, uncertainty.spreads(gradient))
+    return Estimate(value, stderr, corrected, (value - half, value + half), unit)
+
+
+def at_bounds(uncertainty: Uncertainty) -> Array:
+    """On a bound, or pressed so close to it that the rest of the way would make no difference."""
+    point = uncertainty.point
+    layout, x, slope = point.objective.layout, point.x, point.triangle.gradient
+    room = np.where(slope > 0, x - layout.lower, layout.upper - x)
+    close = 1e-3 * np.sqrt(point.objective.problem().variance(point))
+    with np.errstate(invalid="ignore"):
+        pressed = (room * point.triangle.norms < close) & (np.abs(slope) > 10 * close * point.triangle.norms)
+    return (x <= layout.lower) | (x >= layout.upper) | (pressed & (point.cost > point.objective.problem().noise))
+
+
+def of_unknowns(uncertainty: Uncertainty, unidentifiable: set[str]) -> dict[str, Estimate]:
+    """Parameters in the file's order, fixed ones included, and then each record's own unknowns."""
+    point = uncertainty.point
+    layout, model = point.objective.layout, point.objective.model
+    found: dict[str, dict[str, Estimate]] = {
+        it.name: {it.name: Estimate(model.knowns[it.name], unit=it.unit, status=FIXED)} if it.fixed else {}
+        for it in (*model.parameters, *model.record_parameters)
+    }
+    rows = zip(
+        layout.names, layout.parameters, point.x.tolist(), np.eye(len(layout)), at_bounds(uncertainty), strict=True
+    )
+    for name, parameter, value, gradient, is_at_bound in rows:
+        estimate = _estimate(uncertainty, value, gradient, parameter.unit)
+        if parameter.name in unidentifiable:
+            estimate = Estimate(value, unit=parameter.unit, status=UNDETERMINED)
+        elif is_at_bound and not estimate.status:
+            estimate = Estimate(value, unit=parameter.unit, status=AT_BOUND)
+        found[parameter.name][name] = estimate
+    return {name: estimate for group in found.values() for name, estimate in group.items()}
+
+
+def of_expressions(uncertainty: Uncertainty, expressions: Mapping[str, sp.Expr]) -> dict[str, Estimate]:
+    """By first-order propagation; once for each experiment if the expression holds an unknown of its own."""
+    point = uncertainty.point
+    layout, model = point.objective.layout, point.objective.model
+    found = {}
+    for name, expression in expressions.items():
+        used = [i for i, unknown in enumerate(model.unknowns) if unknown.symbol in expression.free_symbols]
+        variants = list(dict.fromkeys(tuple(columns[used]) for columns in layout.columns))
+        for number, columns in enumerate(variants, start=1):
+            symbols = [model.unknowns[i].symbol for i in used]
+            values = {**model.knowns, **{s.name: point.x[column] for s, column in zip(symbols, columns, strict=True)}}
+            gradient = np.zeros(len(layout))
+            gradient[list(columns)] = [value_of(expression.diff(symbol), values) for symbol in symbols]
+            value = value_of(expression, values)
+            estimate = _estimate(uncertainty, value, gradient) if np.isfinite(gradient).all() else Estimate(value)
+            found[f"{name}[{number}]" if len(variants) > 1 else name] = estimate
+    return found

@@ -1,0 +1,149 @@
+"""How well simulated outputs match measured ones, and whether what is left looks like noise."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from symid.analysis.colour import autocovariance, lagged_products
+from symid.data.experiment import Experiment
+from symid.data.record import Array
+from symid.estimation.objective import Point
+from symid.summary import Result, Summary, Table, rounded
+
+_BAND = 2.576
+
+
+@dataclass(frozen=True)
+class Score:
+    """`fit_percent` is 100 for a perfect match and 0 for the mean; `errn` is the error as a percentage of the signal."""
+
+    rmse: float
+    fit_percent: float
+    errn: float
+    samples: int
+    unit: str
+    # "simulation" or "prediction", and in words, where the initial state came from.
+    kind: str
+    initial_state: str
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """One record's measured and simulated outputs: (samples, outputs)."""
+
+    label: str
+    t: Array
+    inputs: Array
+    measured: Array
+    simulated: Array
+
+    @property
+    def errors(self) -> Array:
+        return self.measured - self.simulated
+
+
+def comparisons(point: Point) -> list[Comparison]:
+    def of(experiment: Experiment, simulated: Array) -> Comparison:
+        return Comparison(experiment.label, experiment.time, experiment.inputs, experiment.outputs, simulated)
+
+    return [of(it, trace.outputs) for it, trace in zip(point.objective.experiments, point.traces, strict=True)]
+
+
+def scores(point: Point, initial_state: str) -> dict[str, Score]:
+    records, found = comparisons(point), {}
+    measured, errors = np.concatenate([it.measured for it in records]), np.concatenate([it.errors for it in records])
+    for output, y, error in zip(point.objective.model.outputs, measured.T, errors.T, strict=True):
+        y, error = y[np.isfinite(y)], error[np.isfinite(y)]
+        rmse, spread, size = (math.sqrt(np.mean(x**2)) for x in (error, y - y.mean(), y)) if len(y) else [math.nan] * 3
+        fit, errn = 100 * (1 - rmse / spread) if spread else math.nan, 100 * rmse / size if size else math.nan
+        found[output.name] = Score(rmse, fit, errn, len(y), output.unit, "simulation", initial_state)
+    return found
+
+
+def score_table(found: dict[str, Score], caption: str) -> Table:
+    rows = [
+        (name, rounded(it.rmse, 4), it.unit, rounded(it.fit_percent, 4), rounded(it.errn, 3), it.samples)
+        for name, it in found.items()
+    ]
+    return Table(("Output", "RMSE", "Unit", "Fit %", "errn %", "Samples"), rows, caption)
+
+
+@dataclass(frozen=True, eq=False)
+class Correlation:
+    """White, independent residuals stay within `band` at 99 % of the `lags`."""
+
+    lags: Array
+    values: Array
+    band: float
+
+    @property
+    def passes(self) -> bool:
+        outside = np.abs(self.values) > self.band
+        return bool(outside.sum() <= 1 + 0.06 * len(outside) and np.all(np.abs(self.values) < 1.6 * self.band))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ResidualTests(Result):
+    """`auto[output]`, and `cross[output][input]`, where a positive lag is an earlier input."""
+
+    auto: dict[str, Correlation]
+    cross: dict[str, dict[str, Correlation]]
+
+    def to_dict(self) -> dict[str, Any]:
+        def plain(tests: dict[str, Correlation]) -> dict[str, Any]:
+            return {name: vars(test) | {"passes": test.passes} for name, test in tests.items()}
+
+        return {"auto": plain(self.auto), "cross": {name: plain(tests) for name, tests in self.cross.items()}}
+
+    def summary(self) -> Summary:
+        tests = [(y, "their own past", test, "white", "correlated in time") for y, test in self.auto.items()]
+        tests += [
+            (y, u, test, "independent", "the model misses some of its effect")
+            for y, each in self.cross.items()
+            for u, test in each.items()
+        ]
+        rows = [
+            (y, other, rounded(np.abs(it.values).max(), 2), rounded(it.band, 2), good if it.passes else bad)
+            for y, other, it, good, bad in tests
+        ]
+        return Summary(
+            "Residual tests", [Table(("Residuals of", "Against", "Largest correlation", "99 % band", "Verdict"), rows)]
+        )
+
+
+def residual_tests(
+    records: Sequence[Comparison], outputs: Sequence[str], inputs: Sequence[str], lags: int
+) -> ResidualTests:
+    """Lags count samples, and never reach across two records."""
+    lags = max(min(lags, max(len(it.t) for it in records) // 4), 1)
+
+    def centred(parts: list[Array]) -> list[Array]:
+        mean = np.nanmean(np.concatenate(parts))
+        return [np.nan_to_num(part - mean) for part in parts]
+
+    auto, cross = {}, {}
+    for o, output in enumerate(outputs):
+        if (count := sum(int(np.isfinite(it.measured[:, o]).sum()) for it in records)) < 4:
+            continue
+        errors = centred([it.errors[:, o] for it in records])
+        if not (own := autocovariance(errors, lags))[0] > 0:
+            continue
+        auto[output], cross[output] = (
+            Correlation(np.arange(1, lags + 1), own[1:] / own[0], _BAND / math.sqrt(count)),
+            {},
+        )
+        for i, name in enumerate(inputs):
+            signal = centred([it.inputs[:, i] for it in records])
+            if np.ptp(np.concatenate(signal)) == 0:
+                continue
+            theirs = autocovariance(signal, lags)
+            pairs = list(zip(signal, errors, strict=True))
+            later, earlier = (sum(lagged_products(*pair[::way], lags) for pair in pairs) for way in (1, -1))
+            values = np.concatenate([earlier[:0:-1], later]) / sum(map(len, errors)) / math.sqrt(own[0] * theirs[0])
+            # Bartlett's formula: two slow signals look alike by chance more often.
+            spread = max(2 * (own / own[0]) @ (theirs / theirs[0]) - 1, 0.1)
+            cross[output][name] = Correlation(np.arange(-lags, lags + 1), values, _BAND * math.sqrt(spread / count))
+    return ResidualTests(auto, cross)

@@ -1,0 +1,98 @@
+"""`symid.validate`: a model's free simulation on data that it was not fitted to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from symid.analysis.scores import Comparison, ResidualTests, Score, comparisons, residual_tests, score_table, scores
+from symid.compiler.binding import experiment_for, suggested_value
+from symid.compiler.compiled import require_values
+from symid.compiler.simulator import DEFAULT_TOLERANCE
+from symid.data.experiment import DataLike, several
+from symid.errors import listed
+from symid.estimation.estimate import Settings, failure_at, settle, time_objective
+from symid.estimation.optimiser import minimise
+from symid.spec.loading import ModelLike, load
+from symid.spec.model import Model
+from symid.summary import Result, Summary
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Validation(Result):
+    """`refitted` holds the initial states and operating points that were estimated again."""
+
+    model: Model
+    outputs: dict[str, Score]
+    refitted: dict[str, float]
+    records: list[Comparison]
+    warnings: tuple[str, ...]
+
+    def residual_tests(self, lags: int = 25) -> ResidualTests:
+        return residual_tests(self.records, list(self.outputs), [it.name for it in self.model.inputs], lags)
+
+    def to_dict(self) -> dict[str, Any]:
+        outputs = {name: vars(score) for name, score in self.outputs.items()}
+        return {"outputs": outputs, "refitted": self.refitted, "warnings": self.warnings}
+
+    def summary(self) -> Summary:
+        start = next(iter(self.outputs.values())).initial_state
+        labels = listed(dict.fromkeys(record.label for record in self.records))
+        caption = f"Validation on {labels}: free simulation, parameters fixed; initial state {start}"
+        return Summary("", [score_table(self.outputs, caption)], self.warnings)
+
+
+def initial_state_in_words(model: Model, how: str) -> str:
+    names = [it.name for it in model.record_parameters]
+    text = f"{how} ({listed(names)})" if names else "as in the model" if model.states else "not needed"
+    return text + (", operating point from the first samples" if model.rest_levels else "")
+
+
+def validate(
+    model: ModelLike,
+    data: DataLike | Sequence[DataLike],
+    *,
+    weights: str = "auto",
+    tolerance: float = DEFAULT_TOLERANCE,
+    integrator: str = "auto",
+) -> Validation:
+    """Score a fit, or a model at its guesses. Only unknown initial states and operating points are fitted again."""
+    model = load(model)
+    settings = Settings(weights, integrator=integrator, tolerance=tolerance)
+    experiments = [experiment_for(model, record) for record in several(data)]
+    objective, guesses = time_objective(model, experiments, settings)
+    layout, held = objective.layout, ~objective.layout.of_record
+    require_values(model, np.where(held, guesses, 0.0)[layout.columns[0]])
+    shown = layout.gather(
+        [
+            np.array([suggested_value(model, it, unknown.name) for unknown in model.unknowns], float)
+            for it in experiments
+        ]
+    )
+    guesses = np.clip(np.nan_to_num(guesses, nan=1.0), layout.lower, layout.upper)
+    starts = [guesses, np.clip(np.where(np.isnan(shown), guesses, shown), layout.lower, layout.upper)]
+    points = [
+        point for x in starts[: 1 + (starts[0] != starts[1]).any()] if (point := objective.evaluate(x, trial=False))
+    ]
+    if not points:
+        raise failure_at(objective, guesses, "for validation")
+    problem = replace(objective.problem().holding(held, guesses), freedom=objective.counts.sum() - (~held).sum())
+    descent, warnings = settle(
+        min((minimise(problem, it) for it in points), key=lambda it: it.point.cost), settings, held
+    )
+    if not descent.stop.converged:
+        warnings.append(f"the initial state for validation may not be the best: {descent.stop.value}")
+    if varying := [it.name for it in model.parameters if it.per_experiment and not it.fixed]:
+        warnings.append(f"for validation, {listed(varying)} is held at its mean over the fitted experiments")
+    return Validation(
+        model,
+        scores(descent.point, initial_state_in_words(model, "refitted")),
+        {
+            name: float(value)
+            for name, value, fixed in zip(layout.names, descent.point.x, held, strict=True)
+            if not fixed
+        },
+        comparisons(descent.point),
+        (*(note for experiment in experiments for note in experiment.notes), *warnings),
+    )

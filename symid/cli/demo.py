@@ -1,0 +1,19 @@
+"""`symid demo`."""
+
+from symid.cli.fit import Outputs
+from symid.cli.output import progress, say
+
+
+def demo(*, outputs: Outputs) -> None:
+    """Fit a bundled model to a measured step test of a distillation column."""
+    outputs.check([])
+    with progress("Loading") as show:
+        from symid.analysis.fitting import fit
+        from symid.data.reading import read_data
+        from symid.spec.loading import bundled_folder
+
+        data = read_data(bundled_folder() / "distillation_column.csv")
+        data.label = "a step test of a distillation column (reflux in lb/h, tray temperature in degF, time in h)"
+        result = fit(bundled_folder() / "first_order_delay.toml", data, progress=show)
+    outputs.deliver(result)
+    say("\nNext: `symid models first_order_delay` shows this model's file; `symid fit MODEL DATA` fits your own.")

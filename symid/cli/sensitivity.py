@@ -1,0 +1,41 @@
+"""`symid sensitivity`."""
+
+from typing import Annotated
+
+import typer
+
+from symid.cli import options
+from symid.cli.output import emit, progress
+from symid.cli.reading import Reading
+from symid.cli.targets import check_targets
+
+
+def sensitivity(
+    model: options.ModelArgument,
+    data: options.ExperimentsArgument,
+    *,
+    settings: options.Set = None,
+    parameter_weight: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=W", help="Multiply a parameter's sensitivity. Repeatable.")
+    ] = None,
+    threshold: Annotated[float, typer.Option(help="Effects with this cosine or more count as alike.")] = 0.9,
+    plot: options.Plot = None,
+    json: options.Json = False,
+    integration: options.Integration,
+    reading: Reading,
+) -> None:
+    """Say how well the inputs in DATA show each parameter."""
+    check_targets([model, *data], plot=plot)
+    loaded, records = options.load_model(model, settings), [reading.read(source) for source in data]
+    weights = options.numbers("--parameter-weight", parameter_weight)
+    with progress("Simulating"):
+        from symid.analysis import sensitivity as analysis
+
+        result = analysis.sensitivity(
+            loaded, records, parameter_weights=weights, threshold=threshold, **vars(integration)
+        )
+    emit(result, json)
+    if plot:
+        from symid.report import figures, plots
+
+        figures.save_figure(plots.ellipses(result), plot)

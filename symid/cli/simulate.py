@@ -1,0 +1,42 @@
+"""`symid simulate`."""
+
+from typing import Annotated
+
+import typer
+
+from symid.cli import options
+from symid.cli.output import emit, emit_table, progress, warn
+from symid.cli.reading import Reading
+from symid.cli.targets import check_targets
+
+
+def simulate(
+    model: options.ModelArgument,
+    data: options.DataArgument,
+    *,
+    settings: options.Set = None,
+    jacobian: Annotated[bool, typer.Option("--jacobian", help="Add the derivatives by each unknown.")] = False,
+    output: options.Output = None,
+    plot: options.Plot = None,
+    json: options.Json = False,
+    integration: options.Integration,
+    reading: Reading,
+) -> None:
+    """Simulate a model's response to the inputs in DATA, as CSV."""
+    check_targets([model, data], output, plot=plot)
+    loaded, record = options.load_model(model, settings), reading.read(data)
+    with progress("Simulating"):
+        from symid.compiler import simulation
+
+        result = simulation.simulate(loaded, record, jacobian=jacobian, **vars(integration))
+    if output or not json:
+        emit_table(result.columns(), output)
+    if json:
+        emit(result, json)
+    else:
+        for warning in result.warnings:
+            warn(warning)
+    if plot:
+        from symid.report import figures, plots
+
+        figures.save_figure(plots.simulation(result), plot)

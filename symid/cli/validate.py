@@ -1,0 +1,31 @@
+"""`symid validate`."""
+
+from symid.cli import options
+from symid.cli.output import emit, progress
+from symid.cli.reading import Reading
+from symid.cli.targets import check_targets
+
+
+def validate(
+    model: options.ModelArgument,
+    data: options.ExperimentsArgument,
+    *,
+    settings: options.Set = None,
+    weights: options.Weights = "auto",
+    plot: options.Plot = None,
+    json: options.Json = False,
+    integration: options.Integration,
+    reading: Reading,
+) -> None:
+    """Score a saved fit on fresh data, refitting only unknown initial states."""
+    check_targets([model, *data], plot=plot)
+    loaded, records = options.load_model(model, settings), [reading.read(source) for source in data]
+    with progress("Simulating"):
+        from symid.analysis import validation
+
+        result = validation.validate(loaded, records, weights=weights, **vars(integration))
+    emit(result, json, {"residual_tests": result.residual_tests()})
+    if plot:
+        from symid.report import figures, plots
+
+        figures.save_figure(plots.fit(result), plot)

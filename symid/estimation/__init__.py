@@ -1,0 +1,1 @@
+"""Residuals, optimisers and starts. Knows nothing of files or printing."""

@@ -1,0 +1,229 @@
+"""The weighted differences between a model and its records, as a problem for the optimiser."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from symid.compiler.simulator import Trace
+from symid.data.experiment import Experiment
+from symid.data.record import Array
+from symid.errors import DataError
+from symid.estimation.layout import Layout
+from symid.estimation.optimiser import Problem
+from symid.estimation.squares import Block, Triangle, triangle_of
+from symid.estimation.weighting import Weighting
+from symid.spec.functions import Branching, Lookup, Where
+from symid.spec.model import Model
+
+# Applies a linear filter along the first axis of an array.
+Filter = Callable[[Array], Array]
+
+
+class Responder(Protocol):
+    """What gives a model's outputs on one record: a `Simulator`, or a frequency response."""
+
+    experiment: Experiment
+    tolerance: float
+    # A rough count of seconds spent, from the steps taken, so that a search's budget does not depend on the clock.
+    work: float
+
+    @property
+    def integrator(self) -> str: ...
+
+    @property
+    def is_exact(self) -> bool: ...
+
+    def run(self, values: Array, *, count: int | None = None, trial: bool = False) -> Trace: ...
+
+    def verified(self, values: Array, trace: Trace) -> tuple[Trace, float]: ...
+
+
+@dataclass
+class Tally:
+    evaluations: int = 0
+
+
+class Objective:
+    def __init__(
+        self,
+        model: Model,
+        responders: Sequence[Responder],
+        layout: Layout,
+        weights: str,
+        loss: str = "squares",
+        error_filter: Filter | None = None,
+    ) -> None:
+        self.model, self.responders, self.layout, self.error_filter = model, responders, layout, error_filter
+        self.experiments = [responder.experiment for responder in responders]
+        self.measured = [np.isfinite(experiment.outputs) for experiment in self.experiments]
+        self.counts = sum(mask.sum(axis=0) for mask in self.measured)
+        everything = np.concatenate([experiment.outputs for experiment in self.experiments])
+        self.weighting = Weighting.first(model.outputs, everything, weights, loss)
+        self.peaks = np.array([np.nanmax(np.abs(column), initial=0.0) for column in everything.T])
+        self.targets = [self._target(experiment) for experiment in self.experiments]
+        self.priors = [(i, it.prior) for i, it in enumerate(layout.parameters) if it.prior]
+        self.tally = Tally()
+        self._set_weights([np.nan_to_num(experiment.outputs) for experiment in self.experiments], 0.05)
+
+    def _target(self, experiment: Experiment) -> Array:
+        logarithmic = self.weighting.logarithmic
+        if len(bad := np.argwhere((experiment.outputs <= 0) & logarithmic)):
+            name = self.model.outputs[bad[0, 1]].name
+            raise DataError(f"{experiment.data.place(bad[0, 0])}: '{name}' has log noise, so it must be above zero")
+        return np.nan_to_num(self._transformed(experiment.outputs))
+
+    def _transformed(self, outputs: Array) -> Array:
+        logarithmic = self.weighting.logarithmic
+        return (
+            np.where(logarithmic, np.log(np.where(logarithmic, outputs, 1.0)), outputs)
+            if logarithmic.any()
+            else outputs
+        )
+
+    def _set_weights(self, levels: Sequence[Array], smallest: float) -> None:
+        """Proportional noise follows `levels`, down to the share `smallest` of the output's peak."""
+        proportional = self.weighting.proportional
+        self.weights = [mask / self.weighting.noise for mask in self.measured]
+        if proportional.any():
+            for weights, level in zip(self.weights, levels, strict=True):
+                weights /= np.where(proportional, np.maximum(np.abs(level), smallest * self.peaks + 1e-300), 1.0)
+        # One weight for each output lets the Jacobian be used as it is, without a weighted copy.
+        special = proportional.any() or self.weighting.logarithmic.any() or self.error_filter
+        self.is_plain = [not special and bool(mask.all()) for mask in self.measured]
+
+    @property
+    def work(self) -> float:
+        return sum(responder.work for responder in self.responders)
+
+    @property
+    def precision(self) -> float:
+        """The relative error of the simulated outputs."""
+        return max(1e-14 if responder.is_exact else responder.tolerance for responder in self.responders)
+
+    @property
+    def depends_on_noise(self) -> bool:
+        return not self.weighting.is_uniform or bool(self.priors and self.weighting.groups[0] >= 0)
+
+    @cached_property
+    def has_corners(self) -> bool:
+        equations = [part.equation for part in (*self.model.states, *self.model.outputs)]
+        return bool(self.layout.delays.any()) or any(equation.has(Where, Branching, Lookup) for equation in equations)
+
+    def evaluate(self, x: Array, share: float = 1.0, trial: bool = True) -> "Point | None":
+        """The residuals over the first `share` of each record, or None if the model cannot be simulated."""
+        self.tally.evaluations += 1
+        traces = []
+        for responder, columns in zip(self.responders, self.layout.columns, strict=True):
+            rows = len(responder.experiment)
+            count = None if share >= 1 else min(max(int(share * rows), 3), rows)
+            traces.append(responder.run(x[columns], count=count, trial=trial))
+            if not traces[-1].ok:
+                return None
+        point = Point(self, x, traces)
+        return point if point.cost < 1e250 else None
+
+    def problem(self, share: float = 1.0) -> Problem["Point"]:
+        freedom = share * self.counts.sum() + len(self.priors) - len(self.layout)
+        noise = float(np.sum(self.counts * (self._floor(self.precision) / self.weighting.noise) ** 2))
+        closeness = 1e-5 if self.precision < 1e-13 else 1e-3
+        layout = self.layout
+        return Problem(
+            lambda x: self.evaluate(x, share), layout.lower, layout.upper, freedom, noise, closeness, self.has_corners
+        )
+
+    def _floor(self, precision: float) -> Array:
+        return precision * np.where(self.weighting.logarithmic | self.weighting.proportional, 1.0, self.peaks)
+
+    def reweighted(self, point: "Point", held: int = 0) -> "Point":
+        """The same point under the noise levels that its residuals show. `held` unknowns were not fitted."""
+        renewed = copy.copy(self)
+        levels = [trace.outputs for trace in point.traces]
+        if self.weighting.proportional.any():
+            renewed._set_weights(levels, 1e-3)
+            point = Point(renewed, point.x, point.traces)
+        # Weighting an exactly matched output without limit would leave the others no say.
+        floor = (
+            self._floor(1e-40 if self.weighting.is_uniform and not self.priors else max(self.precision, 1e-9)) + 1e-150
+        )
+        leverages = point.leverages() * (1 - held / max(len(point.x), 1))
+        weighting = self.weighting.renewed(point.residuals_by_output(), leverages, floor)
+        result = copy.copy(renewed)
+        result.weighting = weighting
+        result._set_weights(levels, 1e-3)
+        return Point(result, point.x, point.traces)
+
+
+class Point:
+    """The objective at one vector of unknowns. `residuals[k]` is (samples, outputs), and 0 where nothing was measured."""
+
+    def __init__(self, objective: Objective, x: Array, traces: Sequence[Trace]) -> None:
+        self.objective, self.x, self.traces = objective, x, traces
+        with np.errstate(all="ignore"):
+            self.residuals = [self._residual(k) for k in range(len(traces))]
+            self.prior_residuals = np.array([(x[i] - prior.mean) / prior.std for i, prior in objective.priors])
+            self.cost = sum(map(objective.weighting.cost, self.residuals)) + float(
+                self.prior_residuals @ self.prior_residuals
+            )
+
+    def _residual(self, k: int) -> Array:
+        objective, outputs = self.objective, self.traces[k].outputs
+        errors = objective._transformed(outputs) - objective.targets[k][: len(outputs)]
+        return self.weighted(k, errors, of_outputs=False)
+
+    def weighted(self, k: int, array: Array, of_outputs: bool = True) -> Array:
+        """Changes of record `k`'s outputs, with any further axes, as changes of its residuals."""
+        objective, count = self.objective, len(array)
+        weights = objective.weights[k][:count]
+        if objective.weighting.logarithmic.any():
+            if of_outputs:
+                weights = weights / np.where(
+                    objective.weighting.logarithmic & (weights > 0), self.traces[k].outputs, 1.0
+                )
+            else:
+                array = np.where(weights > 0, array, 0.0)
+        array = array * weights.reshape(*weights.shape, *[1] * (array.ndim - 2))
+        return objective.error_filter(array) if objective.error_filter else array
+
+    def blocks(self, robust: bool = True) -> Iterator[Block]:
+        objective = self.objective
+        robust = robust and objective.weighting.loss != "squares"
+        for k, (residual, columns) in enumerate(zip(self.residuals, objective.layout.columns, strict=True)):
+            jacobian = self.traces[k].jacobian
+            if objective.is_plain[k] and not robust:
+                yield from ((residual[:, o], jacobian[:, o], columns, w) for o, w in enumerate(objective.weights[k][0]))
+                continue
+            jacobian = self.weighted(k, jacobian)
+            if robust:
+                root = np.sqrt(objective.weighting.trust(residual))
+                residual, jacobian = residual * root, jacobian * root[..., None]
+            yield residual.ravel(), jacobian.reshape(residual.size, -1), columns, 1.0
+        if objective.priors:
+            columns = np.array([i for i, _ in objective.priors])
+            yield self.prior_residuals, np.diag([1 / prior.std for _, prior in objective.priors]), columns, 1.0
+
+    @cached_property
+    def triangle(self) -> Triangle:
+        return triangle_of(self.blocks, len(self.x))
+
+    def residuals_by_output(self) -> list[Array]:
+        pairs = list(zip(self.residuals, self.objective.measured, strict=True))
+        return [np.concatenate([r[:, o][mask[:, o]] for r, mask in pairs]) for o in range(len(self.objective.counts))]
+
+    def leverages(self) -> Array:
+        """How many of the unknowns each output has spent its data on."""
+        objective, norms = self.objective, np.where(self.triangle.norms > 0, self.triangle.norms, 1.0)
+        if len(set(objective.weighting.groups)) == 1 and not objective.priors:
+            return len(self.x) * objective.counts / objective.counts.sum()
+        root = np.linalg.pinv(self.triangle.factor / norms, 1e-8) / norms[:, None]
+        total = np.zeros(len(objective.counts))
+        for k, columns in enumerate(objective.layout.columns):
+            jacobian, plain = self.traces[k].jacobian, objective.is_plain[k]
+            jacobian = jacobian if plain else self.weighted(k, jacobian)
+            for o in range(len(total)):
+                projected = jacobian[:, o] @ root[columns]
+                total[o] += np.vdot(projected, projected) * (objective.weights[k][0, o] ** 2 if plain else 1.0)
+        return total

@@ -1,0 +1,201 @@
+"""Looking for a better optimum than the one nearest the guess."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+
+from symid.data.record import Array
+from symid.estimation.objective import Objective, Point
+from symid.estimation.optimiser import Descent, Stop, minimise
+from symid.estimation.quality import is_convincing, is_poor
+from symid.estimation.starts import RandomStarts
+
+# In the rough seconds that `Objective.work` counts.
+_BUDGET = 8.0
+_QUICK_BUDGET = 0.5
+_ENOUGH_AGREE = 4
+_MOST_STARTS = 100
+_SCOUTING_ITERATIONS = 80
+
+
+@dataclass(frozen=True)
+class Starts:
+    """`rival` is a different point that fits as well as the best one, if the search met one."""
+
+    tried: int = 1
+    agreed: int = 1
+    rival: Array | None = None
+
+
+class Search:
+    def __init__(
+        self, objective: Objective, guesses: Array, start: Array, seed: int, progress: Callable[[str], None]
+    ) -> None:
+        self.objective, self.start, self.progress = objective, start, progress
+        self.problem = objective.problem()
+        self.random = RandomStarts(objective.layout, guesses, seed)
+        # Only the best descent keeps its simulation; of the others, the end and the cost.
+        self.best: Descent[Point] | None = None
+        self.ends: list[tuple[Array, float]] = []
+        self.tried = 0
+
+    def consider(self, descent: Descent[Point] | None) -> None:
+        self.tried += 1
+        if descent is None:
+            return
+        point = descent.point
+        self.ends.append((point.x, point.cost))
+        if self.best is None:
+            self.best = descent
+        elif self._ties(point.cost):
+            # Of equal optima, such as those with two terms exchanged, the user means the one like the guess.
+            closer = self._distance(point.x) < self._distance(self.best.point.x) - 0.05
+            if descent.stop.converged and (closer or not self.best.stop.converged):
+                self.best = descent
+        elif point.cost < self.best.point.cost:
+            self.best = descent
+
+    def _ties(self, cost: float) -> bool:
+        assert self.best is not None
+        return abs(cost - self.best.point.cost) <= 0.01 * self.problem.variance(self.best.point) + self.problem.noise
+
+    def _distance(self, x: Array) -> float:
+        known = (self.start != 0) & ~self.random.blind
+        ratios = x[known] / self.start[known]
+        return float(np.sum(np.log(np.abs(ratios) + 1e-12) ** 2 + 25 * (ratios < 0)))
+
+    def descend(self, x: Array, horizon: bool = False) -> None:
+        self.progress(f"Searching for a better optimum: start {self.tried + 1}")
+        point = self.objective.evaluate(self._grown(x) if horizon else x)
+        if point is None:
+            self.consider(None)
+            return
+        descent = minimise(replace(self.problem, closeness=1e-2), point, most_iterations=_SCOUTING_ITERATIONS)
+        if self.best is None or descent.point.cost < self.best.point.cost + 4 * self.problem.variance(self.best.point):
+            finish = minimise(self.problem, descent.point, most_iterations=300)
+            descent = replace(finish, iterations=descent.iterations + finish.iterations)
+        self.consider(descent)
+
+    def _grown(self, x: Array) -> Array:
+        """Fit the beginning of the records first: over a short time, a wrong frequency or growth rate is still near."""
+        objective = self.objective
+        longest = max(len(experiment) for experiment in objective.experiments)
+        share = max((len(x) + 4) / objective.counts.sum(), 6 / longest, 1 / 256)
+        while share < 0.75:
+            if (point := objective.evaluate(x, share)) is not None:
+                # Unknowns that the beginning hardly shows would be sent anywhere by its noise.
+                weak = (np.abs(x) * point.triangle.norms < 0.1 * np.sqrt(point.cost)) & (x != 0)
+                problem = replace(objective.problem(share).holding(weak, x), closeness=1.0)
+                x = minimise(problem, point, most_iterations=8).point.x
+            share *= 1.6
+        return x
+
+    def run(self, starts: int | None, segmented: Callable[[Array], Array | None]) -> None:
+        """Go on from the descents considered so far: up to `starts` in all, or by default until the best is credible."""
+        if starts == 1:
+            return
+        if self.best is not None:
+            self._search_delays()
+            if starts is None and is_convincing(self.best):
+                return
+        began = self.objective.work
+        for x, horizon in self._candidates(segmented):
+            spent = self.objective.work - began
+            if self.tried >= starts if starts else self._is_settled(spent):
+                break
+            before = self.best
+            self.descend(x, horizon)
+            if self.best is not None and (before is None or self.best.point.cost < 0.99 * before.point.cost):
+                self._search_delays()
+
+    def _is_settled(self, spent: float) -> bool:
+        blind = self.random.blind.any()
+        if spent > _BUDGET or self.tried >= _MOST_STARTS * (3 if blind else 1):
+            return True
+        if self.best is None:
+            return False
+        if is_convincing(self.best) and self.tried > 1 and spent > _QUICK_BUDGET / 4:
+            return True
+        enough = _ENOUGH_AGREE * (3 if blind or is_poor(self.best.point, 0.3) else 1)
+        agreed = self.outcome().agreed
+        return agreed >= enough and (spent > _QUICK_BUDGET or agreed >= 3 * enough)
+
+    def _candidates(self, segmented: Callable[[Array], Array | None]) -> Iterator[tuple[Array, bool]]:
+        dynamic, blind = self.objective.model.needs_time, self.random.blind.any()
+        if dynamic and not blind:
+            yield self.start, True
+        for number in count():
+            if number == 4 and self.best and is_poor(self.best.point, 0.5) and (x := segmented(self.start)) is not None:
+                yield x, True
+            if self.best is not None and self.best.stop is Stop.CORNER and number % 2:
+                # Corners come in clusters.
+                yield self.random.around(self.best.point.x, 0.01), False
+            elif self.best is not None and number % 4 == 3:
+                yield self.random.around(self._revived(self.best.point), 0.5, flips=0.1), False
+            else:
+                decades = 0.5 if number < 2 else 1.0 if number < 10 else 1.0 + number % 3 * 0.75
+                yield self._likeliest(decades, 0.1 * (number >= 6), 16 if blind else 3), dynamic and number % 4 == 2
+
+    def _revived(self, point: Point) -> Array:
+        """The point, with the guess back in place of each unknown that has lost its effect."""
+        lost = np.abs(point.x) * point.triangle.norms < 0.01 * np.sqrt(point.cost)
+        return np.where(lost, self.start, point.x)
+
+    def _likeliest(self, decades: float, flips: float, tries: int) -> Array:
+        candidates = [self.random.around(self.start, decades, flips, anywhere=True) for _ in range(tries)]
+        return min(candidates, key=lambda x: point.cost if (point := self.objective.evaluate(x)) else np.inf)
+
+    def _search_delays(self) -> None:
+        """The cost has a corner wherever a delay is a whole number of samples, and often minima far apart."""
+        layout, experiment = self.objective.layout, self.objective.experiments[0]
+        span = float(experiment.elapsed[-1])
+        if not (layout.delays.any() and experiment.has_time and span > 0):
+            return
+        interval = float(np.median(np.diff(experiment.elapsed))) or span / len(experiment)
+        for index in np.flatnonzero(layout.delays):
+            assert self.best is not None
+            if not is_convincing(self.best):
+                for x in self._promising_delays(index, span, interval):
+                    self.descend(x)
+            point = self.best.point
+            # Across a corner lies a rival only if the delay is uncertain on the scale of a sample.
+            if np.sqrt(self.problem.variance(point)) > 0.003 * interval * point.triangle.norms[index]:
+                for shift in (-0.6 * interval, 0.6 * interval):
+                    self.descend(
+                        np.clip(point.x + shift * (np.arange(len(layout)) == index), layout.lower, layout.upper)
+                    )
+
+    def _promising_delays(self, index: int, span: float, interval: float) -> list[Array]:
+        """The best few of a grid, each judged by the cost after one linear step in the other unknowns."""
+        assert self.best is not None
+        layout, held = self.objective.layout, np.arange(len(self.start)) == index
+        low = max(layout.lower[index], 0.0)
+        high = min(layout.upper[index], low + 0.6 * span)
+        each = self.objective.work / self.objective.tally.evaluations
+        size = int(np.clip(min((high - low) / interval, 0.1 * _BUDGET / each), 8, 200))
+        grid = low + (high - low) * ((np.arange(size) + 0.5) / size) ** 1.5
+        found = []
+        for centre in (self.start, self._revived(self.best.point)):
+            costs = np.full(size + 2, np.inf)
+            for k, delay in enumerate(grid, start=1):
+                if point := self.objective.evaluate(np.where(held, delay, centre)):
+                    costs[k] = point.cost - point.triangle.gain(self.problem.holding(held, point.x).full_step(point))
+            dips = np.flatnonzero((costs[1:-1] <= costs[:-2]) & (costs[1:-1] < costs[2:]))
+            found += [np.where(held, grid[k], centre) for k in sorted(dips, key=lambda k: costs[k + 1])[:2]]
+        return found
+
+    def outcome(self) -> Starts:
+        assert self.best is not None
+        best, variance = self.best.point, self.problem.variance(self.best.point)
+        near = max(variance, 1e-3 * best.cost) if self.best.stop is Stop.CORNER else 0.1 * variance
+        agreeing = [(x, cost) for x, cost in self.ends if cost <= best.cost + near + self.problem.noise]
+        rivals = [
+            x
+            for x, cost in agreeing
+            if self._ties(cost)
+            and np.sum((best.triangle.factor @ (x - best.x)) ** 2) > 100 * variance + 1e4 * self.problem.noise
+            if np.any(np.abs(x - best.x) > 0.02 * np.abs(best.x))
+        ]
+        return Starts(self.tried, len(agreeing), min(rivals, key=self._distance) if rivals else None)

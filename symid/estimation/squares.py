@@ -1,0 +1,129 @@
+"""A sum of squares near one point, reduced to a small triangle, and the steps that it proposes."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from symid.data.record import Array
+
+# Singular values of the column-normalised Jacobian below this share of the largest count as zero.
+RANK_TOLERANCE = 1e-10
+_BLOCK_ROWS = 8192
+_SAFE_FOR_CHOLESKY = 1e-7
+
+
+@dataclass(frozen=True)
+class Triangle:
+    """`|r + J d|^2 = |residual + factor d|^2 + constant`, where `J = Q factor`."""
+
+    factor: Array
+    residual: Array
+
+    @property
+    def norms(self) -> Array:
+        return np.sqrt(np.einsum("ij,ij->j", self.factor, self.factor))
+
+    @property
+    def gradient(self) -> Array:
+        return self.residual @ self.factor
+
+    def gain(self, step: Array) -> float:
+        """The fall in the sum of squares that the linear model predicts."""
+        change = self.factor @ step
+        return float(-change @ (2 * self.residual + change))
+
+
+class Evaluation(Protocol):
+    """What an optimiser needs to know at a point. `cost` is the sum of squares."""
+
+    x: Array
+    cost: float
+
+    @property
+    def triangle(self) -> Triangle: ...
+
+
+# Residuals, their Jacobian, the unknowns that its columns belong to, and a factor that the Jacobian still lacks.
+Block = tuple[Array, Array, Array, float]
+
+
+def triangle_of(blocks: Callable[[], Iterable[Block]], size: int) -> Triangle:
+    """The QR factorisation of the stacked blocks.
+
+    A well-conditioned Jacobian gets its factor from a Cholesky factorisation, which is several times
+    faster and then as good. Any other gets Householder reflections.
+    """
+    gram, gradient = np.zeros((size, size)), np.zeros(size)
+    for residual, jacobian, columns, weight in blocks():
+        gram[columns[:, None], columns] += weight**2 * (jacobian.T @ jacobian)
+        gradient[columns] += weight * (residual @ jacobian)
+    norms = np.sqrt(np.diag(gram))
+    if size and np.all((norms > 1e-140) & (norms < 1e140)):
+        cosines = gram / norms / norms[:, None]
+        if np.linalg.eigvalsh(cosines)[0] > _SAFE_FOR_CHOLESKY:
+            lower = np.linalg.cholesky(cosines)
+            return Triangle(lower.T * norms, np.linalg.solve(lower, gradient / norms))
+    whole = np.zeros((size + 1, size + 1))
+    for residual, jacobian, columns, weight in blocks():
+        for first in range(0, len(residual), _BLOCK_ROWS):
+            rows = slice(first, first + _BLOCK_ROWS)
+            stack = np.zeros((size + 1 + len(residual[rows]), size + 1), order="F")
+            stack[: size + 1], stack[size + 1 :, columns], stack[size + 1 :, -1] = (
+                whole,
+                weight * jacobian[rows],
+                residual[rows],
+            )
+            whole = np.linalg.qr(stack, mode="r")
+    return Triangle(whole[:size, :size], whole[:size, -1])
+
+
+def bounded_step(triangle: Triangle, units: Array, low: Array, high: Array, radius: float = np.inf) -> Array:
+    """The best step between `low` and `high` whose length, measured in `units`, is about `radius` at most.
+
+    This is the active-set method for bounded least squares, with the damping chosen on the first free set.
+    """
+    matrix, low, high = triangle.factor * units, low / units, high / units
+    step, slope = np.zeros(len(units)), triangle.residual @ matrix
+    free = (low < high) & ~((low >= 0) & (slope >= 0)) & ~((high <= 0) & (slope <= 0))
+    damping = None
+    for _ in range(3 * len(units) + 3):
+        if not free.any():
+            target = step
+        else:
+            left, values, right = np.linalg.svd(matrix[:, free], full_matrices=False)
+            pull = -(triangle.residual + matrix[:, ~free] @ step[~free]) @ left
+            kept = values > (RANK_TOLERANCE if radius == np.inf else 1e-15) * values[0]
+            values, pull = values[kept], pull[kept]
+            damping = _damping_for(values, pull, radius) if damping is None else damping
+            target = step.copy()
+            target[free] = (values * pull / (values**2 + damping)) @ right[kept]
+        if (outside := (target < low) | (target > high)).any():
+            limit = np.where(target < low, low, high)
+            shares = np.where(outside, (limit - step) / np.where(outside, target - step, 1.0), np.inf)
+            first = np.argmin(shares)
+            step = np.clip(step + shares[first] * (target - step), low, high)
+            step[first], free[first] = limit[first], False
+            continue
+        step = target
+        if free.all():
+            break
+        slope = (triangle.residual + matrix @ step) @ matrix + (damping or 0.0) * step
+        inward = np.where(free | (low == high), 0.0, np.where(step <= low, -slope, slope))
+        if inward.max() <= 1e-12 * np.abs(slope).max():
+            break
+        free[np.argmax(inward)] = True
+    return step * units
+
+
+def _damping_for(values: Array, pull: Array, radius: float) -> float:
+    """Newton's method on the reciprocal of the step's length, which is nearly linear in the damping."""
+    damping = 0.0
+    for _ in range(30):
+        terms = values * pull / (values**2 + damping)
+        length = float(np.sqrt(terms @ terms))
+        if not length > 1.1 * radius:
+            break
+        damping += (length / radius - 1) / float(np.sum((terms / length) ** 2 / (values**2 + damping)))
+    return damping

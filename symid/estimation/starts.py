@@ -1,0 +1,74 @@
+"""Where to start: the user's guesses made usable, and seeded random points around them."""
+
+from functools import lru_cache
+from itertools import combinations
+
+import numpy as np
+
+from symid.data.record import Array
+from symid.estimation.layout import Layout
+from symid.spec.model import Model
+
+
+@lru_cache(maxsize=64)
+def exchangeable(model: Model) -> tuple[tuple[str, str], ...]:
+    """Pairs of parameters that the equations cannot tell apart, such as two time constants in series."""
+    parts = [*(it.equation for it in (*model.states, *model.outputs)), *(delay.length for delay in model.delays)]
+    parts += [state.initial for state in model.states if state.initial is not None]
+    places = {it: [part for part in parts if it.symbol in part.free_symbols] for it in model.parameters if not it.fixed}
+    return tuple(
+        (a.name, b.name)
+        for a, b in combinations(places, 2)
+        if places[a] and places[a] == places[b]
+        if all(part.xreplace({a.symbol: b.symbol, b.symbol: a.symbol}) == part for part in places[a])
+    )
+
+
+def first_start(model: Model, layout: Layout, guesses: Array) -> Array:
+    """The guesses, with a neutral value where there is none, and equal exchangeable ones pulled apart."""
+    low, high = layout.lower, layout.upper
+    with np.errstate(invalid="ignore"):
+        middle = np.where(low > 0, np.sqrt(low * high), (low + high) / 2)
+        neutral = np.where(
+            np.isfinite(middle), middle, np.where(low >= 1, 2 * low, np.where(high <= 1, high - 1 - abs(high), 1.0))
+        )
+    means = np.array([it.prior.mean if it.prior else np.nan for it in layout.parameters])
+    x = np.where(np.isnan(guesses), np.where(np.isnan(means), neutral, means), guesses)
+    if len(set(x)) < len(x):
+        for pair in exchangeable(model):
+            if set(pair) <= set(layout.names):
+                i, j = map(layout.names.index, pair)
+                x[j] *= (0.8 if 0.8 * x[j] > low[j] else 1.25) if x[i] == x[j] else 1.0
+    return np.clip(x, low, high)
+
+
+class RandomStarts:
+    """Guesses are varied by factors, since their errors are. Unknowns without one range over all sizes."""
+
+    def __init__(self, layout: Layout, guesses: Array, seed: int) -> None:
+        self.layout = layout
+        self.blind = np.isnan(guesses)
+        self.random = np.random.default_rng(seed)
+
+    def around(self, centre: Array, decades: float, flips: float = 0.0, anywhere: bool = False) -> Array:
+        layout, random, size = self.layout, self.random, len(centre)
+        # Initial states and offsets are usually read off the data, so they are nearly right.
+        reach = np.where(layout.of_record, 0.2 * min(decades, 1.0), decades)
+        x = centre * 10 ** (reach * random.uniform(-1, 1, size))
+        x *= np.where(
+            (random.random(size) < flips) & (layout.lower < 0) & (layout.upper > 0) & ~layout.of_record, -1, 1
+        )
+        outside = (x < layout.lower) | (x > layout.upper)
+        x = np.where(self.blind & anywhere, self._anywhere(), x)
+        nearest = np.clip(x, layout.lower, layout.upper)
+        return np.where(outside & ~(self.blind & anywhere), centre + random.random(size) * (nearest - centre), nearest)
+
+    def _anywhere(self) -> Array:
+        low, high, random = self.layout.lower, self.layout.upper, self.random
+        share, size = random.random(len(low)), 10 ** random.normal(0, 2, len(low))
+        with np.errstate(all="ignore"):
+            between = np.where(
+                low > 0, low * (high / low) ** share, low + (high - low) * share ** np.where(low == 0, 3, 1)
+            )
+        beyond = np.where(low >= 0, low + size, np.where(high <= 0, high - size, np.where(share < 0.3, -size, size)))
+        return np.where(np.isfinite(low) & np.isfinite(high), between, beyond)

@@ -1,0 +1,84 @@
+"""How much each residual counts: noise levels, noise models and robust losses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from symid.data.record import Array
+from symid.spec.parts import Output
+
+WEIGHTS = ("auto", "rms", "none")
+LOSSES = ("squares", "huber", "cauchy")
+# In noise levels. Each keeps 95 % of the efficiency of least squares when there are no outliers.
+_KNEES = {"huber": 1.345, "cauchy": 2.385}
+_MEDIAN_TO_STD = 1.4826
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """A residual is an error divided by its output's `noise`.
+
+    Outputs with the same number in `groups` have their noise levels estimated together, in the
+    ratio that they start with. Group -1 is stated in the model and never estimated.
+    """
+
+    noise: Array
+    groups: Array
+    logarithmic: Array
+    proportional: Array
+    loss: str
+
+    @classmethod
+    def first(cls, outputs: Sequence[Output], measured: Array, weights: str, loss: str) -> "Weighting":
+        """Before any fit, each output's own variation stands in for its noise."""
+        stated = [output.noise if weights == "auto" else None for output in outputs]
+        logarithmic, proportional = (np.array([it == kind for it in stated]) for kind in ("log", "proportional"))
+        columns = [column[np.isfinite(column)] for column in measured.T]
+        rms = np.array([np.sqrt(np.mean(column**2)) if column.any() else 1.0 for column in columns])
+        spread = np.array([np.std(column) if len(column) else 0.0 for column in columns])
+        spread = np.where(logarithmic | proportional, 1.0, np.where(spread > 1e-9 * rms, spread, rms))
+        if weights != "auto":
+            ratios = rms if weights == "rms" else np.ones(len(rms))
+            return cls(ratios * np.max(spread / ratios), np.zeros(len(rms), int), logarithmic, proportional, loss)
+        known = np.array([isinstance(it, float) for it in stated])
+        noise = np.array([it if isinstance(it, float) else size for it, size in zip(stated, spread, strict=True)])
+        return cls(noise, np.where(known, -1, np.arange(len(rms))), logarithmic, proportional, loss)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether estimating the noise only rescales the cost, and so cannot move the optimum."""
+        return len(set(self.groups)) == 1 and self.loss == "squares" and not self.proportional.any()
+
+    def cost(self, residual: Array) -> float:
+        if self.loss == "squares":
+            return float(np.vdot(residual, residual))
+        knee, size = _KNEES[self.loss], np.abs(residual)
+        if self.loss == "huber":
+            return float(np.sum(np.where(size <= knee, size**2, knee * (2 * size - knee))))
+        return float(knee**2 * np.sum(np.log1p((size / knee) ** 2)))
+
+    def trust(self, residual: Array) -> Array:
+        """The weight that gives a squared residual the slope of the loss."""
+        relative = np.abs(residual) / _KNEES.get(self.loss, np.inf)
+        return 1 / np.maximum(relative, 1.0) if self.loss == "huber" else 1 / (1 + relative**2)
+
+    def variance_factor(self, residual: Array) -> float:
+        """What turns `inv(J'J)`, with every residual trusted, into the covariance under a robust loss (Huber's formula)."""
+        trust = self.trust(residual)
+        curvature = trust == 1 if self.loss == "huber" else trust * (2 * trust - 1)
+        return float(np.mean((trust * residual) ** 2) / np.mean(curvature) ** 2)
+
+    def renewed(self, residuals: Sequence[Array], leverages: Array, floor: Array) -> "Weighting":
+        """Noise levels from each output's residuals, which have lost `leverages` degrees of freedom to the fit."""
+        noise = self.noise.copy()
+        for group in set(self.groups) - {-1}:
+            members = self.groups == group
+            pooled = np.concatenate([part for part, member in zip(residuals, members, strict=True) if member])
+            if len(pooled):
+                square = (
+                    np.mean(pooled**2) if self.loss == "squares" else (_MEDIAN_TO_STD * np.median(np.abs(pooled))) ** 2
+                )
+                factor = np.sqrt(square * len(pooled) / max(len(pooled) - leverages[members].sum(), 0.5))
+                noise[members] *= max(factor, np.max(floor[members] / noise[members]))
+        return replace(self, noise=noise)

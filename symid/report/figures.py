@@ -1,0 +1,50 @@
+"""What every plot shares: its look, users' text kept as text, and saving."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from symid.data.record import Array
+from symid.files import PathLike, picture_format, write_atomically
+from symid.summary import printable
+
+DATA, MODEL, OTHER = "#555555", "#d55e00", "#0072b2"
+_MOST_POINTS = 6000
+
+
+def plain(text: str, unit: str = "") -> str:
+    """A label in which a dollar sign starts no formula."""
+    return printable(f"{text} ({unit})" if unit else text)[:120].replace("$", r"\$")
+
+
+def panels(rows: int, columns: int = 1, height: float = 2.4, width: float = 8.0, **options: Any) -> tuple[Figure, Any]:
+    """A figure, which needs no window system, and its axes as a (rows, columns) array."""
+    figure = Figure(figsize=(width, 0.7 + rows * height), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options)
+    for panel in axes.flat:
+        panel.grid(alpha=0.25)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def thinned(y: Array) -> Array:
+    """The rows worth drawing of a long signal: the lowest and highest of each stretch."""
+    if len(y) <= _MOST_POINTS:
+        return np.arange(len(y))
+    stretch = 2 * len(y) // _MOST_POINTS + 1
+    blocks = np.pad(y, (0, -len(y) % stretch), mode="edge").reshape(-1, stretch)
+    ends = [np.argmin(np.nan_to_num(sign * blocks, nan=np.inf), axis=1) for sign in (1, -1)]
+    return np.unique(np.minimum(np.concatenate([end + stretch * np.arange(len(blocks)) for end in ends]), len(y) - 1))
+
+
+def picture(figure: Figure, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=110)
+    return buffer.getvalue()
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    write_atomically(path, picture(figure, picture_format(Path(path))))
