@@ -6,10 +6,11 @@ import sympy as sp
 
 from symid.identifiability.branches import without_branches
 from symid.identifiability.delays import first_value, without_delays
-from symid.identifiability.program import parts_of
+from symid.identifiability.program import parts_of, written_out_size
 from symid.identifiability.system import System, pruned, reached, substitute
 from symid.identifiability.work import Work
 from symid.spec.expressions import exact
+from symid.spec.linearity import split_terms
 from symid.spec.model import Model
 from symid.spec.parts import TIME
 
@@ -29,6 +30,10 @@ def prepare(model: Model, work: Work, also_measured: sp.Expr | None = None) -> S
     system = system.substituted(knowns)
     system = without_delays(system, model, knowns, work) if model.delays else pruned(system)
     system = pruned(without_branches(system, model, work))
+    if _may_have_several_equilibria(system, work):
+        system = system.noting(
+            "Should there be several equilibria, the verdicts are for one where only states guessed as 0 are at zero."
+        )
     if not system.equations:
         # Without states every row stands alone, and time is one more input.
         aliased = system.step is not None and any(output.has(TIME) for output in system.outputs)
@@ -59,6 +64,12 @@ def _as_written(model: Model, also_measured: sp.Expr | None) -> System:
         steady={steady[state.symbol]: state.guess for state in resting},
         rests=(rest,) if rest else (),
     )
+
+
+def _may_have_several_equilibria(system: System, work: Work) -> bool:
+    residuals = [residual for rest in system.rests for residual in rest.values()]
+    work.spend(50 * written_out_size(residuals))
+    return any(not term.is_Atom for residual in residuals for term in split_terms(residual, set(system.steady)))
 
 
 def _singular_at_start(system: System) -> list[sp.Expr]:

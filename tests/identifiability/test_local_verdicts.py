@@ -135,6 +135,16 @@ def test_a_piecewise_model_says_that_the_data_must_visit_its_branches(model):
     assert not check(model("K", "K*u"), time_limit=0).notes
 
 
+def test_the_guess_of_a_steady_state_chooses_between_equilibria(model):
+    def verdicts(start):
+        result = check(model("r K", "x", dynamics={"x": "r*x*(1 - x/K) - u*x"}, states={"x": start}), time_limit=0)
+        assert "several equilibria" in str(result)
+        return set(result.parameters.values())
+
+    assert verdicts("steady") == {"identifiable"}
+    assert verdicts({"steady": True, "guess": 0}) == {"unidentifiable"}
+
+
 def test_every_entry_of_a_long_table_is_reached(model):
     names = [f"v{i}" for i in range(40)]
     table = {"f": {"x": [i**2 / 1000 for i in range(40)], "y": names}}
