@@ -93,7 +93,11 @@ class Layout:
             return True
         lines = [other for other in self._waiting if not other.is_comment]
         if not lines:
-            return not (other_width and self._blanks and self._header(row, with_numbers=False))
+            comment = self._header(row, with_numbers=False)
+            known = table.header.names if table.header else []
+            # Any remark may have as many words as there are columns; a new header also reuses a name.
+            renames = comment is not None and comment.names != known and bool({*comment.names} & {*known} - {""})
+            return not (renames or (comment and other_width and self._blanks))
         if self._are_repeats(table, lines):
             return True
         header = find_header(lines, row, self._spaced, with_numbers=False)

@@ -166,6 +166,9 @@ def require(label: str, columns: Sequence[Column], matches: Matches, needed: Ite
         wanted = listed("time 't'" if name == TIME else f"'{name}'" for name in missing)
         remedy = f"Say which to use with --column {missing[-1]}=HEADER (or its position)"
         remedy += "; if the file has no time column, give the sample time with --dt" * (TIME in missing)
+        for other, position in matches.found.items():
+            if match([columns[position]], missing, {}, need_time=False).found.keys() & set(missing):
+                remedy = f"Column '{columns[position].header}' is taken by '{other}'. {remedy}"
         raise DataError(f"{label}: no column for {wanted}; {inventory(columns)}. {remedy}{hint and '. '}{hint}")
 
 

@@ -14,7 +14,7 @@ from symid.data.layout import Layout, main_tables
 from symid.data.options import Options
 from symid.data.rows import COMMENT, INVISIBLE, SPACES, VALUE, kind_of, row_of, split
 from symid.data.stamps import SHAPE
-from symid.data.table import Table
+from symid.data.table import MOST_SETTINGS, Table
 from symid.errors import DataError
 from symid.files import detect_encoding
 
@@ -131,6 +131,8 @@ def _parse_block(table: Table, chunk: str, lines: list[str], separator: str, opt
         or not chunk.strip()
     ):
         return None
+    if table.labelled and table.length <= MOST_SETTINGS:
+        return None  # It may yet turn out to be a list of settings.
     width = len(table.first.cells)
     # The C parser takes every point as decimal, which between semicolons has to be proved first.
     marks = {*numerals.proofs("\n".join(table.first.cells)), *(options.decimal or "")}

@@ -69,7 +69,7 @@ def test_column_option_by_header_or_position(experiment):
         ({"u": "c"}, "no such column; the columns are"),
         ({"u": 9}, "no such column"),
         ({"u": "a", "y": 2}, "to both 'u' and 'y'"),
-        ({"u": "y"}, "no column for 'y'"),
+        ({"u": "y"}, "no column for 'y'.*Column 'y' is taken by 'u'"),
     ],
 )
 def test_wrong_column_option_is_refused(experiment, columns, message):

@@ -106,6 +106,7 @@ def test_what_is_skipped_is_said(experiment, content, note):
         (GERMAN.replace("2,5", "2.5"), "line 3, column 'u': '2.5' and the earlier '1,5'"),
         ("# log\n\n" + CLEAN.replace("\n1,", "\n0.25,"), "line 6, column 't': time runs backwards"),
         (CLEAN.replace("2.5,", '"2,'), "line 3, column 'u'"),
+        ("# t,u,y\n" + BODY + "# t,y,u\n2,1,1\n3,1,1\n", "2 tables"),
         ("t,u,y\n", "no rows"),
         (" \n", "empty"),
         (bytes(range(256)), "not text"),
