@@ -130,7 +130,7 @@ class AdaptiveSteps(Integrator):
         bound, length = self.bound, lax.stop_gradient(segment.length)
         wanted = jnp.minimum(jnp.minimum(memory.step, self.longest_step), aim)
         smallest = length * jnp.maximum(1e-14, 1e-12 * done)
-        count = jnp.maximum(jnp.ceil((1 - done) * length / jnp.maximum(wanted, smallest) - 1e-6), 1.0)
+        count = jnp.maximum(jnp.ceil((1 - done) * length / jnp.maximum(wanted, smallest) - 1e-10), 1.0)
         share = jnp.where(
             count > 1, jnp.where(wanted == aim, jnp.maximum(aim, smallest) / length, (1 - done) / count), 1 - done
         )

@@ -40,9 +40,11 @@ class _SharedChord(optx.AbstractRootFinder):
     def step(self, fn: Any, y: Value, args: Any, options: Any, state: Value, tags: Any) -> tuple[Value, Value, Any]:
         newton = next(part for part in args if isinstance(part, _Newton))
         residual, aux = fn(y, args)
-        change = matmul(newton.inverse, residual)
+        # diffrax sends the explicit first stage here too, with a zero diagonal: one plain step solves it.
+        explicit = args[1] == 0
+        change = jnp.where(explicit, residual, matmul(newton.inverse, residual))
         size = lax.stop_gradient(jnp.max(jnp.abs(change) / (newton.allowed + 1e-8 * jnp.abs(y))))
-        return y - change, size, aux
+        return y - change, jnp.where(explicit, 0.0, size), aux
 
     def terminate(self, fn: Any, y: Value, args: Any, options: Any, state: Value, tags: Any) -> tuple[Value, Any]:
         return state < 0.05, optx.RESULTS.successful

@@ -157,7 +157,11 @@ class _Stepper(Generic[E]):
             else:
                 step = bounded_step(model, units, low, high, self.radius)
             expected, length = model.gain(step), float(np.linalg.norm(step / units))
-            if not expected > max(1e-2 * problem.closeness**2 * problem.variance(point), 2e-16 * point.cost):
+            # Steps this far below a standard error only creep towards a corner.
+            creeping = problem.has_corners and np.sum((model.factor @ step) ** 2) < 1e-4 * min(
+                problem.variance(point), point.triangle.gain(full)
+            )
+            if creeping or not expected > max(1e-2 * problem.closeness**2 * problem.variance(point), 2e-16 * point.cost):
                 return None
             moved = np.where(multiplied, x * _factor_for(step / x), x + step)
             moved = np.where(step <= (problem.lower - x), np.where(multiplied, moved, problem.lower), moved)
