@@ -1,0 +1,1 @@
+"""Models without equations: step tests, polynomial models and static curves. Nothing here loads JAX."""
