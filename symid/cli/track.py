@@ -1,0 +1,236 @@
+"""`symid track`."""
+
+import contextlib
+import csv
+import dataclasses
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from symid.cli import options
+from symid.cli.output import emit, emit_table, progress, warn
+from symid.cli.reading import Reading
+from symid.cli.targets import check_targets
+from symid.errors import SymidError, listed, require_choice
+
+if TYPE_CHECKING:
+    from symid.recursive.law import Law
+    from symid.recursive.live import Live
+    from symid.recursive.polynomials import ARX
+    from symid.recursive.result import Tracking
+    from symid.recursive.state import State
+    from symid.recursive.tracker import Tracker
+
+
+def _option(metavar: str, text: str, *flags: str) -> Any:
+    return typer.Option(*flags, metavar=metavar, help=text)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+@dataclasses.dataclass(frozen=True)
+class Polynomials:
+    orders: Annotated[str | None, _option("NA,NB,NK", "Track an ARX model with these orders, in place of MODEL.")] = (
+        None
+    )
+    inputs: Annotated[str | None, _option("NAME,...", "Its inputs.  [default: u]")] = None
+    outputs: Annotated[str | None, _option("NAME,...", "Its outputs.  [default: y]")] = None
+    offset: Annotated[bool, typer.Option("--offset", help="Add a constant, for signals that do not rest at 0.")] = False
+    filter_time: Annotated[float | None, _option("T", "Work in continuous time, through a filter this fast.")] = None
+    filter_order: Annotated[int | None, _option("N", "The order of that filter.  [default: NA]")] = None
+    hold: Annotated[str | None, _option("zero|linear", "What the inputs do between samples, in continuous time.")] = (
+        None
+    )
+
+    def given(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if value is not None and value is not False}
+
+    def model(self) -> "ARX":
+        from symid.recursive.polynomials import ARX
+
+        settings = self.given()
+        try:
+            na, nb, nk = map(int, settings.pop("orders").split(","))
+        except ValueError:
+            raise SymidError(f"--orders {self.orders}: write three whole numbers, as in 2,2,1") from None
+        for key in {"inputs", "outputs"} & settings.keys():
+            settings[key] = [name.strip() for name in settings[key].split(",")]
+        return ARX(na, nb, nk, **settings)
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuning:
+    estimator: Annotated[str, _option("NAME", "lddif, rls, least-squares, gradient or integral-gradient.")] = "lddif"
+    forgetting: Annotated[float | None, _option("LAMBDA", "lddif, rls: 1 forgets nothing.  [default: 0.985]")] = None
+    correction: Annotated[float | None, _option("DELTA", "lddif: added to the covariance at each sample.")] = None
+    covariance: Annotated[str | None, _option("P0,...", "The first covariance: a number, or a diagonal.")] = None
+    reset_every: Annotated[int | None, _option("N", "rls: reset the covariance after this many samples.")] = None
+    reset_error: Annotated[float | None, _option("E", "rls: reset the covariance at an error above this.")] = None
+    gain: Annotated[str | None, _option("GAMMA,...", "Gradient laws: a number, or a diagonal.  [default: 1]")] = None
+    forgetting_rate: Annotated[float | None, _option("BETA", "least-squares, integral-gradient: per unit time.")] = None
+    normalisation: Annotated[float | None, _option("ALPHA", "Adaptive laws: divide by 1 + ALPHA phi'phi.")] = None
+
+    def law(self) -> "Law":
+        from symid.recursive.tracker import ESTIMATORS
+
+        require_choice("estimator", self.estimator, ESTIMATORS)
+        kind = ESTIMATORS[self.estimator]
+        known = [field.name for field in dataclasses.fields(kind)]
+        settings = {key: value for key, value in vars(self).items() if value is not None and key != "estimator"}
+        for key, value in settings.items():
+            if key not in known:
+                raise SymidError(f"{_flag(key)} is not for {self.estimator}, which takes {listed(map(_flag, known))}")
+            if isinstance(value, str):
+                entries = [options.number(_flag(key), text) for text in value.split(",")]
+                settings[key] = entries if len(entries) > 1 else entries[0]
+        return kind(**settings)
+
+
+def track(
+    sources: Annotated[
+        list[str],
+        typer.Argument(metavar="[MODEL] DATA", help="A model, unless --orders is given; a file, or - for live rows."),
+    ],
+    *,
+    polynomials: Polynomials,
+    tuning: Tuning,
+    settings: options.Set = None,
+    bound: Annotated[list[str] | None, _option("NAME=LOW:HIGH", "Keep a parameter within. Repeatable.")] = None,
+    integrator: Annotated[str, _option("auto|exact|adaptive|stiff", "How to integrate a model.")] = "auto",
+    excitation_window: Annotated[int | None, _option("N", "Judge excitation over this many samples.")] = None,
+    resume: Annotated[Path | None, _option("FILE", "Go on from a saved state.")] = None,
+    save_state: Annotated[Path | None, _option("FILE", "Save the last state; may be the resumed file.")] = None,
+    save_model: options.SaveModel = None,
+    output: options.Output = None,
+    plot: options.Plot = None,
+    json: options.Json = False,
+    reading: Reading,
+) -> None:
+    """Follow parameters as they change, along a file or live.
+
+    With - for DATA, each row on standard input is answered at once with a row of CSV.
+    """
+    if len(sources) != (2 if polynomials.orders is None else 1):
+        raise SymidError("give MODEL DATA, or DATA with --orders NA,NB,NK; one record is tracked at a time")
+    if polynomials.orders is None and (given := polynomials.given()):
+        raise SymidError(f"{_flag(next(iter(given)))} goes with --orders; a model file says that itself")
+    kept = resume and not (save_state and resume.resolve() == save_state.resolve())
+    check_targets([*sources, str(resume) if kept else None], save_state, save_model, output, plot=plot)
+    record = None if sources[-1] == "-" else reading.read(sources[-1])
+    with progress("Tracking"):
+        from symid.recursive.tracker import Tracker
+        from symid.recursive.tracking import track_record
+
+        is_file = polynomials.orders is None
+        model = options.load_model(sources[0], settings) if is_file else polynomials.model()
+        start = None if is_file else options.numbers("--set", settings)
+        tracker = Tracker(model, tuning.law(), start=start, bounds=_bounds(bound), integrator=integrator)
+        state = tracker.load(resume) if resume else tracker.init()
+        result = None if record is None else track_record(tracker, state, record, excitation_window)
+    if result is None:
+        result = _follow(tracker, state, reading, excitation_window, output, json, save_state)
+    else:
+        if output:
+            emit_table(result.columns(), output)
+        if save_state:
+            result.save_state(save_state)
+    if record is not None or json or output:
+        emit(result, json)
+    else:
+        for warning in result.warnings:
+            warn(warning)
+    if save_model:
+        result.to_model().save(save_model)
+    if plot:
+        from symid.report import figures, tracking_plots
+
+        figures.save_figure(tracking_plots.trajectories(result), plot)
+    if not result.converged:
+        raise typer.Exit(1)
+
+
+def _bounds(words: list[str] | None) -> dict[str, Any]:
+    bounds = {}
+    for name, text in options.assignments("--bound", words).items():
+        if len(ends := text.split(":")) != 2:
+            raise SymidError(f"--bound {name}={text}: write it as NAME=LOW:HIGH; either end may be left out")
+        bounds[name] = tuple(options.number(f"--bound {name}", end) if end.strip() else None for end in ends)
+    return bounds
+
+
+def _follow(
+    tracker: "Tracker",
+    state: "State",
+    reading: Reading,
+    window: int | None,
+    output: Path | None,
+    quiet: bool,
+    save_state: Path | None,
+) -> "Tracking":
+    """Answer each row of standard input, until it ends, the reader leaves, or the user stops the command."""
+    from symid.data.reading import STANDARD_INPUT
+    from symid.recursive.live import Live
+    from symid.recursive.result import column_names
+    from symid.report.tables import csv_cell
+
+    live = Live(tracker, state, STANDARD_INPUT, window, reading.dt or (None if tracker._clocked else 1.0), warn)
+    with _table(output, quiet) as target, _stoppable():
+        writer = csv.writer(target, lineterminator="\n")
+        try:
+            for row in _answers(live, reading):
+                if live.count == 1:
+                    writer.writerow(map(csv_cell, column_names(tracker)))
+                writer.writerow(map(csv_cell, row))
+                target.flush()
+        except BrokenPipeError:
+            # Python flushes once more as it ends.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), target.fileno())
+        except KeyboardInterrupt:
+            if not live.count:
+                raise
+        finally:
+            # Also after a bad row, so that days of tracking are not lost with it.
+            if save_state and live.count:
+                tracker.save(live.state, save_state)
+    return live.result()
+
+
+def _answers(live: "Live", reading: Reading) -> Iterator[list[float]]:
+    tracker = live.tracker
+    timed = tracker._clocked or reading.dt is not None
+    for count, row in enumerate(reading.rows(["t"] * timed + [*tracker.inputs, *tracker.outputs])):
+        yield live.take(row[0] if timed else float(count), row[timed:]).tolist()
+
+
+@contextlib.contextmanager
+def _table(output: Path | None, quiet: bool) -> Iterator[IO[str]]:
+    """Where live rows go. A file grows row by row, so that it can be watched."""
+    if not output and not quiet:
+        yield sys.stdout
+        return
+    try:
+        with (output or Path(os.devnull)).open("w", encoding="utf-8", newline="") as stream:
+            yield stream
+    except OSError as cause:
+        raise SymidError(f"{output}: cannot be written: {cause.strerror}") from None
+
+
+@contextlib.contextmanager
+def _stoppable() -> Iterator[None]:
+    """Let a service manager's request to stop act like Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,66 @@
+"""What every estimator is given for one sample, and what it gives back."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from symid.compiler.dense import matmul
+from symid.compiler.lowering import Value
+from symid.data.record import Array
+
+
+class Sample(NamedTuple):
+    """Weighted equations, zero where a measurement is missing. The columns of the estimate share each regressor."""
+
+    regressor: Value  # (equations, size)
+    error: Value  # (equations, columns), at the estimate before this sample
+    largest_error: Value  # without weights
+    dt: Value
+    # How far each parameter may be from its guess, or 0 if that is not known. None for a plain regression.
+    spread: Value = None
+    # The factor by which the errors have just grown.
+    growth: Value = None
+    # The squared size of what is new in each regressor, if the structure can tell; 0 where it cannot.
+    novelty: Value = None
+
+    def error_after(self, row: int, change: Value) -> Value:
+        return self.error[row] - matmul(self.regressor[row], change)
+
+
+class Step(NamedTuple):
+    estimate: Value  # (size, columns)
+    memory: Any
+    # The gain matrix. A projection must use the same one, or it could make the estimator diverge.
+    metric: Value
+    # For each equation, the error that is left for the noise to explain, and the leverage `phi' P phi`.
+    innovation: Value
+    leverage: Value
+
+
+@dataclass(frozen=True)
+class Law:
+    """Base of the estimators: settings, and a pure step on a memory of the estimator's own."""
+
+    name: ClassVar[str]
+    needs_time: ClassVar[bool] = False
+
+    def start(self, size: int, columns: int, spread: Array) -> Any:
+        raise NotImplementedError
+
+    def step(self, estimate: Value, memory: Any, sample: Sample) -> Step:
+        raise NotImplementedError
+
+    def retention(self, dt: Value) -> Value:
+        """The share of the past that one sample keeps."""
+        return 0.99
+
+
+def normaliser(normalisation: float, regressor: Value) -> Value:
+    """The signal `m**2` of the adaptive laws."""
+    return 1 + normalisation * jnp.sum(regressor**2) if normalisation else 1.0
+
+
+def faded_length(rate: Value, dt: Value) -> Value:
+    """The integral of `exp(-rate*t)` from 0 to `dt`."""
+    return jnp.where(rate > 0, -jnp.expm1(-rate * dt) / jnp.where(rate > 0, rate, 1.0), dt)

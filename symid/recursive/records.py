@@ -1,0 +1,105 @@
+"""The update compiled, for one row and for a whole record."""
+
+import functools
+import hashlib
+from collections import OrderedDict
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from symid.compiler import store, xla
+from symid.compiler.dense import put
+from symid.compiler.lowering import Value
+from symid.recursive.state import State
+from symid.recursive.update import Update
+
+# Records go through in pieces of one size, so one program serves every length.
+_PIECE = 8192
+_MOST_IN_MEMORY = 32
+_programs: OrderedDict[Any, Any] = OrderedDict()
+
+
+class History(NamedTuple):
+    """The public fields of the state after each sample, stacked."""
+
+    estimate: Value
+    stderr: Value
+    prediction: Value
+    regressor: Value
+
+
+def scanned(update: Update, state: State, inputs: Value, outputs: Value, times: Value) -> tuple[State, History]:
+    """For use inside the caller's own `jit` or `vmap`."""
+
+    def step(state: State, row: tuple[Value, Value, Value]) -> tuple[State, History]:
+        state = update(state, *row)
+        return state, History(*state[:4])
+
+    return lax.scan(step, state, (inputs, outputs, times))
+
+
+@functools.cache
+def _code() -> str:
+    return hashlib.sha256(
+        b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    ).hexdigest()
+
+
+def _program(function: Callable[..., Any], update: Update, key: str, arguments: tuple[Any, ...]) -> Any:
+    # A user's constraint may hold anything, also what a kernel cannot, and has no name to be stored under.
+    own = update.constraint is None
+    kernel = own and xla.has_one_kernel(jax.default_backend())
+    name = (function.__name__, key, kernel, _code(), update.constraint)
+    if name not in _programs:
+        if (found := store.fetch(name) if own else None) is None:
+            found = xla.compile_ahead(functools.partial(function, update), arguments, kernel)
+            if own:
+                store.keep(name, *found)
+        _programs[name] = found[0]
+        if len(_programs) > _MOST_IN_MEMORY:
+            _programs.popitem(last=False)
+    return _programs[name]
+
+
+def _track_row(update: Update, state: State, row: Value) -> tuple[State, Value]:
+    width = len(update.structure.inputs)
+    return update(state, row[:width], row[width:-1], row[-1]), jnp.zeros(1)
+
+
+def _track_piece(update: Update, state: State, rows: Value, count: Value) -> tuple[Any, Value]:
+    def step(index: Value, carry: tuple[State, Value]) -> tuple[State, Value]:
+        state = _track_row(update, carry[0], rows[index])[0]
+        return state, put(carry[1], index, jnp.concatenate([leaf.ravel() for leaf in state[:4]]))
+
+    history = jnp.zeros((len(rows), sum(leaf.size for leaf in state[:4])))
+    return lax.fori_loop(0, count, step, (state, history)), jnp.zeros(1)
+
+
+def one_row(update: Update, key: str, state: State, row: Value) -> State:
+    """`row` holds the inputs, the outputs and the time."""
+    return _program(_track_row, update, key, (state, row))(state, row)[0]
+
+
+def all_rows(
+    update: Update, key: str, state: State, inputs: Value, outputs: Value, times: Value
+) -> tuple[State, History]:
+    """`key` must name all that the update depends on."""
+    shapes = [leaf.shape for leaf in state[:4]]
+    ends = np.cumsum([leaf.size for leaf in state[:4]])
+    table = np.empty((len(times), ends[-1]))
+    width, program = inputs.shape[1], None
+    for begin in range(0, len(times), _PIECE):
+        part, count = slice(begin, begin + _PIECE), min(_PIECE, len(times) - begin)
+        rows = np.zeros((_PIECE, width + outputs.shape[1] + 1))
+        rows[:count, :width], rows[:count, width:-1], rows[:count, -1] = inputs[part], outputs[part], times[part]
+        arguments = (state, rows, np.int64(count))
+        program = program or _program(_track_piece, update, key, arguments)
+        (state, kept), _ = program(*arguments)
+        table[part] = np.asarray(kept)[:count]
+    parts = np.split(table, ends[:-1], axis=1)
+    return state, History(*(part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True)))
