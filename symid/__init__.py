@@ -9,8 +9,11 @@ from typing import TYPE_CHECKING, Any
 from symid.errors import DataError, ModelError, SimulationError, SymidError
 
 if TYPE_CHECKING:
+    from symid.analysis.asymptotes import bode_guess
     from symid.analysis.comparison import compare
     from symid.analysis.fitting import fit
+    from symid.analysis.frequency import fit_frequency
+    from symid.analysis.linearisation import linearise
     from symid.analysis.result import Fit
     from symid.analysis.sensitivity import sensitivity
     from symid.analysis.validation import validate
@@ -29,10 +32,13 @@ _HOMES = {
     "Data": "data.record",
     "Fit": "analysis.result",
     "Model": "spec.model",
+    "bode_guess": "analysis.asymptotes",
     "check": "identifiability.check",
     "compare": "analysis.comparison",
     "compile": "compiler.compiled",
     "fit": "analysis.fitting",
+    "fit_frequency": "analysis.frequency",
+    "linearise": "analysis.linearisation",
     "load": "spec.loading",
     "read_data": "data.reading",
     "save_fit": "report.saved",
@@ -49,10 +55,13 @@ __all__ = [
     "ModelError",
     "SimulationError",
     "SymidError",
+    "bode_guess",
     "check",
     "compare",
     "compile",
     "fit",
+    "fit_frequency",
+    "linearise",
     "load",
     "read_data",
     "save_fit",

@@ -50,7 +50,7 @@ def about_estimates(
 def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iterator[str]:
     point, starts = solution.point, solution.starts
     model, layout = point.objective.model, point.objective.layout
-    if is_poor(point, 0.5):
+    if is_poor(point, 0.6):
         hint = "; for an unstable or chaotic plant, try --segments" if model.states and not model.delays else ""
         yield f"the fit is poor, so the estimates and error bars mean little. Check the model and the guesses{hint}"
     if solution.stop is Stop.CORNER:

@@ -45,6 +45,8 @@ class Band:
 class Fit(Result):
     """What `symid.fit` returns. It can stand wherever a model can, with its estimates as the guesses."""
 
+    _kind = "simulation"
+
     def __init__(
         self, model: Model, solution: Solution, settings: Settings, validation: Validation | None = None
     ) -> None:
@@ -103,6 +105,8 @@ class Fit(Result):
 
     @cached_property
     def outputs(self) -> dict[str, Score]:
+        if self._kind != "simulation":
+            return scores(self._point, "not needed", self._kind)
         if self._settings.segments > 1:
             return scores(self._point, f"estimated anew for each of {self._settings.segments} segments")
         return scores(self._point, initial_state_in_words(self._objective.model, "estimated"))
@@ -250,6 +254,7 @@ class Fit(Result):
         status = f"{'Converged' if self.converged else 'NOT CONVERGED'} after {self.iterations} iterations: {self.message}{starts}."
         start = next(iter(self.outputs.values())).initial_state
         caption = f"Free simulation by {ran}; initial state {start}" if self._objective.model.states else ""
+        caption = caption if self._kind == "simulation" else f"The weighted parts of the {self._kind}"
         blocks: list[Table | str] = [
             status,
             _table("Parameter", self.parameters),

@@ -25,7 +25,7 @@ class Score:
     errn: float
     samples: int
     unit: str
-    # "simulation" or "prediction", and in words, where the initial state came from.
+    # "simulation" or "frequency response"; and in words, where the initial state came from.
     kind: str
     initial_state: str
 
@@ -52,14 +52,14 @@ def comparisons(point: Point) -> list[Comparison]:
     return [of(it, trace.outputs) for it, trace in zip(point.objective.experiments, point.traces, strict=True)]
 
 
-def scores(point: Point, initial_state: str) -> dict[str, Score]:
+def scores(point: Point, initial_state: str, kind: str = "simulation") -> dict[str, Score]:
     records, found = comparisons(point), {}
     measured, errors = np.concatenate([it.measured for it in records]), np.concatenate([it.errors for it in records])
     for output, y, error in zip(point.objective.model.outputs, measured.T, errors.T, strict=True):
         y, error = y[np.isfinite(y)], error[np.isfinite(y)]
         rmse, spread, size = (math.sqrt(np.mean(x**2)) for x in (error, y - y.mean(), y)) if len(y) else [math.nan] * 3
         fit, errn = 100 * (1 - rmse / spread) if spread else math.nan, 100 * rmse / size if size else math.nan
-        found[output.name] = Score(rmse, fit, errn, len(y), output.unit, "simulation", initial_state)
+        found[output.name] = Score(rmse, fit, errn, len(y), output.unit, kind, initial_state)
     return found
 
 

@@ -96,9 +96,7 @@ def fit(
     weights: options.Weights = "auto",
     validate: options.Validate = None,
     split: options.Split = None,
-    only: Annotated[
-        str | None, typer.Option(metavar="A,B,...", help="Estimate these parameters; hold the others.")
-    ] = None,
+    only: options.Only = None,
     outputs: Outputs,
     noise: Annotated[
         list[str] | None, typer.Option(metavar="OUTPUT=STD", help="A noise level, to tell noise from undermodelling.")
@@ -132,7 +130,7 @@ def fit(
             records,
             weights=weights,
             validate=fresh,
-            only=None if only is None else [name.strip() for name in only.split(",")],
+            only=options.names(only),
             segments=segments,
             error_filter=error_filter,
             prefilter=prefilter,

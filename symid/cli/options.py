@@ -27,6 +27,7 @@ Set = Annotated[
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plot: .png, .svg or .pdf.")]
 SaveModel = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the result as a model file.")]
 Output = Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the table to this file.")]
+Only = Annotated[str | None, typer.Option(metavar="A,B,...", help="Estimate these parameters; hold the others.")]
 Seed = Annotated[int, typer.Option(min=0, help="Seed of all random choices.")]
 
 
@@ -41,6 +42,10 @@ def assignments(option: str, words: Iterable[str] | None) -> dict[str, str]:
             raise SymidError(f"{option} {word}: '{name}' is given twice")
         found[name] = value
     return found
+
+
+def names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",")]
 
 
 def number(option: str, text: str) -> float:

@@ -15,7 +15,7 @@ from symid.compiler.lowering import Value
 from symid.compiler.march import Controls, Integrator, Loop, Observer, Outcome, Status
 from symid.compiler.solvers import try_step
 from symid.compiler.switches import Switched, SwitchedEquations
-from symid.compiler.system import Bound, States, System, moved
+from symid.compiler.system import Bound, States, System, allowed_error, moved
 from symid.compiler.timeline import Segment
 from symid.spec.functions import Where
 
@@ -60,6 +60,7 @@ class AdaptiveSteps(Integrator):
         self.equations = equations
         self.implicit = implicit
         self.history = History(bound)
+        self.per_unknown = lax.stop_gradient(bound.per_unknown())
 
     def run(self, observer: Observer, controls: Controls, loop: Loop) -> tuple[Any, Status]:
         self.tolerance, self.most_steps = controls.tolerance, controls.most_steps
@@ -143,10 +144,10 @@ class AdaptiveSteps(Integrator):
 
         first = at(offset, states, memory.modes)
         matrix = h * self.equations.dynamics.matrix(first.point, bound.system.states) if self.implicit else None
-        allowed = bound.allowed_error(memory.peaks, self.floor, self.tolerance)
+        allowed = allowed_error(memory.peaks, self.floor, self.per_unknown, self.tolerance)
         end, error = try_step(field, states, allowed, matrix)
         peaks = jax.tree.map(lambda peak, y: jnp.maximum(peak, jnp.abs(y)), memory.peaks, lax.stop_gradient(end))
-        allowed = lax.stop_gradient(bound.allowed_error(peaks, self.floor, self.tolerance))
+        allowed = lax.stop_gradient(allowed_error(peaks, self.floor, self.per_unknown, self.tolerance))
         by_state = jnp.maximum(
             jnp.abs(error.x) / allowed.x, jnp.max(jnp.abs(error.rows) / allowed.rows, axis=1, initial=0.0)
         )

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import sympy as sp
 
 from symid.compiler.lowering import Lowering, Value, guarded, total
+from symid.compiler.partials import partials
 
 
 class Point(NamedTuple):
@@ -33,11 +34,17 @@ class Hoister:
         self.fitted = set(unknowns)
         self.static = self.fitted | set(knowns)
         self._symbols: dict[sp.Expr, sp.Symbol] = {}
+        self._done: dict[tuple[sp.Expr, bool], sp.Expr] = {}
         self._partials: dict[sp.Symbol, dict[sp.Symbol, sp.Expr]] = {}
 
     def __call__(self, expression: sp.Expr, differentiated: bool) -> sp.Expr:
         if expression.is_Atom:
             return expression
+        if (expression, differentiated) not in self._done:
+            self._done[expression, differentiated] = self._hoisted(expression, differentiated)
+        return self._done[expression, differentiated]
+
+    def _hoisted(self, expression: sp.Expr, differentiated: bool) -> sp.Expr:
         symbols = expression.free_symbols
         if symbols <= self.static:
             return self._name(expression, differentiated) if symbols else expression
@@ -50,8 +57,8 @@ class Hoister:
     def _name(self, expression: sp.Expr, differentiated: bool) -> sp.Symbol:
         symbol = self._symbols.setdefault(expression, sp.Symbol(f"hoisted {len(self._symbols)}"))
         self.static.add(symbol)
-        if differentiated and symbol not in self._partials and (fitted := expression.free_symbols & self.fitted):
-            self._partials[symbol] = {part: expression.diff(part) for part in sorted(fitted, key=str)}
+        if differentiated and symbol not in self._partials and expression.free_symbols & self.fitted:
+            self._partials[symbol] = partials(expression, self.fitted.__contains__)
             self.fitted.add(symbol)
         return symbol
 
@@ -78,10 +85,9 @@ class Equations:
         self.partials = [
             {
                 symbol: hoister(partial, differentiated=False)
-                for symbol in sorted(expression.free_symbols, key=str)
-                if hoister.has_row(symbol) and (partial := expression.diff(symbol)) != 0
+                for symbol, partial in partials(it, hoister.has_row).items()
             }
-            for expression in self.expressions
+            for it in self.expressions
         ]
 
     def values(self, point: Point) -> list[Value]:
@@ -90,16 +96,16 @@ class Equations:
     def __call__(self, point: Point) -> tuple[list[Value], list[Value]]:
         """Values and rows. A row is None when it is zero by structure."""
         lower = Lowering(point.values, self.lenient)
-        return list(map(lower, self.expressions)), [_chain(lower, partials, point.rows) for partials in self.partials]
+        return list(map(lower, self.expressions)), [_chain(lower, slopes, point.rows) for slopes in self.partials]
 
     def entries(self, point: Point, symbols: list[sp.Symbol]) -> dict[tuple[int, int], Value]:
         """The partial derivatives by `symbols` that exist, by the numbers of expression and symbol."""
         lower = Lowering(point.values, self.lenient)
         return {
-            (i, j): lower(partials[symbol])
-            for i, partials in enumerate(self.partials)
+            (i, j): lower(slopes[symbol])
+            for i, slopes in enumerate(self.partials)
             for j, symbol in enumerate(symbols)
-            if symbol in partials
+            if symbol in slopes
         }
 
     def matrix(self, point: Point, symbols: list[sp.Symbol]) -> Value:
@@ -109,9 +115,9 @@ class Equations:
         return jnp.array([0.0, *entries.values()])[jnp.array(index, dtype=int)]
 
 
-def _chain(lower: Lowering, partials: Mapping[sp.Symbol, sp.Expr], rows: Mapping[sp.Symbol, Value]) -> Value:
+def _chain(lower: Lowering, slopes: Mapping[sp.Symbol, sp.Expr], rows: Mapping[sp.Symbol, Value]) -> Value:
     return total(
         rows[symbol] if partial == 1 else lower(partial) * rows[symbol]
-        for symbol, partial in partials.items()
+        for symbol, partial in slopes.items()
         if symbol in rows
     )

@@ -1,19 +1,22 @@
 """Smooth nonlinear models: equal Runge-Kutta steps in each segment, as many as the error estimate demands."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from symid.compiler import xla
+from symid.compiler.equations import Point
 from symid.compiler.lowering import Value
 from symid.compiler.march import Controls, Integrator, Loop, Observer, Outcome, Status
-from symid.compiler.system import Bound, States, moved
+from symid.compiler.system import Bound, States, allowed_error, moved
 from symid.compiler.timeline import Segment
 
 
 class FixedSteps(Integrator):
-    """Kutta's 3/8 rule, unrolled, with a third-order error estimate on states and rows.
+    """Kutta's 3/8 rule, unrolled, with a third-order error estimate on the states and on the probe of their rows.
 
     The estimate steers nothing inside the loop, which keeps the loop free of branches. If it ends
     too large for the size that the signals turned out to have, the record is run again with more steps.
@@ -38,11 +41,11 @@ class FixedSteps(Integrator):
 
         def attempt(divisions: Value) -> tuple[Any, Value]:
             self.steps_per_time = divisions / longest
-            watched = (jax.tree.map(jnp.abs, start), jax.tree.map(jnp.zeros_like, start))
-            result, watched = self.march(observer, start, watched, loop)
-            peaks, errors = (part.stacked() for part in lax.stop_gradient(watched))
-            allowed = bound.allowed_error(peaks, floor, controls.tolerance)
-            return result, jnp.max(jnp.concatenate([(e / a).ravel() for e, a in zip(errors, allowed, strict=True)]))
+            sizes = jnp.abs(jnp.stack(_watched(start)))
+            result, (peaks, errors) = self.march(observer, start, (sizes, jnp.zeros_like(sizes)), loop)
+            peaks, errors = (lax.stop_gradient(part).reshape(-1, len(floor)) for part in (peaks, errors))
+            allowed = allowed_error(States(peaks[0], peaks[1:].T), floor, 1.0, controls.tolerance)
+            return result, jnp.max(errors / jnp.concatenate([allowed.x[None], allowed.rows.T]))
 
         def refine(carry: tuple[Any, Value, Value, Value]) -> tuple[Any, Value, Value, Value]:
             result, excess = attempt(divisions := carry[2])
@@ -72,7 +75,7 @@ class FixedSteps(Integrator):
             y, watched = carry
 
             def slope(fraction: float, states: States) -> States:
-                return bound.slope(states, segment.signals((index + fraction) * h))
+                return xla.apart(partial(bound.slope, signals=segment.signals((index + fraction) * h)))(states)
 
             third, eighth = h / 3, h / 8
             k1 = slope(0.0, y)
@@ -82,12 +85,15 @@ class FixedSteps(Integrator):
             y = jax.tree.map(lambda y, a, b, c, d: y + eighth * (a + 3 * (b + c) + d), y, k1, k2, k3, k4)
             if watched is None:
                 return y, None
-            peaks, errors = watched
-            errors = jax.tree.map(
-                lambda worst, a, b, c, d, e: jnp.maximum(worst, jnp.abs(h / 24 * (a + 3 * (c + d - b) - 4 * e))),
-                *(errors, k1, k2, k3, k4, slope(1.0, y)),
+            a, b, c, d = (_watched(k) for k in (k1, k2, k3, k4))
+            e = self._watched_slope(y, segment.signals((index + 1) * h))
+            errors = jnp.stack(
+                [h / 24 * (a + 3 * (c + d - b) - 4 * e) for a, b, c, d, e in zip(a, b, c, d, e, strict=True)]
             )
-            return y, (jax.tree.map(lambda peak, y: jnp.maximum(peak, jnp.abs(y)), peaks, y), errors)
+            return y, (
+                jnp.maximum(watched[0], jnp.abs(jnp.stack(_watched(y)))),
+                jnp.maximum(watched[1], jnp.abs(errors)),
+            )
 
         if segment.opening is not None:
             states = moved(states, bound.slope(states, segment.signals()).x, -segment.opening)
@@ -95,3 +101,14 @@ class FixedSteps(Integrator):
         if segment.closing is not None:
             states = moved(states, bound.slope(states, segment.signals(segment.length)).x, segment.closing)
         return states, memory
+
+    def _watched_slope(self, states: States, signals: Point) -> list[Value]:
+        """The slopes of the states and of the probe alone."""
+        point = self.bound.point(states, signals)
+        probes = {symbol: row[-1] for symbol, row in point.rows.items() if self.bound.width}
+        values, rows = self.bound.system.dynamics(Point(point.values, probes))
+        return values + [0.0 if row is None else row for row in rows if self.bound.width]
+
+
+def _watched(states: States) -> list[Value]:
+    return [*states.x, *(row[-1] for row in states.rows if len(row))]

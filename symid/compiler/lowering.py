@@ -32,7 +32,24 @@ class _SlopeLog(sp.Function):
 
 
 def guarded(expression: sp.Expr) -> sp.Expr:
+    expression = _sharing_exponentials(expression)
     return expression.replace(lambda part: part.is_Pow and not part.exp.is_Integer, lambda part: Power(*part.args))
+
+
+class Shared(sp.Function):
+    """Its argument, kept whole: sympy would multiply it out, and it would be computed once for each use."""
+
+
+def _sharing_exponentials(expression: sp.Expr) -> sp.Expr:
+    """sympy turns the square of `exp(a)` into `exp(2*a)`; undo that, to pay for one exponential and not two."""
+    found = expression.atoms(sp.exp)
+    squares = {square: _Exp(base.args[0]) ** 2 for base in found if (square := base**2) in found}
+    return expression.xreplace(squares).replace(sp.exp, _Exp)
+
+
+class _Exp(sp.Function):
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return self
 
 
 def total(terms: Iterable[Value]) -> Value:
@@ -44,6 +61,8 @@ def total(terms: Iterable[Value]) -> Value:
 _PLAIN: dict[type, Callable[..., Value]] = {
     **{getattr(sp, name): getattr(jnp, name) for name in ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{getattr(sp, name): getattr(jnp, name) for name in ("asin", "acos", "atan", "atan2", "asinh")},
+    _Exp: jnp.exp,
+    Shared: lambda x: x,
     sp.cot: lambda x: 1 / jnp.tan(x),
     sp.Abs: jnp.abs,
     Magnitude: jnp.abs,

@@ -37,6 +37,7 @@ def assemble(model: Model, recipe: Recipe, observer: Observer | None = None) -> 
     system = System(model, lenient=adaptive)
     integrator = _integrator(system, recipe)
     loop = _loop(recipe)
+    probe = recipe.integrator == "rk4" and not recipe.substeps
     merged = bool(model.delays) and recipe.integrator != "direct" and not recipe.even
     delayed = {delay.symbol for delay in model.delays if delay.kind != "state"}
     delayed_first = any(output.equation.free_symbols & delayed for output in model.outputs) or any(
@@ -44,7 +45,7 @@ def assemble(model: Model, recipe: Recipe, observer: Observer | None = None) -> 
     )
 
     def run(unknowns: Value, knowns: Value, record: Record, controls: Value) -> tuple[Any, Value]:
-        bound = Bound(system, unknowns, knowns, record, len(model.unknowns) if recipe.rows else 0)
+        bound = Bound(system, unknowns, knowns, record, len(model.unknowns) if recipe.rows else 0, probe)
         if recipe.even:
             bound.timeline = EvenTimeline(bound.timeline)
         elif merged:

@@ -1,5 +1,6 @@
 """A model's equations, prepared symbolically, and then bound to parameter values inside a trace."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -52,15 +53,27 @@ class System:
 
 
 class Bound:
-    """A system at given parameter values. Rows have `width` entries: one for each unknown, or none."""
+    """A system at given parameter values. Rows begin with an entry for each of the first `width` unknowns.
 
-    def __init__(self, system: System, unknowns: Value, knowns: Value, record: Record, width: int) -> None:
+    With `probe` they end in the derivative along a mixture of all unknowns, which is cheap to watch
+    in place of each one, and are padded to a length that suits vector instructions.
+    """
+
+    def __init__(
+        self, system: System, unknowns: Value, knowns: Value, record: Record, width: int, probe: bool = False
+    ) -> None:
         self.system = system
         self.unknowns = unknowns
-        self.zero_row = jnp.zeros(width, unknowns.dtype)
+        self.width = width
+        self.zero_row = jnp.zeros(4 * (width // 4 + 1) if probe and width else width, unknowns.dtype)
         symbols = [unknown.symbol for unknown in system.model.unknowns]
         values = dict(zip([*symbols, *known_symbols(system.model)], [*unknowns, *knowns], strict=True))
-        rows = {symbol: (jnp.arange(width) == i).astype(unknowns.dtype) for i, symbol in enumerate(symbols[:width])}
+        places = jnp.arange(len(self.zero_row))
+        rows = {symbol: (places == i).astype(unknowns.dtype) for i, symbol in enumerate(symbols[:width])}
+        for i, symbol in enumerate(symbols[:width] if probe else ()):
+            # Unlike weights, so that effects do not cancel.
+            weight = math.cos(2.4 * i) + math.copysign(0.7, math.cos(2.4 * i))
+            rows[symbol] += (places == len(places) - 1) * weight * jnp.where(unknowns[i] != 0, unknowns[i], 1.0)
         self.static = system.hoister.extend(Point(values, rows))
         delays, delay_rows = self.evaluate(system.delays, self.static)
         # A negative delay would need the future.
@@ -81,7 +94,8 @@ class Bound:
         return self.evaluate(self.system.dynamics, self.point(states, signals))
 
     def observe(self, states: States, signals: Point) -> States:
-        return self.evaluate(self.system.outputs, self.point(states, signals)).stacked()
+        outputs, rows = self.evaluate(self.system.outputs, self.point(states, signals))
+        return States(outputs, [row[: self.width] for row in rows]).stacked()
 
     def first_signals(self) -> Point:
         """The inputs at the first row, with every delay still showing what came before."""
@@ -126,8 +140,8 @@ class Bound:
         jump = self.evaluate(self.system.kicks, self.point(states, signals | Point(segment.doses, {})))
         return States(*([a + b for a, b in zip(old, new, strict=True)] for old, new in zip(states, jump, strict=True)))
 
-    def rounding_floor(self, start: States, tolerance: Value) -> States:
-        """Sizes below which a state or row is rounding noise, which no step size can resolve."""
+    def rounding_floor(self, start: States, tolerance: Value) -> Value:
+        """Sizes below which a state is rounding noise, which no step size can resolve."""
         point = self.resting_point(start)
         dynamics = self.system.dynamics
         coupling = jnp.nan_to_num(jnp.abs(dynamics.matrix(point, self.system.states)), posinf=0.0)
@@ -136,20 +150,19 @@ class Bound:
         noise = jnp.abs(start.stacked().x)
         for _ in range(3):
             noise += jnp.sum(reach * noise, axis=1)
-        floor = noise * 100 * jnp.finfo(noise.dtype).eps / tolerance
-        return States(floor, floor[:, None] * self.per_unknown())
+        return noise * 100 * jnp.finfo(noise.dtype).eps / tolerance
 
     def per_unknown(self) -> Value:
         """What turns the size of a state into the size of its row."""
-        sizes = jnp.abs(self.unknowns[: self.zero_row.size])
+        sizes = jnp.abs(self.unknowns[: self.width])
         return jnp.where(sizes > 0, 1 / jnp.where(sizes > 0, sizes, 1.0), 0.0)
 
-    def allowed_error(self, peaks: States, floor: States, tolerance: Value) -> States:
-        """Each state to the tolerance; each derivative to ten times that, unless it is too small to matter."""
-        x = jnp.maximum(peaks.x, floor.x)
-        rows = jnp.maximum(peaks.rows, jnp.maximum(1e-4 * x[:, None] * self.per_unknown(), floor.rows))
-        tiny = jnp.finfo(x.dtype).tiny
-        return States(tolerance * x + tiny, 10 * tolerance * rows + tiny)
+
+def allowed_error(peaks: States, floor: Value, per_unknown: Value, tolerance: Value) -> States:
+    """Each state to the tolerance; each derivative to ten times that, unless it is too small to matter."""
+    rows = jnp.maximum(peaks.rows, jnp.maximum(1e-4 * peaks.x, floor)[:, None] * per_unknown)
+    tiny = jnp.finfo(floor.dtype).tiny
+    return States(tolerance * jnp.maximum(peaks.x, floor) + tiny, 10 * tolerance * rows + tiny)
 
 
 def moved(states: States, slope: list[Value], time_row: Value) -> States:

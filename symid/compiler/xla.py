@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -15,12 +16,26 @@ try:
 except ImportError:
     set_xla_metadata = None  # type: ignore[assignment]
 
+_in_kernel = ContextVar("in_kernel", default=False)
+_KERNEL_OPTIONS = {
+    # XLA hands large reductions to a library, which a kernel cannot call.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # Level 3 unrolls the short loops over rows before it can vectorise them.
+    "xla_backend_optimization_level": 2,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+}
 _LIBRARY_SIZE = 1024
 _REDUCED = re.compile(r"stablehlo\.reduce\(.*?: \(tensor<([0-9x]+)x[a-z]")
 
 
 def has_one_kernel(platform: str) -> bool:
     return platform == "cpu" and set_xla_metadata is not None and os.environ.get("SYMID_ONE_KERNEL") != "0"
+
+
+def apart(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Inside a kernel, keep XLA from fusing `function` into its users, which would compute it again for each."""
+    inner = jax.jit(function, inline=not _in_kernel.get())
+    return (lambda *arguments: set_xla_metadata(inner(*arguments), inlineable="false")) if _in_kernel.get() else inner
 
 
 def one_kernel(function: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[Any, Any]]:
@@ -38,7 +53,11 @@ def one_kernel(function: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[
         def kernel(*passed: Any) -> tuple[Any, Any]:
             remaining = iter(passed)
             whole = [next(remaining) if jnp.size(leaf) else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
-            result, vector = function(*jax.tree.unflatten(tree, whole))
+            outside = _in_kernel.set(True)
+            try:
+                result, vector = function(*jax.tree.unflatten(tree, whole))
+            finally:
+                _in_kernel.reset(outside)
             return result, jnp.append(vector, jnp.array([leaf.ravel()[0] for leaf in passed], vector.dtype))
 
         passed = [jnp.asarray(leaf) for leaf in leaves if jnp.size(leaf)]
@@ -51,11 +70,10 @@ def one_kernel(function: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[
 def compile_ahead(function: Callable[..., Any], arguments: Any, kernel: bool) -> tuple[Any, bool]:
     """The compiled function, and whether the kernel compiles without options, as it must in a user's own `jit`."""
     if kernel:
-        # XLA hands large reductions to a library, which a kernel cannot call.
         lowered = jax.jit(one_kernel(function)).lower(*arguments)
         large = any(
             math.prod(map(int, shape.split("x"))) >= _LIBRARY_SIZE for shape in _REDUCED.findall(lowered.as_text())
         )
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile({"xla_cpu_experimental_ynn_fusion_type": ""}), not large
+            return lowered.compile(_KERNEL_OPTIONS), not large
     return jax.jit(function).lower(*arguments).compile(), False

@@ -161,7 +161,9 @@ class _Stepper(Generic[E]):
             creeping = problem.has_corners and np.sum((model.factor @ step) ** 2) < 1e-4 * min(
                 problem.variance(point), point.triangle.gain(full)
             )
-            if creeping or not expected > max(1e-2 * problem.closeness**2 * problem.variance(point), 2e-16 * point.cost):
+            if creeping or not expected > max(
+                1e-2 * problem.closeness**2 * problem.variance(point), 2e-16 * point.cost
+            ):
                 return None
             moved = np.where(multiplied, x * _factor_for(step / x), x + step)
             moved = np.where(step <= (problem.lower - x), np.where(multiplied, moved, problem.lower), moved)

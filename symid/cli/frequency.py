@@ -1,0 +1,61 @@
+"""`symid frequency`."""
+
+from typing import Annotated
+
+import typer
+
+from symid.cli import options
+from symid.cli.fit import Outputs, Searching
+from symid.cli.output import progress, say
+from symid.cli.reading import Reading
+
+
+def frequency(
+    model: Annotated[
+        str, typer.Argument(metavar="MODEL", help="A linear model, or 'auto' for one from the Bode asymptotes.")
+    ],
+    data: options.DataArgument,
+    *,
+    settings: options.Set = None,
+    path: Annotated[
+        str, typer.Option(metavar="INPUT:OUTPUT", help="What was measured, if the model has several.")
+    ] = ":",
+    weights: Annotated[
+        str,
+        typer.Option(
+            metavar="amplitude|relative", help="Weight errors by the input amplitude, or relative to the gain."
+        ),
+    ] = "amplitude",
+    only: options.Only = None,
+    outputs: Outputs,
+    searching: Searching,
+    reading: Reading,
+) -> None:
+    """Fit a linear model to a measured frequency response.
+
+    DATA has the columns f (or omega), and re and im, or magnitude (or db) and phase in degrees.
+    """
+    outputs.check([model, data])
+    record = reading.read(data)
+    if model == "auto":
+        from symid.analysis.asymptotes import bode_guess
+
+        loaded = bode_guess(record).with_values(options.numbers("--set", settings))
+        say(f"From the asymptotes: y = {loaded.to_dict()['transfer']['y']}")
+    else:
+        loaded = options.load_model(model, settings)
+    source, _, target = path.partition(":")
+    with progress("Loading") as show:
+        from symid.analysis.frequency import fit_frequency
+
+        result = fit_frequency(
+            loaded,
+            record,
+            input=source or None,
+            output=target or None,
+            weights=weights,
+            only=options.names(only),
+            progress=show,
+            **vars(searching),
+        )
+    outputs.deliver(result)

@@ -1,0 +1,35 @@
+"""`symid linearise`."""
+
+from typing import Annotated
+
+import typer
+
+from symid.cli import options
+from symid.cli.output import emit
+from symid.cli.targets import check_targets
+
+
+def linearise(
+    model: options.ModelArgument,
+    *,
+    settings: options.Set = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="An input or a state at the operating point. Repeatable."),
+    ] = None,
+    save_model: options.SaveModel = None,
+    plot: options.Plot = None,
+    json: options.Json = False,
+) -> None:
+    """Show a model's matrices, poles and zeros; --plot draws its Bode plot."""
+    from symid.analysis import linearisation
+
+    check_targets([model], save_model, plot=plot)
+    result = linearisation.linearise(options.load_model(model, settings), options.numbers("--at", at))
+    emit(result, json)
+    if save_model:
+        result.to_model().save(save_model)
+    if plot:
+        from symid.report import figures, plots
+
+        figures.save_figure(plots.bode(result), plot)

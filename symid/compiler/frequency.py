@@ -1,0 +1,36 @@
+"""A linear model's frequency response with its exact derivatives."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import sympy as sp
+
+from symid.compiler.lowering import Lowering, Value
+from symid.errors import ModelError
+from symid.spec.model import Model
+from symid.spec.tangent import response, tangent
+
+
+@lru_cache(maxsize=16)
+def frequency_response(model: Model) -> Callable[[Value, Value], tuple[Any, Any]]:
+    """From the unknowns and angular frequencies to gains (frequencies, outputs, inputs) and, on a last axis, their slopes."""
+    parts = tangent(model)
+    if not parts.is_linear or not model.inputs:
+        raise ModelError(
+            f"{model.label}: only a linear model with an input has a frequency response; see `symid linearise`"
+        )
+
+    def gains(unknowns: Value, omega: Value) -> tuple[Any, Any]:
+        values = dict(zip([unknown.symbol for unknown in model.unknowns], unknowns, strict=True))
+        lower = Lowering(values | {sp.Symbol(name): value for name, value in model.knowns.items()})
+        matrices = [jnp.array([lower(entry) for entry in matrix]).reshape(matrix.shape) for matrix in parts.matrices]
+        found = response(
+            jnp, matrices, [lower(delay) for delay in parts.delays], len(model.states), omega, model.sample_time
+        )
+        return found, found
+
+    both = jax.jit(jax.jacfwd(gains, has_aux=True))
+    return lambda unknowns, omega: both(unknowns, omega)[::-1]

@@ -1,0 +1,76 @@
+"""A measured frequency response, from the columns that people give it in."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from symid.data.experiment import DataLike, as_experiment
+from symid.data.reading import read_data
+from symid.data.record import Array, Data
+from symid.errors import DataError, listed
+
+# Of each group, one column or pair is needed.
+_FREQUENCIES = {"f": 2 * np.pi, "frequency": 2 * np.pi, "w": 1.0, "omega": 1.0}
+_PAIRS = (
+    ("re", "im"),
+    ("real", "imag"),
+    ("magnitude", "phase"),
+    ("db", "phase"),
+    ("magnitude", "phase_rad"),
+    ("db", "phase_rad"),
+)
+_OPTIONAL = ("amplitude",)
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Complex gains at angular frequencies, and the input amplitude that each was measured with."""
+
+    data: Data
+    omega: Array
+    gain: Any
+    amplitude: Array
+    notes: tuple[str, ...]
+
+
+def as_spectrum(source: DataLike) -> Spectrum:
+    data = source if isinstance(source, Data) else read_data(source)
+    names = list(dict.fromkeys([*_FREQUENCIES, *(name for pair in _PAIRS for name in pair), *_OPTIONAL]))
+    offered = as_experiment(data, [], names, need_time=False, need_outputs=False)
+    present = {name for name, column in zip(names, offered.outputs.T, strict=True) if np.isfinite(column).any()}
+    axis = next((name for name in _FREQUENCIES if name in present), None)
+    pair = next((pair for pair in _PAIRS if set(pair) <= present), None)
+    if axis is None or pair is None:
+        raise DataError(
+            f"{data.label}: a frequency response needs f (cycles per unit of time) or omega (radians), and either re and im, "
+            f"or magnitude (or db) and phase (degrees; phase_rad for radians). The columns are {listed(data.names)}; "
+            "name them with --column"
+        )
+    columns = dict(zip(names, offered.outputs.T, strict=True))
+    for name in (axis, *pair, *present.intersection(_OPTIONAL)):
+        positive = name in (axis, "magnitude", "amplitude")
+        if (bad := ~(columns[name] > (0 if positive else -np.inf))).any():
+            raise DataError(f"{data.place(int(np.argmax(bad)))}: '{name}' needs a value{' above zero' * positive}")
+    first, second = (columns[name] for name in pair)
+    notes = list(offered.notes)
+    if pair[1].startswith("phase"):
+        size = 10 ** (first / 20) if pair[0] == "db" else first
+        gain = size * np.exp(1j * (second if pair[1] == "phase_rad" else np.radians(second)))
+        if pair[1] == "phase" and any("rad" in header.lower() and "phase" in header.lower() for header in data.names):
+            raise DataError(
+                f"{data.label}: the phase seems to be in radians; name its column with --column phase_rad=HEADER"
+            )
+        if pair[1] == "phase" and 0 < np.abs(second).max() <= 2 * np.pi:
+            notes.append(f"{data.label}: the phase is read as degrees; if it is in radians, name the column phase_rad")
+    else:
+        gain = first + 1j * second
+    for name, unit, remedy in (("magnitude", "db", "db"), ("frequency", "rad", "omega"), ("f", "rad", "omega")):
+        if name in (axis, *pair) and any(
+            h.lower().startswith(name) and unit in h.lower()[len(name) :] for h in data.names
+        ):
+            raise DataError(
+                f"{data.label}: the unit in the header of '{name}' does not suit it; use --column {remedy}=HEADER"
+            )
+    amplitude = columns["amplitude"] if "amplitude" in present else np.ones(len(gain))
+    return Spectrum(data, columns[axis] * _FREQUENCIES[axis], gain, amplitude, tuple(notes))
