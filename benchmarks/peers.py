@@ -5,6 +5,7 @@ A Jacobian function takes the parameters and gives outputs (samples, outputs) an
 """
 
 import contextlib
+import itertools
 import tempfile
 
 import casadi as ca
@@ -119,13 +120,23 @@ def casadi_c_information(case):
 
 
 def cvodes(case, tolerance):
-    """One call over the record, restarted only where the input changes, with CVODES' forward sensitivities."""
+    """CVODES with its forward sensitivities, started again only where the input changes."""
     x, u, p, slope = _symbols(case)
-    options = {"reltol": tolerance, "abstol": tolerance * 1e-4, "fsens_err_con": True, "max_num_steps": 10**6}
-    solver = ca.integrator("solver", "cvodes", {"x": x, "u": u, "p": p, "ode": slope(x)}, 0.0, case.t[1:], options)
-    q = ca.MX.sym("q", p.numel())
+    hold = int(np.flatnonzero(np.diff(case.u))[0]) + 1
+    options = {
+        "reltol": tolerance,
+        "abstol": tolerance * 1e-4,
+        "max_num_steps": 10**6,
+        "disable_internal_warnings": True,
+    }
+    solver = ca.integrator(
+        "solver", "cvodes", {"x": x, "p": ca.vertcat(u, p), "ode": slope(x)}, 0.0, case.t[1 : hold + 1], options
+    )
+    start, level, q = ca.MX.sym("start", x.numel()), ca.MX.sym("level"), ca.MX.sym("q", p.numel())
     # Parameters of size one, so that the absolute tolerance suits every sensitivity.
-    states = ca.horzcat(ca.DM(case.start), solver(x0=case.start, u=case.u[None, :-1], p=q * case.p)["xf"])
+    path = solver(x0=start, p=ca.vertcat(level, q * case.p))["xf"]
+    stretch = ca.Function("stretch", [start, level, q], [path[:, -1], ca.horzcat(start, path[:, :-1])])
+    states = stretch.mapaccum(len(case.u) // hold)(case.start, case.u[None, ::hold], q)[1]
     outputs = ca.vec(states[case.observed, :])
     both = ca.Function("both", [q], [outputs, ca.jtimes(outputs, q, ca.DM.eye(p.numel()))])
 
@@ -167,7 +178,7 @@ def scipy_outputs(case, values, tolerance, method="DOP853"):
     """`solve_ivp`, started again wherever the input changes."""
     t, x, rows = case.t, np.array(case.start), []
     changes = [0, *(np.flatnonzero(np.diff(case.u[:-1])) + 1), len(t) - 1]
-    for first, last in zip(changes, changes[1:], strict=False):
+    for first, last in itertools.pairwise(changes):
         solution = integrate.solve_ivp(
             lambda _, x, u: case.field(x, u, values, np),
             (t[first], t[last]),

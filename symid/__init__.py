@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from symid.analysis.comparison import compare
     from symid.analysis.fitting import fit
     from symid.analysis.frequency import fit_frequency
+    from symid.analysis.interop import from_system, to_control, to_scipy
     from symid.analysis.linearisation import linearise
     from symid.analysis.result import Fit
     from symid.analysis.sensitivity import sensitivity
@@ -21,7 +22,14 @@ if TYPE_CHECKING:
     from symid.compiler.simulation import simulate
     from symid.data.reading import read_data
     from symid.data.record import Data
+    from symid.data.signals import Signal
+    from symid.design.classes import design_signal
+    from symid.design.free_form import design_free_form
+    from symid.design.members import grid, sobol
+    from symid.design.multisine import design_multisine
+    from symid.design.sweeping import sweep
     from symid.identifiability.check import check
+    from symid.report.page import write_report
     from symid.report.saved import save_fit
     from symid.spec.loading import load
     from symid.spec.model import Model
@@ -32,19 +40,30 @@ _HOMES = {
     "Data": "data.record",
     "Fit": "analysis.result",
     "Model": "spec.model",
+    "Signal": "data.signals",
     "bode_guess": "analysis.asymptotes",
     "check": "identifiability.check",
     "compare": "analysis.comparison",
     "compile": "compiler.compiled",
+    "design_free_form": "design.free_form",
+    "design_multisine": "design.multisine",
+    "design_signal": "design.classes",
     "fit": "analysis.fitting",
     "fit_frequency": "analysis.frequency",
+    "from_system": "analysis.interop",
+    "grid": "design.members",
     "linearise": "analysis.linearisation",
     "load": "spec.loading",
     "read_data": "data.reading",
     "save_fit": "report.saved",
     "sensitivity": "analysis.sensitivity",
     "simulate": "compiler.simulation",
+    "sobol": "design.members",
+    "sweep": "design.sweeping",
+    "to_control": "analysis.interop",
+    "to_scipy": "analysis.interop",
     "validate": "analysis.validation",
+    "write_report": "report.page",
 }
 
 __all__ = [
@@ -53,21 +72,32 @@ __all__ = [
     "Fit",
     "Model",
     "ModelError",
+    "Signal",
     "SimulationError",
     "SymidError",
     "bode_guess",
     "check",
     "compare",
     "compile",
+    "design_free_form",
+    "design_multisine",
+    "design_signal",
     "fit",
     "fit_frequency",
+    "from_system",
+    "grid",
     "linearise",
     "load",
     "read_data",
     "save_fit",
     "sensitivity",
     "simulate",
+    "sobol",
+    "sweep",
+    "to_control",
+    "to_scipy",
     "validate",
+    "write_report",
 ]
 
 

@@ -1,5 +1,6 @@
 """`symid.bode_guess`: a first model from the slopes and corners of a Bode plot."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -93,11 +94,7 @@ def _corners(omega: Array, level: Array) -> list[Corner]:
     lags = [k for k, corner in enumerate(choices) if corner[1] is None][:: 2 * 16 + 1]
     while len(best) < _MOST_CORNERS and np.std(left(best)) > 0.02:
         # A pole and a zero may only help together.
-        trials = (
-            [[k, *best] for k in lags]
-            + [[*best, k] for k in lags]
-            + [[*best, j, k] for j, k in zip(lags, lags[1:], strict=False)]
-        )
+        trials = [[k, *best] for k in lags] + [[*best, k] for k in lags] + [[*best, j, k] for j, k in pairwise(lags)]
         better = min(map(settled, trials), key=lambda it: np.std(left(it)) * 2 ** len(it))
         if np.std(left(better)) * 1.5 ** (len(better) - len(best)) > np.std(left(best)):
             break

@@ -70,7 +70,8 @@ class Hoister:
         lower, rows = Lowering(point.values), dict(point.rows)
         for expression, symbol in self._symbols.items():
             value = lower.known[symbol] = jnp.asarray(lower(expression))
-            if (row := _chain(lower, self._partials.get(symbol, {}), rows)) is not None:
+            by = self._partials.get(symbol, {})
+            if (row := _chain(_slopes(lower, by, rows), by, rows)) is not None:
                 # A term such as 1/a may be infinite in the branch of a `where` that is not taken.
                 rows[symbol] = jnp.where(jnp.isfinite(value), row, 0.0)
         return Point({symbol: lower(symbol) for symbol in [*point.values, *self._symbols.values()]}, rows)
@@ -95,8 +96,16 @@ class Equations:
 
     def __call__(self, point: Point) -> tuple[list[Value], list[Value]]:
         """Values and rows. A row is None when it is zero by structure."""
+        values, slopes = self.with_slopes(point)
+        return values, self.chained(slopes, point)
+
+    def with_slopes(self, point: Point) -> tuple[list[Value], list[list[Value]]]:
+        """Values, and each one's partial derivatives by the symbols that have a row; None stands for 1."""
         lower = Lowering(point.values, self.lenient)
-        return list(map(lower, self.expressions)), [_chain(lower, slopes, point.rows) for slopes in self.partials]
+        return list(map(lower, self.expressions)), [_slopes(lower, by, point.rows) for by in self.partials]
+
+    def chained(self, slopes: list[list[Value]], point: Point) -> list[Value]:
+        return [_chain(own, by, point.rows) for own, by in zip(slopes, self.partials, strict=True)]
 
     def entries(self, point: Point, symbols: list[sp.Symbol]) -> dict[tuple[int, int], Value]:
         """The partial derivatives by `symbols` that exist, by the numbers of expression and symbol."""
@@ -115,9 +124,10 @@ class Equations:
         return jnp.array([0.0, *entries.values()])[jnp.array(index, dtype=int)]
 
 
-def _chain(lower: Lowering, slopes: Mapping[sp.Symbol, sp.Expr], rows: Mapping[sp.Symbol, Value]) -> Value:
-    return total(
-        rows[symbol] if partial == 1 else lower(partial) * rows[symbol]
-        for symbol, partial in slopes.items()
-        if symbol in rows
-    )
+def _slopes(lower: Lowering, by: Mapping[sp.Symbol, sp.Expr], rows: Mapping[sp.Symbol, Value]) -> list[Value]:
+    return [None if partial == 1 else lower(partial) for symbol, partial in by.items() if symbol in rows]
+
+
+def _chain(slopes: list[Value], by: Iterable[sp.Symbol], rows: Mapping[sp.Symbol, Value]) -> Value:
+    present = [rows[symbol] for symbol in by if symbol in rows]
+    return total(row if slope is None else slope * row for slope, row in zip(slopes, present, strict=True))

@@ -43,24 +43,33 @@ class FixedSteps(Integrator):
             self.steps_per_time = divisions / longest
             sizes = jnp.abs(jnp.stack(_watched(start)))
             result, (peaks, errors) = self.march(observer, start, (sizes, jnp.zeros_like(sizes)), loop)
-            peaks, errors = (lax.stop_gradient(part).reshape(-1, len(floor)) for part in (peaks, errors))
-            allowed = allowed_error(States(peaks[0], peaks[1:].T), floor, 1.0, controls.tolerance)
-            return result, jnp.max(errors / jnp.concatenate([allowed.x[None], allowed.rows.T]))
+            peaks, errors = (lax.stop_gradient(part).reshape(-1, *floor.shape) for part in (peaks, errors))
+            allowed = allowed_error(States(peaks[0], peaks[1:].swapaxes(0, 1)), floor, 1.0, controls.tolerance)
+            return result, jnp.max(
+                errors / jnp.concatenate([allowed.x[None], allowed.rows.swapaxes(0, 1)]), axis=(0, 1)
+            )
 
         def refine(carry: tuple[Any, Value, Value, Value]) -> tuple[Any, Value, Value, Value]:
-            result, excess = attempt(divisions := carry[2])
+            result, excess = attempt(divisions := jnp.maximum(next_try(*carry[2:]), first))
             enough = jnp.ceil(divisions * jnp.where(excess < 1e4, 1.15 * excess**0.25, 12.0))
             return result, divisions, jnp.clip(enough, 1.0, jnp.where(excess <= 1, divisions, jnp.inf)), excess <= 1
 
+        def next_try(wanted: Value, done: Value) -> Value:
+            """Members that run side by side share their steps. Zero if there is nothing more to try."""
+            return jnp.max(
+                jnp.where(~done & (steps(wanted) <= controls.most_steps) & (timeline.duration > 0), wanted, 0.0)
+            )
+
         def worthwhile(carry: tuple[Any, Value, Value, Value]) -> Value:
-            _, used, wanted, done = carry
-            return (used == 0) | (~done & (steps(wanted) <= controls.most_steps) & (timeline.duration > 0))
+            return (carry[1] == 0) | (next_try(*carry[2:]) > 0)
 
         # Traced once, for its shapes and for the loop.
         attempt = jax.jit(attempt, inline=True)
         first = jnp.asarray(controls.divisions, longest.dtype)
         blank = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), jax.eval_shape(attempt, first)[0])
-        result, used, wanted, done = lax.while_loop(worthwhile, refine, (blank, 0 * first, first, False))
+        result, used, wanted, done = lax.while_loop(
+            worthwhile, refine, (blank, 0 * first, jnp.zeros_like(floor[0]), jnp.zeros_like(floor[0], bool))
+        )
         outcome = jnp.where(done, int(Outcome.DONE), int(Outcome.TOO_MANY_STEPS))
         return result, Status(outcome, jnp.maximum(steps(used), timeline.count - 1), wanted)
 
@@ -75,7 +84,8 @@ class FixedSteps(Integrator):
             y, watched = carry
 
             def slope(fraction: float, states: States) -> States:
-                return xla.apart(partial(bound.slope, signals=segment.signals((index + fraction) * h)))(states)
+                at = partial(bound.slope, signals=segment.signals((index + fraction) * h))
+                return xla.apart(at)(states)
 
             third, eighth = h / 3, h / 8
             k1 = slope(0.0, y)

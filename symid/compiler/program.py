@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from symid.compiler.choice import traits_of
 from symid.compiler.fixed import FixedSteps
+from symid.compiler.lanes import Lanes
 from symid.compiler.linear import EvenSteps, EvenTimeline, ExactSteps, LinearEquations
 from symid.compiler.lowering import Value
 from symid.compiler.march import Controls, Integrator, Loop, Observer, Outcome, counted_loop, scan_loop
@@ -30,6 +31,8 @@ class Recipe:
     curvature: bool = False
     # With a number of steps for each segment, the program can be differentiated in reverse by its inputs.
     substeps: int | None = None
+    # Unknowns and knowns, and the inputs if they differ, have a last axis of members. Only for "rk4" without delays.
+    lanes: bool = False
 
 
 def assemble(model: Model, recipe: Recipe, observer: Observer | None = None) -> Run:
@@ -37,7 +40,8 @@ def assemble(model: Model, recipe: Recipe, observer: Observer | None = None) -> 
     system = System(model, lenient=adaptive)
     integrator = _integrator(system, recipe)
     loop = _loop(recipe)
-    probe = recipe.integrator == "rk4" and not recipe.substeps
+    width = len(model.unknowns) if recipe.rows else 0
+    spare = 4 - width % 4 if width and recipe.integrator == "rk4" and not recipe.substeps else 0
     merged = bool(model.delays) and recipe.integrator != "direct" and not recipe.even
     delayed = {delay.symbol for delay in model.delays if delay.kind != "state"}
     delayed_first = any(output.equation.free_symbols & delayed for output in model.outputs) or any(
@@ -45,7 +49,10 @@ def assemble(model: Model, recipe: Recipe, observer: Observer | None = None) -> 
     )
 
     def run(unknowns: Value, knowns: Value, record: Record, controls: Value) -> tuple[Any, Value]:
-        bound = Bound(system, unknowns, knowns, record, len(model.unknowns) if recipe.rows else 0, probe)
+        if recipe.lanes:
+            bound: Bound = Lanes(system, unknowns, knowns, record, controls[0])
+        else:
+            bound = Bound(system, unknowns, knowns, record, width, spare)
         if recipe.even:
             bound.timeline = EvenTimeline(bound.timeline)
         elif merged:
@@ -53,7 +60,7 @@ def assemble(model: Model, recipe: Recipe, observer: Observer | None = None) -> 
         result, status = integrator(bound).run(observer or Observer(), Controls(*controls), loop)
         status = status._replace(outcome=jnp.where(bound.valid, status.outcome, int(Outcome.NEGATIVE_DELAY)))
         # One array, because each result of a compiled call costs time.
-        return result, jnp.array(status, dtype=unknowns.dtype)
+        return result, jnp.array(jnp.broadcast_arrays(*status), dtype=unknowns.dtype)
 
     return run
 

@@ -1,7 +1,9 @@
 """Compiled programs, shared by every record of a similar length."""
 
 import math
+import threading
 from collections import OrderedDict, defaultdict
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +22,7 @@ class Program(NamedTuple):
     kernel_anywhere: bool
 
 
+_lock = threading.RLock()
 _programs: OrderedDict[Any, Program] = OrderedDict()
 _sizes: defaultdict[str, set[int]] = defaultdict(set)
 
@@ -39,11 +42,17 @@ def padded_size(model: Model, count: int) -> int:
 def program_for(model: Model, recipe: Recipe, arguments: tuple[Any, ...]) -> Program:
     kernel = xla.has_one_kernel(jax.default_backend())
     key = (model.structure, recipe, len(arguments[2].elapsed), kernel)
-    if key not in _programs:
-        if (found := store.fetch(key)) is None:
-            found = xla.compile_ahead(assemble(model, recipe), arguments, kernel)
-            store.keep(key, *found)
-        _programs[key] = Program(*found)
-        if len(_programs) > _MOST_IN_MEMORY:
-            _programs.popitem(last=False)
-    return _programs[key]
+    return remembered(key, lambda: xla.compile_ahead(assemble(model, recipe), arguments, kernel))
+
+
+def remembered(key: Any, build: Callable[[], tuple[Any, bool]]) -> Program:
+    """The program for `key`: from memory, from disk, or newly built. The key's `repr` must say all that it depends on."""
+    with _lock:
+        if key not in _programs:
+            if (found := store.fetch(key)) is None:
+                found = build()
+                store.keep(key, *found)
+            _programs[key] = Program(*found)
+            if len(_programs) > _MOST_IN_MEMORY:
+                _programs.popitem(last=False)
+        return _programs[key]

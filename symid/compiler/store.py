@@ -37,8 +37,7 @@ def folder() -> Path | None:
 def _environment() -> str:
     """The code, libraries and processor that a program was made by and for."""
     code = hashlib.sha256()
-    package = Path(__file__).parents[1]
-    for path in sorted(path for part in ("spec", "compiler") for path in (package / part).glob("*.py")):
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         code.update(path.read_bytes())
     processor = platform.node()
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:

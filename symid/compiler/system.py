@@ -55,22 +55,22 @@ class System:
 class Bound:
     """A system at given parameter values. Rows begin with an entry for each of the first `width` unknowns.
 
-    With `probe` they end in the derivative along a mixture of all unknowns, which is cheap to watch
-    in place of each one, and are padded to a length that suits vector instructions.
+    `spare` entries follow. The last is the probe: the derivative along a mixture of all unknowns,
+    which is cheap to watch in place of each one. The others pad the row for vector instructions.
     """
 
     def __init__(
-        self, system: System, unknowns: Value, knowns: Value, record: Record, width: int, probe: bool = False
+        self, system: System, unknowns: Value, knowns: Value, record: Record, width: int, spare: int = 0
     ) -> None:
         self.system = system
         self.unknowns = unknowns
         self.width = width
-        self.zero_row = jnp.zeros(4 * (width // 4 + 1) if probe and width else width, unknowns.dtype)
+        self.zero_row = jnp.zeros(width + spare, unknowns.dtype)
         symbols = [unknown.symbol for unknown in system.model.unknowns]
         values = dict(zip([*symbols, *known_symbols(system.model)], [*unknowns, *knowns], strict=True))
         places = jnp.arange(len(self.zero_row))
         rows = {symbol: (places == i).astype(unknowns.dtype) for i, symbol in enumerate(symbols[:width])}
-        for i, symbol in enumerate(symbols[:width] if probe else ()):
+        for i, symbol in enumerate(symbols[:width] if spare else ()):
             # Unlike weights, so that effects do not cancel.
             weight = math.cos(2.4 * i) + math.copysign(0.7, math.cos(2.4 * i))
             rows[symbol] += (places == len(places) - 1) * weight * jnp.where(unknowns[i] != 0, unknowns[i], 1.0)

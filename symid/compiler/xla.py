@@ -67,13 +67,18 @@ def one_kernel(function: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[
     return marked
 
 
-def compile_ahead(function: Callable[..., Any], arguments: Any, kernel: bool) -> tuple[Any, bool]:
-    """The compiled function, and whether the kernel compiles without options, as it must in a user's own `jit`."""
+def compile_ahead(
+    function: Callable[..., Any], arguments: Any, kernel: bool, around: Callable[[Any], Any] = lambda function: function
+) -> tuple[Any, bool]:
+    """The compiled function, and whether the kernel compiles without options, as it must in a user's own `jit`.
+
+    `around` adds the work that stays outside the kernel.
+    """
     if kernel:
-        lowered = jax.jit(one_kernel(function)).lower(*arguments)
+        lowered = jax.jit(around(one_kernel(function))).lower(*arguments)
         large = any(
             math.prod(map(int, shape.split("x"))) >= _LIBRARY_SIZE for shape in _REDUCED.findall(lowered.as_text())
         )
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return lowered.compile(_KERNEL_OPTIONS), not large
-    return jax.jit(function).lower(*arguments).compile(), False
+    return jax.jit(around(function)).lower(*arguments).compile(), False

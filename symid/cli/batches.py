@@ -1,0 +1,97 @@
+"""The options that `signal`, `sweep` and `design` share."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from symid.cli.options import assignments, number, numbers
+from symid.errors import SymidError
+
+if TYPE_CHECKING:
+    from symid.data.signals import Signal
+
+CLASSES = "step, pulse, staircase, sine, square, square-ramp, chirp, multisine, prbs, gbn, multilevel or noise"
+VALUES = "NAME=V1,V2,... or NAME=LOW:HIGH:COUNT, with :log for equal ratios"
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--with", metavar="NAME=VALUE", help="A setting of the signal, such as amplitude. Repeatable."),
+]
+Noise = Annotated[
+    list[str] | None, typer.Option(metavar="OUTPUT=STD", help="A noise level, to predict error bars. Repeatable.")
+]
+
+
+def make_signal(kind: str, samples: int | None, dt: float | None, settings: list[str] | None, seed: int) -> "Signal":
+    from symid.data.signals import Signal
+
+    if samples is None or dt is None:
+        raise SymidError("a signal needs --samples and --dt")
+    values = numbers("--with", settings)
+    if taken := {"samples", "dt", "seed", "kind"} & values.keys():
+        raise SymidError(f"--with: {taken.pop()} is not a setting of the signal; it has an option of its own")
+    return Signal(kind, samples=samples, dt=dt, seed=seed, **values)
+
+
+def value_lists(option: str, words: Iterable[str] | None) -> dict[str, Any]:
+    import numpy as np
+
+    from symid.design.members import require_size
+
+    found: dict[str, Any] = {}
+    for name, text in assignments(option, words).items():
+        if ":" not in text:
+            found[name] = [number(f"{option} {name}", value) for value in text.split(",")]
+            continue
+        parts = text.removesuffix(":log").split(":")
+        if len(parts) != 3 or not parts[2].isdecimal() or len(parts[2]) > 20:
+            raise SymidError(f"{option} {name}={text}: write {VALUES}")
+        low, high = (number(f"{option} {name}", part) for part in parts[:2])
+        require_size(int(parts[2]))
+        if text.endswith(":log") and not (low > 0 and high > 0):
+            raise SymidError(f"{option} {name}={text}: a range with :log must lie above zero")
+        found[name] = (np.geomspace if text.endswith(":log") else np.linspace)(low, high, int(parts[2]))
+    return found
+
+
+def ranges(option: str, words: Iterable[str] | None) -> dict[str, tuple[Any, ...]]:
+    found = {}
+    for name, text in assignments(option, words).items():
+        if len(ends := text.removesuffix(":log").split(":")) != 2:
+            raise SymidError(f"{option} {name}={text}: write NAME=LOW:HIGH")
+        found[name] = (*(number(f"{option} {name}", end) for end in ends), *["log"] * text.endswith(":log"))
+    return found
+
+
+@dataclass(frozen=True)
+class Running:
+    device: Annotated[str | None, typer.Option(metavar="cpu|gpu", help="Where to run; by default, JAX chooses.")] = None
+    dtype: Annotated[str, typer.Option(metavar="float64|float32", help="float32 is faster and less accurate.")] = (
+        "float64"
+    )
+    store: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Keep finished chunks here, and resume from them.")
+    ] = None
+    chunk_size: Annotated[int | None, typer.Option(min=1, help="Members to run at once.")] = None
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None
+
+    @contextmanager
+    def keywords(self) -> Iterator[dict[str, Any]]:
+        """The arguments of `symid.sweep`, with a connection to the cluster for as long as they are in use."""
+        keywords = {key: value for key, value in vars(self).items() if key != "scheduler"}
+        if self.scheduler is None:
+            yield keywords
+            return
+        try:
+            from distributed import Client
+        except ImportError:
+            raise SymidError("--scheduler needs Dask; install symid with its cluster extra") from None
+        try:
+            client = Client(self.scheduler, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise SymidError(f"--scheduler {self.scheduler}: cannot connect: {error}") from None
+        with client:
+            yield keywords | {"client": client}

@@ -1,0 +1,101 @@
+"""`symid sweep`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from symid.cli import batches, options
+from symid.cli.output import emit_table, progress, warn
+from symid.cli.reading import Reading
+from symid.cli.targets import check_targets
+from symid.errors import SymidError
+from symid.files import strict_json
+
+
+def sweep(
+    model: options.ModelArgument,
+    data: Annotated[
+        str | None, typer.Argument(metavar="[DATA]", help="A file with the inputs, unless --signal is given.")
+    ] = None,
+    *,
+    settings: options.Set = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUES", help=f"A grid over a parameter, constant or signal setting: {batches.VALUES}."
+        ),
+    ] = None,
+    sobol: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=LOW:HIGH[:log]", help="A range to sample evenly.")
+    ] = None,
+    count: Annotated[int, typer.Option(help="The number of Sobol samples.")] = 256,
+    signal: Annotated[str | None, typer.Option(metavar="CLASS", help=f"Generate the input: {batches.CLASSES}.")] = None,
+    samples: Annotated[
+        int | None, typer.Option(help="The signal's number of samples; --dt is its sample time.")
+    ] = None,
+    signal_settings: batches.Settings = None,
+    noise: batches.Noise = None,
+    seed: options.Seed = 0,
+    output: options.Output = None,
+    plot: options.Plot = None,
+    json: options.Json = False,
+    running: batches.Running,
+    integration: options.Integration,
+    reading: Reading,
+) -> None:
+    """Compute sensitivity measures for many parameter sets or signals, as CSV."""
+    check_targets([model, data], output, plot=plot)
+    if (data is None) == (signal is None):
+        raise SymidError("give either a DATA file or --signal")
+    loaded = options.load_model(model, settings)
+    source: Any = (
+        reading.read(data) if data else batches.make_signal(str(signal), samples, reading.dt, signal_settings, seed)
+    )
+    own = {*(it.name for it in loaded.unknowns), *loaded.knowns}
+    grids, ranges = batches.value_lists("--vary", vary), batches.ranges("--sobol", sobol)
+    if both := grids.keys() & ranges.keys():
+        raise SymidError(f"'{both.pop()}' is in both --vary and --sobol")
+    from symid.design import members
+
+    drawn = members.sobol(ranges, count, seed=seed) if ranges else {}
+    groups = []
+    for of_model in (True, False):
+        # A name that is neither is refused as a parameter, which is the likelier slip.
+        chosen = {
+            name
+            for name in (*grids, *drawn)
+            if (name in own or name.rpartition(".")[2] not in getattr(source, "settings", ())) == of_model
+        }
+        sampled = {name: values for name, values in drawn.items() if name in chosen}
+        product = members.grid(
+            {name: values for name, values in grids.items() if name in chosen} | ({"": range(count)} if sampled else {})
+        )
+        picks = product.pop("", None)
+        groups.append(
+            product | {name: values[picks.astype(int)] for name, values in sampled.items() if picks is not None}
+        )
+    with progress("Compiling the model") as show, running.keywords() as keywords:
+        from symid.design import sweeping
+
+        levels = options.numbers("--noise", noise) or None
+        table = sweeping.sweep(
+            loaded,
+            source,
+            parameters=groups[0],
+            settings=groups[1],
+            noise=levels,
+            progress=show,
+            **keywords,
+            **vars(integration),
+        )
+    columns = {str(name): table[name].to_numpy() for name in table}
+    if output or not json:
+        emit_table(columns, output)
+    if json:
+        print(strict_json({"members": len(table), "columns": columns}))
+    if failed := int((~table["ok"]).sum()):
+        warn(f"{failed} of {len(table)} members could not be simulated; their rows have ok = False")
+    if plot:
+        from symid.report import design_plots, figures
+
+        figures.save_figure(design_plots.sweep(table), plot)

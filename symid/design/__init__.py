@@ -1,0 +1,1 @@
+"""Sweeps and input design. Knows nothing of printing."""

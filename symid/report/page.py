@@ -1,0 +1,126 @@
+"""`symid.write_report`: a fit as one HTML page that needs no network."""
+
+import base64
+import io
+from collections.abc import Iterator
+
+from matplotlib import mathtext
+from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+
+from symid.analysis.estimates import AT_BOUND, UNDETERMINED
+from symid.analysis.result import Fit
+from symid.files import PathLike, write_atomically
+from symid.identifiability.check import check
+from symid.report import plots
+from symid.report.figures import picture
+from symid.report.saved import versions
+from symid.summary import Summary, Table, escaped
+
+_CHECK_SECONDS = 3.0
+_MOST_TYPESET = 40
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62em; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+h2 { border-bottom: 1px solid #ccc; margin-top: 2em } h3 { font-size: 1em } h3:empty { display: none }
+table { border-collapse: collapse; margin: .8em 0; font-variant-numeric: tabular-nums }
+th, td { padding: .2em .8em; border-bottom: 1px solid #e2e2e2 } th { border-color: #888 }
+img { max-width: 100%; display: block; margin: .7em 0 } img.equation { margin-left: 1.5em }
+pre { background: #f5f5f5; padding: 1em; overflow-x: auto } footer { color: #666; font-size: .85em; margin-top: 3em }
+.warning { background: #fff4e0; border-left: 4px solid #e69f00; padding: .4em .8em }
+"""
+# Whatever the page holds, the browser may neither run nor fetch anything.
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def write_report(result: Fit, path: PathLike) -> None:
+    """Write the equations, the identifiability verdict, the estimates, plots, diagnostics and next steps."""
+    model = result.model
+    verdict = check(model, time_limit=_CHECK_SECONDS)
+    described = [
+        (it.name, it.unit, it.description)
+        for it in (*model.inputs, *model.outputs, *model.parameters)
+        if it.description
+    ]
+    sections = {
+        "Estimates": [result.summary().html(), _image(plots.fit(result), "Data and model")],
+        "Next steps": ["<ul>", *(f"<li>{escaped(step)}</li>" for step in _next_steps(result)), "</ul>"],
+        "Model": [
+            *map(_equation, model.latex()[:_MOST_TYPESET]),
+            Summary("", [Table(("Name", "Unit", "Meaning"), described)]).html(),
+            f"<details><summary>The model file</summary><pre>{escaped(model.to_toml())}</pre></details>",
+        ],
+        "Identifiability": [verdict.summary().html()],
+        "Residuals": [
+            result.residual_tests().summary().html(),
+            _image(plots.residuals(result), "Residuals and their correlations"),
+        ],
+    }
+    if result.names:
+        sections["Sensitivity"] = [
+            result.sensitivity().summary().html(),
+            _image(plots.ellipses(result), "Sensitivity ellipses"),
+        ]
+        sections["Accuracy"] = [
+            result.accuracy().summary().html(),
+            _image(plots.correlations(result), "Correlations of the estimates"),
+        ]
+    body = "\n".join(f"<h2>{title}</h2>\n" + "\n".join(parts) for title, parts in sections.items())
+    made_with = ", ".join(f"{name} {version}" for name, version in versions().items())
+    write_atomically(
+        path,
+        f'<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
+        f'<meta name="viewport" content="width=device-width, initial-scale=1">\n<title>{escaped(model.name)}</title>\n<style>{_STYLE}</style>\n'
+        f"</head>\n<body>\n<h1>{escaped(model.name)}</h1>\n<p>{escaped(model.description)}</p>\n{body}\n"
+        f"<footer>Made with {escaped(made_with)}.</footer>\n</body>\n</html>\n",
+    )
+
+
+def _embedded(content: bytes, kind: str, description: str, attributes: str = "") -> str:
+    return f'<img {attributes} alt="{escaped(description)}" src="data:image/{kind};base64,{base64.b64encode(content).decode()}">'
+
+
+def _image(figure: Figure, description: str) -> str:
+    return _embedded(picture(figure, "png"), "png", description)
+
+
+def _equation(latex: str) -> str:
+    buffer = io.BytesIO()
+    try:
+        if len(latex) > 2000:
+            raise ValueError
+        mathtext.math_to_image(
+            "$" + latex.replace(r"\frac", r"\dfrac") + "$",
+            buffer,
+            FontProperties(size=14, math_fontfamily="stix"),
+            format="svg",
+        )
+    except (ValueError, RecursionError):
+        return f"<pre>{escaped(latex)}</pre>"
+    return _embedded(buffer.getvalue(), "svg+xml", latex, 'class="equation"')
+
+
+def _next_steps(result: Fit) -> Iterator[str]:
+    statuses = {it.status for it in result.parameters.values()}
+    tests = result.residual_tests()
+    missed = sorted({name for each in tests.cross.values() for name, test in each.items() if not test.passes})
+    if not result.converged:
+        yield "Do not use these estimates yet. Improve the guesses, check the units and signs, or try more starts (--starts)."
+    if UNDETERMINED in statuses:
+        yield "Some parameters are undetermined. Fix one or measure another signal, as the section on identifiability says."
+    if AT_BOUND in statuses:
+        yield "A parameter ended at its bound. Either the bound is wrong, or the model can do without that part."
+    if missed:
+        yield f"The residuals follow {', '.join(missed)}, so the model misses some of the effect: try another lag, a delay or a nonlinearity, and rank them with symid compare."
+    elif not all(test.passes for test in tests.auto.values()):
+        yield "The residuals are correlated, but not with an input: a disturbance or a slow sensor. Use the 95 % intervals, not the standard errors."
+    if (
+        any(not it.status and it.interval[1] - it.value > 0.2 * abs(it.value) for it in result.parameters.values())
+        and result.model.inputs
+    ):
+        yield "Some intervals are wider than 20 % of the value. symid design finds an input that would narrow them."
+    if result.validation is None:
+        yield "Validate on a record that the fit has not seen (--validate); a good fit alone proves little."
+    elif any(it.rmse > 2 * result.outputs[name].rmse for name, it in result.validation.outputs.items()):
+        yield "The error on the validation data is over twice that of the fit: the model does not carry over to it."
+    elif result.converged:
+        yield "The model does about as well on fresh data. Use it within the range of inputs that these records cover."
