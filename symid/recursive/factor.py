@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
-from symid.compiler.dense import matmul
+from symid.compiler.dense import matmul, solve
 from symid.compiler.lowering import Value
 
 _NO_INFORMATION = 1e-14
@@ -57,7 +57,7 @@ def capped(root: Value, limit: Value, slack: float = 1.0, offset: Value = None) 
 
 
 def widened(root: Value, added: Value) -> Value:
-    """A factor of `P + diag(added)`, by modified Gram-Schmidt."""
+    """A factor of `P + added added'`, by modified Gram-Schmidt."""
     numbers = jnp.arange(len(root))
 
     def eliminate(k: Value, carry: tuple[Value, Value]) -> tuple[Value, Value]:
@@ -66,5 +66,14 @@ def widened(root: Value, added: Value) -> Value:
         column = jnp.where(numbers >= k, jnp.sum(rest * unit, axis=1), 0.0)
         return rest - column[:, None] * unit, jnp.where(numbers == k, column[:, None], lower)
 
-    wide = jnp.concatenate([root, jnp.eye(len(root)) * jnp.sqrt(added)], axis=1)
+    wide = jnp.concatenate([root, added], axis=1)
     return lax.fori_loop(0, len(root), eliminate, (wide, jnp.zeros_like(root)))[1]
+
+
+def floored(root: Value, reference: Value) -> Value:
+    """Add half the reference's covariance if `P` has fallen below about that in any direction."""
+    quotient = solve(root, reference)
+    ratios = matmul(quotient, quotient.T)
+    # The mean fourth power of the eigenvalues of `reference/P`, which the largest dominates.
+    high_enough = jnp.sum(matmul(ratios, ratios) ** 2) / len(root) <= 2**4
+    return jnp.where(high_enough, root, widened(root, reference * 0.5**0.5))

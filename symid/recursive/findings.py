@@ -24,6 +24,7 @@ from symid.recursive.update import MARGIN, Counts
 _UNEXCITED_NONLINEAR = 1e-6
 _TIME_CONSTANTS = 3
 _MOST_CHECKS = 2000
+_FAR = 100
 
 
 class Rows(NamedTuple):
@@ -94,7 +95,7 @@ class Findings:
         return {name: text for name, text in pairs if text and name not in self._structure.hidden}
 
     def warnings(self) -> Iterator[str]:
-        for check in (self._losses, self._excitation, self._slowness, self._lag, self._misfit):
+        for check in (self._losses, self._excitation, self._slowness, self._lag, self._misfit, self._runaway):
             yield from check()
         if bounded := [name for name, note in self.notes.items() if note == "at bound"]:
             yield f"{listed(bounded)} ended at a bound, so the data would take it further"
@@ -189,6 +190,15 @@ class Findings:
             yield (
                 f"the estimate has not settled: the last {len(rows.time)} samples by themselves point to "
                 f"{listed(better[:6])}. The plant has just changed, or the estimator follows too slowly"
+            )
+
+    def _runaway(self) -> Iterator[str]:
+        structure, start, values = self._structure, self.tracker._update.start, np.abs(self.state.estimate)
+        far = (start != 0) & (values > _FAR * np.abs(start)) & (not structure.linear)
+        if names := [name for name in np.array(self.tracker.names)[far].tolist() if name not in structure.hidden]:
+            yield (
+                f"{listed(names)} grew to over {_FAR} times the guess, so the estimate has probably run away: "
+                "start from a fit to the first part of the record"
             )
 
     def _misfit(self) -> Iterator[str]:

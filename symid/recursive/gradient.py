@@ -98,8 +98,9 @@ class IntegralGradient(GradientLaw):
         for regressor, error in zip(sample.regressor, sample.error, strict=True):
             weighted = (length / normaliser(self.normalisation, regressor) * regressor)[:, None]
             curvature, slope = curvature + weighted * regressor, slope - weighted * error
-        # Implicit Euler. The raised diagonal keeps the matrix regular at gains that would drown its first term.
-        matrix = np.linalg.inv(self.gain_matrix(size)) + dt * curvature * (1 + 1e-9 * jnp.eye(size))
+        # Implicit Euler. A gain so high that rounding would drown its inverse is lowered.
+        gain = self.gain_matrix(size)
+        matrix = np.linalg.inv(gain) * (1 + 1e-12 * dt * jnp.sum(gain * curvature)) + dt * curvature
         scale = jnp.sum(matrix * jnp.eye(size), axis=1) ** -0.5
         metric = scale[:, None] * solve(scale[:, None] * matrix * scale, jnp.eye(size)) * scale
         memory = IntegralMemory(memory.exposure + dt * curvature, curvature, slope, estimate)

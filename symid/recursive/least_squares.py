@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from symid.compiler.dense import matmul
 from symid.compiler.lowering import Value
@@ -17,6 +18,8 @@ from symid.recursive.settings import as_matrix, frozen_matrix, require_count, re
 _FIRST, _CAUTIOUS, _CEILING, _CORRECTION = 1e9, 1e3, 1e6, 0.01
 # The factor of a parameter whose regressor has been zero so far, and so has no size yet.
 _UNSEEN = 1e75
+_RENEWAL = 1e4
+_UPDATES_BETWEEN_FLOORS = 8
 
 
 class Memory(NamedTuple):
@@ -25,7 +28,9 @@ class Memory(NamedTuple):
     moments: Value
     # The estimate from before its regressor first moved.
     anchor: Value
-    since_reset: Value
+    updates: Value  # since the last reset or floor
+    # The factor of the covariance below which directional forgetting must not fall, if it needs one.
+    reference: Value = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,15 +62,18 @@ class CovarianceLaw(Law):
         unit = jnp.where(seen, moments[0] / jnp.where(seen, moments[1], 1.0), 0.0)
         spread = 0.0 if sample.spread is None else sample.spread
         anchor = jnp.where((memory.moments[1] > 0)[:, None], memory.anchor, estimate)
-        memory = self._reset(Memory(memory.root, moments, anchor, memory.since_reset), estimate, sample, unit)
+        memory = self._reset(memory._replace(moments=moments, anchor=anchor), estimate, sample, unit)
         root, change = memory.root, jnp.zeros_like(estimate)
         ceiling = jnp.where(spread > 0, spread**2, _CEILING * unit)
         if self.covariance is None:
             # A regressor that began as mere noise gave a far too weak prior. It is renewed when the signal comes.
             first = jnp.where(seen, jnp.where(jnp.any(spread > 0), _CAUTIOUS, _FIRST) * unit, jnp.inf)
             offset = estimate - memory.anchor
-            root, left = factor.capped(root, jnp.where(spread > 0, jnp.inf, first), 1e4, offset)
+            first = jnp.where(spread > 0, jnp.inf, first)
+            root, left = factor.capped(root, first, _RENEWAL, offset)
             change = left - offset
+            if memory.reference is not None:
+                memory = memory._replace(reference=factor.capped(memory.reference, first, _RENEWAL)[0])
         else:
             ceiling = jnp.maximum(ceiling, factor.variances(self._given_root(len(root))))
         limit = jnp.maximum(ceiling, factor.variances(root))
@@ -83,7 +91,7 @@ class CovarianceLaw(Law):
         metric = matmul(root, root.T)
         if sample.novelty is not None:
             unit = jnp.where(sample.novelty > 0, jnp.clip(1 / sample.novelty, unit, _CEILING * unit), unit)
-        memory = memory._replace(root=self._corrected(root, unit, limit))
+        memory = self._corrected(memory._replace(root=root), regressors, growth, unit, limit)
         return Step(estimate + change, memory, metric, jnp.stack(innovations), jnp.stack(leverages))
 
     @property
@@ -99,8 +107,8 @@ class CovarianceLaw(Law):
     def _reset(self, memory: Memory, estimate: Value, sample: Sample, unit: Value) -> Memory:
         return memory
 
-    def _corrected(self, root: Value, unit: Value, limit: Value) -> Value:
-        return root
+    def _corrected(self, memory: Memory, regressors: list[Value], growth: Value, unit: Value, limit: Value) -> Memory:
+        return memory
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,8 +147,8 @@ class RLS(CovarianceLaw):
             return memory
         size = len(estimate)
         # A fresh estimate needs as many samples as parameters before its errors mean anything.
-        surprised = (sample.largest_error > (self.reset_error or jnp.inf)) & (memory.since_reset >= 2 * size)
-        due = surprised | (memory.since_reset >= (self.reset_every or jnp.inf))
+        surprised = (sample.largest_error > (self.reset_error or jnp.inf)) & (memory.updates >= 2 * size)
+        due = surprised | (memory.updates >= (self.reset_every or jnp.inf))
         if self.covariance is None:
             spread = 0.0 if sample.spread is None else sample.spread
             fresh = jnp.eye(size) * jnp.where(
@@ -151,7 +159,7 @@ class RLS(CovarianceLaw):
         return memory._replace(
             root=jnp.where(due, fresh, memory.root),
             anchor=jnp.where(due, estimate, memory.anchor),
-            since_reset=jnp.where(due, 0.0, memory.since_reset) + 1,
+            updates=jnp.where(due, 0.0, memory.updates) + 1,
         )
 
 
@@ -192,13 +200,35 @@ class LDDIF(CovarianceLaw):
     def _growth(self, dt: Value) -> Value:
         return 1.0
 
-    def _corrected(self, root: Value, unit: Value, limit: Value) -> Value:
-        if self.correction is None:
-            # Tied to the forgetting, so that one setting chooses between speed and noise.
-            root = factor.widened(root, _CORRECTION * ((1 - self.forgetting) / 0.015) ** 2 * unit)
-        elif self.correction:
-            root = factor.widened(root, jnp.full(len(root), float(self.correction)))
-        return factor.capped(root, limit)[0] if self.forgets else root
+    def start(self, size: int, columns: int, spread: Array) -> Memory:
+        memory = super().start(size, columns, spread)
+        return memory._replace(reference=memory.root) if self.forgets and self.correction == 0 else memory
+
+    def _corrected(self, memory: Memory, regressors: list[Value], growth: Value, unit: Value, limit: Value) -> Memory:
+        if not self.forgets:
+            return memory
+        if self.correction == 0:
+            memory = self._floored(memory, regressors, growth, unit, limit)
+        else:
+            # The default is tied to the forgetting, so that one setting chooses between speed and noise.
+            added = self.correction or _CORRECTION * ((1 - self.forgetting) / 0.015) ** 2 * unit
+            memory = memory._replace(root=factor.widened(memory.root, jnp.eye(len(unit)) * jnp.sqrt(added)))
+        return memory._replace(root=factor.capped(memory.root, limit)[0])
+
+    def _floored(self, memory: Memory, regressors: list[Value], growth: Value, unit: Value, limit: Value) -> Memory:
+        """Left alone, directional forgetting lets all directions but one shrink for ever, and stops following them.
+
+        So the covariance is held above that of plain least squares with a much longer memory.
+        """
+        fading = (1 - self.forgetting) / (2 * len(unit))
+        before = factor.variances(memory.reference) * growth
+        most = jnp.minimum(limit, jnp.maximum(before, _CAUTIOUS * (1 - self.forgetting) * unit))
+        reference = factor.capped(memory.reference * jnp.sqrt(growth / (1 - fading)), most)[0]
+        for regressor in regressors:
+            reference = factor.measured(reference, regressor)[0]
+        count = (memory.updates + 1) % _UPDATES_BETWEEN_FLOORS
+        root = lax.cond(count == 0, factor.floored, lambda root, _: root, memory.root, reference)
+        return memory._replace(root=root, reference=reference, updates=count)
 
 
 @dataclass(frozen=True, kw_only=True)

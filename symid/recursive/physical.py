@@ -31,6 +31,7 @@ class Memory(NamedTuple):
     # Sum and count of each operating point's samples, which are those before an input first moves.
     rest: Value
     moved: Value
+    failures: Value  # in a row
 
 
 def linear_regressor(model: Model) -> dict[str, dict[str, sp.Expr]] | None:
@@ -99,7 +100,7 @@ class Physical(Structure):
         model = self.model
         states = States(np.zeros(len(model.states)), np.zeros((len(model.states), self.size)))
         rest = np.zeros((2, len(model.rest_levels)))
-        return Memory(Recent.empty(model), states, states, np.full(len(self.inputs), np.nan), rest, np.zeros(()))
+        return Memory(Recent.empty(model), states, states, np.full(len(self.inputs), np.nan), rest, *np.zeros(2))
 
     def observe(self, memory: Memory, estimate: Value, row: Row) -> Observation:
         complete = jnp.all(jnp.isfinite(row.inputs))
@@ -118,9 +119,11 @@ class Physical(Structure):
         timeline, states = bound.timeline, memory.states
         segment = timeline.segment(timeline.count - 1)
         if self.model.states:
-            bound.states = states
+            bound.states, failing = states, memory.failures >= 3
             states = lax.cond(
-                first, lambda: Bound.initial(bound).stacked(), lambda: self._stepper.advanced(bound, memory.peaks)
+                first,
+                lambda: Bound.initial(bound).stacked(),
+                lambda: self._stepper.advanced(bound, memory.peaks, failing),
             )
             states = bound.kicked(states, segment, segment.signals()).stacked()
         prediction, regressor = bound.observe(states, segment.signals())
@@ -132,7 +135,7 @@ class Physical(Structure):
             sound &= ~forgotten
         states = jax.tree.map(lambda new, old: jnp.where(sound, new, old), states, memory.states)
         peaks = jax.tree.map(lambda peak, part: jnp.maximum(peak, jnp.abs(part)), memory.peaks, states)
-        later = later._replace(recent=recent, states=states, peaks=peaks)
+        later = later._replace(recent=recent, states=states, peaks=peaks, failures=~sound * (memory.failures + 1))
         memory = jax.tree.map(lambda new, old: jnp.where(running & (sound | ~first), new, old), later, memory)
         sound &= jnp.all(jnp.isfinite(prediction)) & jnp.all(jnp.isfinite(regressor))
         usable = running & complete

@@ -18,7 +18,9 @@ from symid.errors import SymidError, listed, require_choice
 from symid.spec.model import Model
 
 MOST_DELAYED_ROWS = 1000
-_TOLERANCE, _MOST_STEPS = 1e-7, 5000.0
+_TOLERANCE = 1e-7
+# Steps for one interval; fewer after a failure, so that a lost cause ends soon.
+_MOST_STEPS, _MOST_STEPS_AFTER_FAILURE = 5000.0, 100.0
 _FUTURE = 1e300
 
 
@@ -81,7 +83,7 @@ class Stepper:
         shown = any(output.equation.free_symbols & delayed for output in model.outputs)
         self._delayed_first = shown or any(it.hold == "impulse" and it.group for it in self.system.channels)
 
-    def advanced(self, bound: Continued, peaks: States) -> States:
+    def advanced(self, bound: Continued, peaks: States, failing: Value) -> States:
         """The states at the latest row, before its impulses. They are NaN if the integration failed."""
         timeline = bound.timeline
         if self.model.kind == "discrete":
@@ -101,7 +103,8 @@ class Stepper:
                 return crossed(self, memory._replace(peaks=peak, root_peaks=memory.root_peaks + jnp.inf))
 
         interval = OneInterval(bound, self._equations, implicit=self.integrator == "stiff")
-        states, status = interval.run(Observer(), Controls(*jnp.array([_TOLERANCE, 1.0, _MOST_STEPS])), counted_loop)
+        most = jnp.where(failing, _MOST_STEPS_AFTER_FAILURE, _MOST_STEPS)
+        states, status = interval.run(Observer(), Controls(*jnp.array([_TOLERANCE, 1.0, most])), counted_loop)
         return jax.tree.map(lambda part: jnp.where(status.outcome == int(Outcome.DONE), part, jnp.nan), states)
 
     def _crossed(self, integrator: Integrator, memory: Any) -> tuple[States, Any]:

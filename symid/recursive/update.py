@@ -139,6 +139,8 @@ class Update:
     def _admissible(self, step: Step, previous: Value) -> Value:
         if self.constraint is None and not np.isfinite([self.lower, self.upper]).any():
             return step.estimate
+        lower: Value
+        upper: Value
         before, lower, upper = previous.T.ravel(), self.lower, self.upper
         if not self.structure.linear:
             # Such a model often has no meaning on a bound, as with a time constant of 0. So it goes at most half way.
