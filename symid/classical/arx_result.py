@@ -9,7 +9,7 @@ import numpy as np
 
 from symid.classical.difference import DifferenceEquations, Orders
 from symid.classical.orders import Trial
-from symid.classical.regression import Estimate, estimate_table, fit_percent, whole_number
+from symid.classical.regression import Estimate, estimate_table, fit_percent, folded, whole_number
 from symid.data.experiment import DataLike, Experiment, as_experiment
 from symid.data.record import Array
 from symid.errors import DataError
@@ -179,7 +179,9 @@ class ArxResult(Result):
         lines = []
         for i, output in enumerate(self.outputs):
             side = {letter: self._side(i, letter) for letter in "abcd"}
-            offset = _signed(self._runs[0].offset[i]) if self._runs[0].offset[i] else ""
+            first = self._runs[0]
+            is_rounding = abs(first.offset[i]) <= 1e-12 * np.nanmax(np.abs(first.experiment.outputs[:, i]), initial=0.0)
+            offset = "" if is_rounding else _signed(first.offset[i])
             right = (side["b"] + offset).removeprefix(" + ").replace(" - ", "-", side["b"].startswith(" - "))
             e, x, v = (self._own(symbol, i) for symbol in "exv")
             if self.structure in ("arx", "iv", "armax"):
@@ -213,7 +215,7 @@ class ArxResult(Result):
         named = [f"{pole.real:.4g}" + (f" ± {pole.imag:.4g}j" if pole.imag else "") for pole in poles]
         trials = [(_spelt(it.orders), round(it.excess, 1)) for it in self.search]
         blocks: list[Table | str] = [
-            "\n".join(self.equations()),
+            "\n".join(map(folded, self.equations())),
             estimate_table(self.parameters | self.derived),
             f"Poles in z: {', '.join(named)}" if named else "",
             Table(

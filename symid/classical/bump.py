@@ -13,8 +13,11 @@ from symid.data.experiment import Experiment
 from symid.data.record import Array
 from symid.errors import DataError
 
+# The standard error of a baseline, as a share of the response, from which it spoils the estimates.
+UNCERTAIN_BASELINE = 0.03
 _FEWEST_SAMPLES = 5
 _SEARCH_SAMPLES = 1000
+_CONDENSED_SAMPLES = 4000
 _MOST_GRID_POINTS = 200_000
 
 
@@ -47,6 +50,10 @@ class Bump:
     @cached_property
     def noise(self) -> float:
         return noise_level(self.y)
+
+    @property
+    def baseline_error(self) -> float:
+        return self.noise / math.sqrt(self.resting_samples)
 
     @cached_property
     def size(self) -> float:
@@ -95,6 +102,36 @@ class Bump:
         drive = Drive(self.drive.times, self.drive.sizes, self.t[rows], spacing)
         return replace(self, t=self.t[rows], y=self.y[rows], drive=drive)
 
+    @cached_property
+    def condensed(self) -> "Bump":
+        """A long record as the means of blocks of samples, which is enough for a starting value."""
+        if (size := len(self.t) // _CONDENSED_SAMPLES) < 2:
+            return self
+        t, y = (values[: len(values) // size * size].reshape(-1, size).mean(axis=1) for values in (self.t, self.y))
+        spacing = max(self.drive.spacing, (self.span - self.drive.times[0]) / (2 * _CONDENSED_SAMPLES))
+        return replace(self, t=t, y=y, drive=Drive(self.drive.times, self.drive.sizes, t, spacing))
+
+    def with_firm_baseline(self) -> "Bump":
+        """If the samples before the step are too few for the noise, add the early part of the delay to them."""
+        # In a short record the bend of the response would pass for noise.
+        if not self.is_single_step or len(self.t) < 50 or self.baseline_error <= UNCERTAIN_BASELINE * abs(self.final):
+            return self
+        # The delay of the best first-order response on a grid, with the baseline left free.
+        t, y = self.coarse.t, self.coarse.y
+        delays, count = self.span * np.geomspace(0.003, 0.8, 40), len(t) + self.resting_samples
+        explained = np.zeros(len(delays))
+        for lag in self.span * np.geomspace(0.003, 1, 12):
+            shapes = -np.expm1(-np.maximum(t - delays[:, None], 0) / lag)
+            sums = shapes.sum(axis=1)
+            spread = np.sum(shapes**2, axis=1) - sums**2 / count
+            explained = np.maximum(explained, (shapes @ y - sums * y.sum() / count) ** 2 / spread)
+        quiet = self.y[self.t < 0.7 * delays[np.argmax(explained)]]
+        if len(quiet) <= self.resting_samples:
+            return self
+        count = self.resting_samples + len(quiet)
+        shift = float(quiet.sum() / count)
+        return replace(self, baseline=self.baseline + shift, resting_samples=count, y=self.y - shift)
+
 
 def noise_level(values: Array) -> float:
     """The standard deviation of white noise, from second differences, which a smooth response hardly reaches."""
@@ -138,7 +175,7 @@ def find_bump(
     resting, after = measured[: max(int(np.searchsorted(measured, row)), 1)], measured[measured >= row]
     if (count := len(np.unique(elapsed[after]))) < _FEWEST_SAMPLES:
         place = experiment.data.place(row)
-        raise DataError(f"{place}: the step is followed by {count} samples, and at least {_FEWEST_SAMPLES} are needed")
+        raise DataError(f"{place}: at least {_FEWEST_SAMPLES} samples are needed from the step on, not {count}")
     baseline = float(y[resting[0]] if np.ptp(y[resting]) == 0 else y[resting].mean())
     clock = elapsed - elapsed[row]
     if controller:

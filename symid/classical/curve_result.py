@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from symid.classical.bases import Basis
-from symid.classical.regression import Estimate, estimate_table
+from symid.classical.regression import Estimate, estimate_table, folded
 from symid.data.experiment import Experiment
 from symid.data.record import Array
 from symid.errors import DataError, require_choice
@@ -141,7 +141,7 @@ class CurveResult(Result):
         texts = {name: it.text for each in self._branches for name, it in zip(each.names, each.bases, strict=True)}
         tried = [(order, rounded(error, 4), "chosen" * (order == self.order)) for order, error in self.search.items()]
         blocks: list[Table | str] = [
-            "\n".join([*self.equations(), f"Measured for x from {ranges}; outside, {outside}."]),
+            "\n".join([*map(folded, self.equations()), f"Measured for x from {ranges}.", f"Outside that, {outside}."]),
             estimate_table(self.parameters, {name: f"times {text}" * (text != "1") for name, text in texts.items()}),
             f"Ridge {self.ridge:.3g} pulls the coefficients towards zero, so they have no error bars."
             * (self.ridge > 0),

@@ -11,9 +11,13 @@ from symid.classical.process import Process, from_polynomials
 def log_method(bump: Bump) -> Process | None:
     """A straight line through the logarithm of what is still to come, between 5 % and 95 % of the response."""
     t, share = bump.t, bump.y / bump.final
-    # Noise alone would bring rows from before and after the rise into the window.
-    rising = (t >= _crossing(bump, 0.05)) & (t <= _crossing(bump, 0.95))
-    rows = rising & (share >= 0.05) & (share <= 0.95)
+    rows = (t >= _crossing(bump, 0.05)) & (t <= _crossing(bump, 0.95)) & (share >= 0.05) & (share <= 0.95)
+    if bump.noise > 0.02 * abs(bump.final):
+        # The logarithm of noise is biased, so this takes means over stretches of the steep part.
+        steep = np.flatnonzero((t >= _crossing(bump, 0.1)) & (t <= _crossing(bump, 0.85)))
+        parts = [part for part in np.array_split(steep, 6) if len(part)]
+        t, share = (np.array([values[part].mean() for part in parts]) for values in (t, share))
+        rows = share < 1
     if len(np.unique(t[rows])) < 2:
         return None
     slope, intercept = np.polyfit(t[rows], np.log1p(-share[rows]), 1)

@@ -36,7 +36,7 @@ def _settled(bump: Bump, order: int, sign: int, delay: float, auxiliary: Process
         if process:
             rounds.append(process)
             auxiliary = auxiliary and process
-            if abs(delay - delays[-1]) <= 1e-7 * bump.span:
+            if abs(delay - delays[-1]) <= 1e-3 * bump.interval:
                 return process
         if not math.isfinite(delay) or any(abs(delay - earlier) <= 1e-9 * bump.span for earlier in delays):
             break

@@ -8,14 +8,17 @@ from itertools import product
 
 import numpy as np
 
-from symid.classical.difference import Orders
-from symid.classical.lagged import Records, Regression
+from symid.analysis import colour
+from symid.classical.difference import Orders, radius
+from symid.classical.lagged import Records, Regression, autoregression
 from symid.classical.prediction_error import prediction_error
 from symid.classical.regression import solve
+from symid.data.record import Array
 
 # Errors below this share of the output's variance are rounding, and no reason for more coefficients.
 _EXACT = 1e-18
 _SHOWN = 6
+_GROWING = 20.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,13 @@ def _criterion(regression: Regression, cost: float, size: int) -> float:
     floor = _EXACT * float(regression.target @ regression.target) + 1e-300
     # The last term keeps short records from being fitted exactly.
     return rows * math.log(cost + floor) + size * math.log(rows) + 2 * size * (size + 1) / max(rows - size - 1, 1)
+
+
+def _whitened(residuals: list[Array]) -> tuple[float, int]:
+    """The squared errors that an autoregression leaves, and its order. Else every order would gain from slow noise."""
+    whitening = autoregression(residuals, colour.order_of(residuals))
+    left = [np.convolve(part, whitening)[: len(part)] for part in residuals]
+    return float(sum(part @ part for part in left)), len(whitening) - 1
 
 
 def _search_arx(records: Records, widest: Orders, coupled: bool, most: int, longest: int) -> dict[Orders, float]:
@@ -98,7 +108,13 @@ def _search_iterative(
         for i in range(records.y[0].shape[1]):
             regression = Regression(records, orders, i, False, first)
             found = prediction_error(regression, "oe" if structure == "iv" else structure, iterations=12)
-            total += _criterion(regression, found.cost, len(found.theta) + found.spent) if found else math.inf
+            if found is None:
+                return math.inf
+            cost, extra = _whitened(found.residuals) if structure in ("oe", "iv") else (found.cost, 0)
+            total += _criterion(regression, cost, len(found.theta) + found.spent + extra)
+            # A growing mode and its initial state can mimic a drift; an integrator stays much nearer to the circle.
+            if radius(regression.denominator(found.theta)) > 1 + 0.5 / len(regression.target):
+                total += _GROWING
         scores[orders] = total
         return total
 
@@ -114,4 +130,4 @@ def _search_iterative(
     best = min((Orders(n, (n,) * len(hint.nk), hint.nk) for n in range(1, min(most, 4) + 1)), key=score)
     while (better := min([best, *neighbours(best)], key=score)) != best:
         best = better
-    return scores
+    return scores or {hint: 0.0}

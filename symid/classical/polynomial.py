@@ -255,5 +255,5 @@ def _doubts(result: ArxResult, fitted: Sequence[tuple[Regression, Solution]]) ->
                 f"the errors of '{output}' are not white, so the coefficients may be biased by more than their error "
                 f"bars; {remedy.removesuffix(' or bj' * (result.structure == 'bj'))}"
             )
-        if not scores["simulation"].fit_percent >= 20:
+        if growth <= 1 + 1e-6 and not scores["simulation"].fit_percent >= 20:
             yield f"the inputs explain little of '{output}' in simulation, however well it is predicted from its past"

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -10,10 +11,14 @@ from symid.classical.bump import Bump
 from symid.classical.process import CRITICAL, DELAY, GAIN, LAG, SHAPE, ZERO, Process
 from symid.classical.regression import AT_BOUND, UNDETERMINED, Estimate, Spread
 from symid.data.record import Array
-from symid.estimation.optimiser import least_squares
+from symid.estimation.optimiser import Problem, Residuals, minimise
 
 _LEAST_SHAPE, _MOST_SHAPE = 1e-4, 1e4
 _STARTS = 3
+# In a record with more rows, one sample more or less of delay makes no difference.
+_LONG = 5000
+# Iterations from each start before the best is picked, by the number of parameters.
+_SCOUTING = {3: 3, 4: 12, 5: 20}
 
 
 @dataclass(frozen=True)
@@ -46,21 +51,23 @@ def refine(bump: Bump, structure: Structure, seeds: Iterable[Process]) -> Refine
     """Descend from the best of the other methods' models and of a grid."""
     coarse, (lower, upper) = bump.coarse, _bounds(bump, structure)
     given = [_fitted_into(seed, structure, lower, upper) for seed in seeds if not structure.integrates]
-    starts = [*sorted(given, key=coarse.sse)[:_STARTS], *_grid(coarse, structure)]
-    best = _best(_descend(coarse, structure, start, 30) for start in starts)
-    if best is None or (best := _descend(bump, structure, best.process, 200)) is None:
+    starts = [*sorted(given, key=coarse.sse)[: len(structure.free) - 2], *_grid(coarse, structure)]
+    best = _best(_descend(coarse, structure, start, _SCOUTING[len(structure.free)]) for start in starts)
+    if best is not None and len(bump.t) > _LONG:
+        best = _descend(coarse, structure, best.process, 100)
+    if best is None or (best := _descend(bump, structure, best.process, 150 if len(bump.t) <= _LONG else 30)) is None:
         return None
     # The error has a corner wherever the delay passes a sample, and often a minimum between each two.
-    for _ in range(10 if len(bump.t) <= 5000 else 0):
+    for _ in range(10 if len(bump.t) <= _LONG else 0):
         process = best.process
         shifts = (-bump.interval, -bump.interval / 2, bump.interval / 2, bump.interval)
         moved = [
             replace(process, delay=process.delay + by, lag=max(process.lag - by, process.lag / 2)) for by in shifts
         ]
-        nearby = _best(_descend(bump, structure, start, 15) for start in moved if start.delay >= 0)
-        if nearby is None or nearby.sse >= best.sse * (1 - 1e-6) - _rounding(bump):
+        nearby = _best(_descend(bump, structure, start, 2) for start in moved if start.delay >= 0)
+        if nearby is None or nearby.sse >= best.sse * (1 - 1e-3 / len(bump.t)) - _rounding(bump):
             break
-        best = _descend(bump, structure, nearby.process, 200) or nearby
+        best = _descend(bump, structure, nearby.process, 150) or nearby
     return best
 
 
@@ -140,16 +147,17 @@ def _descend(bump: Bump, structure: Structure, start: Process, iterations: int) 
         x[free] = values
         return start.at(x)
 
-    def residuals(values: Array) -> tuple[Array, Array]:
+    def evaluate(values: Array) -> Residuals | None:
         rows = bump.drive.response(process_at(values).step_response)
-        return rows[0] - bump.y, rows[1:][free].T
+        errors = rows[0] - bump.y
+        return Residuals(values, float(errors @ errors), errors, rows[1:][free].T) if np.isfinite(rows).all() else None
 
-    with np.errstate(all="ignore"):
-        descent = least_squares(
-            residuals, first[free], lower[free], upper[free], noise=_rounding(bump), most_iterations=iterations
-        )
-    if descent is None:
+    if (point := evaluate(first[free])) is None:
         return None
-    # A stall is the optimum when it sits on one of the corners.
-    converged = descent.stop.converged or descent.iterations < iterations
-    return Refined(process_at(descent.point.x), descent.point.cost, converged)
+    # On a corner the slope never vanishes, and the default closeness would be chased for nothing.
+    freedom, closeness = len(bump.t) - len(free), 1e-3 if len(bump.t) < 200 else 3e-2
+    problem: Problem[Any] = Problem(
+        evaluate, lower[free], upper[free], freedom, _rounding(bump), closeness, has_corners=True
+    )
+    descent = minimise(problem, point, most_iterations=iterations)
+    return Refined(process_at(descent.point.x), descent.point.cost, descent.stop.converged)

@@ -1,6 +1,7 @@
 """Linear least squares whatever the units of the columns, and error bars for any sum of squares."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -15,6 +16,7 @@ from symid.summary import Table, rounded, show
 
 AT_BOUND, UNDETERMINED = "at bound", "undetermined"
 _RANK_TOLERANCE = 1e-10
+_LINE_LENGTH = 98
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,15 @@ def estimate_table(estimates: Mapping[str, Estimate], notes: Mapping[str, str] |
         for name, it in estimates.items()
     ]
     return Table(("Parameter", "Estimate", "Std error", "95 % interval", "Meaning"), rows)
+
+
+def folded(equation: str) -> str:
+    """An equation on as many lines as it needs, broken only before a sign."""
+    lines = [""]
+    for term in re.split(r"(?= [-+=] )", equation):
+        lines += ["   "] * (len(lines[-1] + term) > _LINE_LENGTH)
+        lines[-1] += term
+    return "\n".join(lines)
 
 
 def fit_percent(measured: Array, errors: Array) -> float:

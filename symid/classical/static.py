@@ -82,7 +82,12 @@ def curve(
     search: dict[int, float] = {}
     if fixed is None and order is None:
         distinct = min(len(np.unique(np.abs(x[rows]) if terms != "all" else x[rows])) for rows in groups.values())
-        orders = bases.powers(_MOST_SEARCHED_ORDER, terms)[: max(distinct - 1, 1)]
+        if np.isfinite(y).sum() < 3:
+            raise DataError(f"{experiment.label}: two rows are too few to choose an order from; give one")
+        # Powers of very large or very small numbers leave the range of floating point.
+        highest = min(_MOST_SEARCHED_ORDER, max(int(100 / (abs(math.log10(np.abs(x).max())) + 1)), 1))
+        rows = min(int(it.sum()) for it in groups.values())
+        orders = bases.powers(highest, terms)[: max(min(distinct, rows - 1), 1)]
         errors = {n: np.concatenate([it.left_out for it in fit(bases.polynomial(n, terms, x))]) for n in orders}
         search, order = {n: _rms(it) for n, it in errors.items()}, _simplest(errors, y[np.isfinite(y)])
     fitted = fit(fixed or bases.polynomial(order or 0, terms, x))
@@ -131,7 +136,7 @@ def _fit(experiment: Experiment, name: str, rows: np.ndarray, functions: Sequenc
         place = experiment.data.place(int(np.flatnonzero(rows)[row]))
         raise DataError(f"{place}: the basis function '{functions[column].text}' has no usable value at x = {x[row]:g}")
     stacked = np.vstack([matrix, math.sqrt(ridge) * np.diag([float(not it.is_constant) for it in functions])])
-    coefficients = solve(stacked, np.append(y, np.zeros(len(functions))))
+    coefficients = solve(stacked, np.append(y, np.zeros(len(functions)))) + 0.0
     errors, freedom = y - matrix @ coefficients, 1 - np.sum(span(stacked)[: len(x)] ** 2, axis=1)
     left_out = np.where(freedom > 1e-9, errors / np.maximum(freedom, 1e-9), np.inf)
     branch = Branch(name, tuple(functions), coefficients, float(x.min()), float(x.max()))

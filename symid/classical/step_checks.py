@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from scipy.special import fdtrc
 
-from symid.classical.bump import Bump, drift
+from symid.classical.bump import UNCERTAIN_BASELINE, Bump, drift
 from symid.classical.regression import UNDETERMINED, Estimate
 from symid.classical.step_result import StepModel
 from symid.data.record import Array
@@ -24,17 +25,20 @@ def independent_samples(errors: Array) -> float:
     return len(errors) * (1 - likeness) / (1 + likeness)
 
 
-def responds(bump: Bump, best: StepModel) -> bool:
+def responds(bump: Bump, model: StepModel) -> bool:
     """Whether the model explains more than a constant does. The level is free, as the baseline may be one sample."""
     before = bump.experiment.outputs[: bump.row, 0] - bump.baseline
     before = before[np.isfinite(before)] if np.isfinite(before).any() else np.zeros(1)
-    y, simulated = np.append(before, bump.y), np.append(0 * before, bump.simulate(best._process))
+    y, simulated = np.append(before, bump.y), np.append(0 * before, bump.simulate(model._process))
     y, simulated = y - y.mean(), simulated - simulated.mean()
-    if not simulated.any():
+    size = len(model.values)
+    if not simulated.any() or (freedom := len(y) - size - 1) < 1:
         return False
     explained = simulated * (simulated @ y) / (simulated @ simulated)
     errors = y - explained
-    return bool(explained @ explained * max(independent_samples(errors) - 3, 3) > _SIGNIFICANT * (errors @ errors))
+    ratio = float(explained @ explained) / max(float(errors @ errors), 1e-30 * float(y @ y))
+    is_more_than_chance = fdtrc(size, freedom, ratio * freedom / size) < 1e-3
+    return bool(is_more_than_chance and ratio * max(independent_samples(errors), 10) > _SIGNIFICANT)
 
 
 def no_response(bump: Bump) -> str:
@@ -105,7 +109,12 @@ def warnings(
     yield from _doubts(parameters)
     if not process.shape and not process.integrates and process.lag < bump.interval / 2:
         yield "the response is over within about a sample, so the time constant and the delay cannot be told apart"
-    yield from _of_the_record(bump, size)
+    if chosen.method != "optimal" and min(bump.noise, best.rmse) > 0.05 * size:
+        yield (
+            f"the noise is {100 * bump.noise / size:.0f} % of the response, and the {chosen.method} method has no "
+            "error bars to show what that does; use the optimal method"
+        )
+    yield from _of_the_record(bump, size, min(bump.noise, best.rmse))
 
 
 def _doubts(parameters: Mapping[str, Estimate]) -> Iterator[str]:
@@ -118,19 +127,21 @@ def _doubts(parameters: Mapping[str, Estimate]) -> Iterator[str]:
         yield f"this record does not determine {listed(loose)} to within 50 %"
 
 
-def _of_the_record(bump: Bump, size: float) -> Iterator[str]:
+def _of_the_record(bump: Bump, size: float, noise: float) -> Iterator[str]:
     before = bump.experiment.outputs[: bump.row, 0]
     known = np.isfinite(before)
-    if known.sum() >= 5:
+    if known.sum() >= 3:
         rise, error = drift(bump.experiment.elapsed[: bump.row][known], before[known], bump.noise)
         if abs(rise) > max(0.03 * size, 4 * error):
             yield f"the output moves by {rise:.3g} before the step, and every method assumes that it was at rest"
     if not known.any():
         yield "no output was measured before the step, so its first value is taken as the baseline"
-    if bump.noise / math.sqrt(bump.resting_samples) > 0.03 * size:
+    if bump.resting_samples > max(known.sum(), 1):
+        yield "the samples before the step are too few for this noise, so the baseline includes some from the delay"
+    if (doubt := noise / math.sqrt(bump.resting_samples)) > UNCERTAIN_BASELINE * size:
         yield (
-            f"the baseline is uncertain by {100 * bump.noise / math.sqrt(bump.resting_samples) / size:.0f} % of the "
-            "response, and the gain with it; record for longer before the step"
+            f"the baseline is uncertain by {100 * doubt / size:.0f} % of the response, and the gain "
+            "with it; record for longer before the step"
         )
-    if not bump.is_single_step and bump.noise > 0.03 * size:
+    if not bump.is_single_step and noise > 0.03 * size:
         yield "if this is a closed loop, the noise comes back through the input and can bias every method"

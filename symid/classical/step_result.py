@@ -61,9 +61,10 @@ class StepModel:
         }
         document = {"name": process.form, "inputs": ["u"], "outputs": ["y"], "parameters": parameters}
         u = bump.input
-        if bump.row and np.all(u[: bump.row] == bump.input_before) and u[bump.row] != bump.input_before:
+        is_steady = np.all(u[: bump.row] == bump.input_before) and u[bump.row] != bump.input_before
+        if is_steady and bump.resting_samples == np.isfinite(bump.experiment.outputs[: bump.row]).sum():
             return load(document | {"operating_point": "first", "transfer": {"y": f"{process.transfer} * u"}})
-        # The first row is not the rest: the input is noisy, or the record begins at the step.
+        # The rows before the step do not give the rest: they are noisy, or there are none.
         constants = {"u_rest": bump.input_before, "y_rest": bump.baseline}
         transfer = {"y": f"y_rest + {process.transfer} * (u - u_rest)"}
         return load(document | {"constants": constants, "transfer": transfer})
@@ -155,9 +156,11 @@ class StepResult(Result):
     def summary(self) -> Summary:
         bump, chosen, step = self._bump, self.chosen, self.step
         before, count = bump.input_before, bump.resting_samples
-        moved = "steps" if bump.is_single_step else "starts to move, and in the end goes"
+        moved = (
+            "steps from {:.6g} to {:.6g}" if bump.is_single_step else "leaves {:.6g}; it moves on, and ends at {:.6g}"
+        )
         found = (
-            f"At t = {step['time']:.10g} the input {moved} from {before:.6g} to {before + bump.size:.6g}. The output "
+            f"At t = {step['time']:.10g} the input {moved.format(before, before + bump.size)}. The output "
             f"goes from {bump.baseline:.6g} ({f'the mean of {count} samples' if count > 1 else 'one sample'}) "
             f"to {step['final_value']:.6g}."
         )

@@ -54,7 +54,7 @@ def step(
     asked, structure = structure, _checked_structure(method, structure)
     pid = None if controller is None else _checked_controller(controller)
     before = None if input_before is None else finite_number("input_before", input_before)
-    bump = find_bump(as_experiment(data, ["r" if pid else "u"], ["y"]), before, pid)
+    bump = find_bump(as_experiment(data, ["r" if pid else "u"], ["y"]), before, pid).with_firm_baseline()
     label, notes = bump.experiment.label, bump.experiment.notes
     if method in _GRAPHICAL and not bump.is_single_step:
         raise DataError(
@@ -65,10 +65,10 @@ def step(
     wanted = list(STRUCTURES) if compare or structure == "best" else [structure]
     with np.errstate(all="ignore"):
         points = frequency_points(bump)
-        found = _direct_models(bump, points, wanted) if np.ptp(bump.y) or bump.y[0] else {}
+        found = _direct_models(bump, points, wanted, method, compare) if np.ptp(bump.y) or bump.y[0] else {}
         converged = _add_optimal(bump, found, wanted if method == "optimal" or compare else [])
     candidates = [scored(bump, *key, process, frequency_error(process)) for key, process in found.items()]
-    if not candidates or not step_checks.responds(bump, min(candidates, key=lambda it: it.sse)):
+    if not any(step_checks.responds(bump, it) for it in candidates):
         return StepResult(None, None, (), {}, True, True, (*notes, step_checks.no_response(bump)), bump)
 
     optimal = [it for it in candidates if it.method == "optimal"]
@@ -116,15 +116,18 @@ def _checked_controller(controller: Sequence[float]) -> tuple[float, float, floa
     return finite_number("KC", gain), finite_number("TI", reset, 0), finite_number("TD", rate, 0)
 
 
-def _direct_models(bump: Bump, points: FrequencyPoints | None, wanted: Sequence[str]) -> dict[tuple[str, str], Process]:
-    """What each method without iteration makes of the record, by method and structure."""
+def _direct_models(
+    bump: Bump, points: FrequencyPoints | None, wanted: Sequence[str], asked: str, compare: bool
+) -> dict[tuple[str, str], Process]:
+    """What the methods that need no optimiser make of the record, by method and structure."""
     found = [(name, fit(bump)) for name, fit in _GRAPHICAL.items() if bump.is_single_step and bump.final]
+    regressions = ["integral", *["instrumental"] * (compare or asked == "instrumental")]
     for order, with_zero in dict.fromkeys(_REGRESSIONS.get(name, (1, False)) for name in ("first-order", *wanted)):
         found += [
-            ("integral", integral_method(bump, order, with_zero)),
-            ("instrumental", integral_method(bump, order, with_zero, instrumental=True)),
-            ("frequency", frequency_method(bump, points, order, with_zero) if points else None),
+            (name, integral_method(bump if name == asked else bump.condensed, order, with_zero, name != "integral"))
+            for name in regressions
         ]
+        found += [("frequency", frequency_method(bump, points, order, with_zero))] if points else []
     models: dict[tuple[str, str], Process] = {}
     for method, process in sorted(found, key=lambda pair: METHODS.index(pair[0])):
         if process and math.isfinite(bump.sse(process)):
