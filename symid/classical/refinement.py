@@ -47,15 +47,15 @@ class Refined:
     converged: bool
 
 
-def refine(bump: Bump, structure: Structure, seeds: Iterable[Process]) -> Refined | None:
+def refine(bump: Bump, structure: Structure, seeds: Iterable[Process], iterations: int) -> Refined | None:
     """Descend from the best of the other methods' models and of a grid."""
     coarse, (lower, upper) = bump.coarse, _bounds(bump, structure)
     given = [_fitted_into(seed, structure, lower, upper) for seed in seeds if not structure.integrates]
     starts = [*sorted(given, key=coarse.sse)[: len(structure.free) - 2], *_grid(coarse, structure)]
     best = _best(_descend(coarse, structure, start, _SCOUTING[len(structure.free)]) for start in starts)
     if best is not None and len(bump.t) > _LONG:
-        best = _descend(coarse, structure, best.process, 100)
-    if best is None or (best := _descend(bump, structure, best.process, 150 if len(bump.t) <= _LONG else 30)) is None:
+        best = _descend(coarse, structure, best.process, iterations)
+    if best is None or (best := _descend(bump, structure, best.process, iterations)) is None:
         return None
     # The error has a corner wherever the delay passes a sample, and often a minimum between each two.
     for _ in range(10 if len(bump.t) <= _LONG else 0):
@@ -67,7 +67,7 @@ def refine(bump: Bump, structure: Structure, seeds: Iterable[Process]) -> Refine
         nearby = _best(_descend(bump, structure, start, 2) for start in moved if start.delay >= 0)
         if nearby is None or nearby.sse >= best.sse * (1 - 1e-3 / len(bump.t)) - _rounding(bump):
             break
-        best = _descend(bump, structure, nearby.process, 150) or nearby
+        best = _descend(bump, structure, nearby.process, iterations) or nearby
     return best
 
 

@@ -66,7 +66,7 @@ def step(
     with np.errstate(all="ignore"):
         points = frequency_points(bump)
         found = _direct_models(bump, points, wanted, method, compare) if np.ptp(bump.y) or bump.y[0] else {}
-        converged = _add_optimal(bump, found, wanted if method == "optimal" or compare else [])
+        converged = _add_optimal(bump, found, wanted if method == "optimal" or compare else [], structure)
     candidates = [scored(bump, *key, process, frequency_error(process)) for key, process in found.items()]
     if not any(step_checks.responds(bump, it) for it in candidates):
         return StepResult(None, None, (), {}, True, True, (*notes, step_checks.no_response(bump)), bump)
@@ -141,11 +141,16 @@ def _structure_of(process: Process) -> str:
     return "underdamped" if process.shape > CRITICAL else "second-order"
 
 
-def _add_optimal(bump: Bump, found: dict[tuple[str, str], Process], structures: Sequence[str]) -> dict[str, bool]:
+def _add_optimal(
+    bump: Bump, found: dict[tuple[str, str], Process], structures: Sequence[str], asked: str
+) -> dict[str, bool]:
     """Refine each structure from all models so far. Says which converged."""
     converged = {}
     for name in structures if bump.y.any() else ():
-        if refined := refinement.refine(bump, STRUCTURES[name], [it for it in found.values() if not it.integrates]):
+        seeds = [it for it in found.values() if not it.integrates]
+        # A structure that is slow to converge has parameters to spare, and for the table its error is enough.
+        iterations = 200 if asked in (name, "best") or name == "integrating" else 30
+        if refined := refinement.refine(bump, STRUCTURES[name], seeds, iterations):
             if name == "underdamped" and refined.process.shape <= CRITICAL and "second-order" in converged:
                 continue
             found["optimal", name], converged[name] = refined.process, refined.converged

@@ -22,7 +22,7 @@ def test_step(cli, tmp_path):
     assert run.status == 0 and run.json["kind"] == "simulation" and run.json["frequency_error"] > 90
     assert {it.name: it.guess for it in symid.load(model).parameters} == run.json["values"]
     assert plot.read_bytes().startswith(b"\x89PNG")
-    assert "Recommended" in cli("step", COLUMN, "--method", "area").out
+    assert run.json["recommended"]["structure"] == "second-order"
 
 
 def test_arx(cli, tmp_path):
