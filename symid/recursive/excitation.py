@@ -85,7 +85,7 @@ def described(directions: list[Direction]) -> str:
         steps = ", ".join(f"{step:.3g}" for step in direction.values())
         return f"the direction ({', '.join(direction)}) = ({steps})" if len(direction) > 1 else next(iter(direction))
 
-    more = [f"{len(directions) - _MOST_NAMED} more directions"] * (len(directions) > _MOST_NAMED)
+    more = [f"{len(directions) - _MOST_NAMED} more"] * (len(directions) > _MOST_NAMED)
     return listed([*map(one, directions[:_MOST_NAMED]), *more])
 
 

@@ -25,6 +25,7 @@ _UNEXCITED_NONLINEAR = 1e-6
 _TIME_CONSTANTS = 3
 _MOST_CHECKS = 2000
 _FAR = 100
+_FEW_SAMPLES = 200
 
 
 class Rows(NamedTuple):
@@ -85,7 +86,8 @@ class Findings:
         """Why a parameter has no error bar."""
         update, values = self.tracker._update, np.asarray(self.state.estimate)
         never = self._involved(self._weak(None))
-        lately = self._involved(self.unexcited) & (not self._structure.linear)
+        remembers = self._structure.linear and not getattr(self.tracker.estimator, "forgets", True)
+        lately = self._involved(self.unexcited) & (not remembers)
         at_bound = np.zeros(len(values), bool)
         for bound in (update.lower, update.upper):
             reach = 0.0 if self._structure.linear else 10 * MARGIN * np.abs(update.start - bound)
@@ -101,7 +103,7 @@ class Findings:
             yield f"{listed(bounded)} ended at a bound, so the data would take it further"
 
     def lapses(self, whole: Rows) -> Iterator[str]:
-        """Stretches without excitation before the last window."""
+        """The first stretch without excitation before the last window."""
         window, count = len(self.latest.time), len(whole.time)
         if self._weak(None):
             return
@@ -127,6 +129,11 @@ class Findings:
             yield f"the update failed at {counts.failed} of {counts.rows} samples, which were skipped: {hint}"
         if counts.off_grid:
             yield f"{counts.off_grid} of {counts.rows} samples do not follow the one before by the sample time"
+        if not self._structure.linear and counts.used < _FEW_SAMPLES:
+            yield (
+                f"after only {counts.used} samples the estimate of a nonlinear model still depends on the guesses, "
+                "more than its error bars show; symid fit finds the optimum"
+            )
         if counts.used < counts.rows / 2:
             yield f"only {counts.used} of {counts.rows} samples could be used"
 

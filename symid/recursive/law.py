@@ -10,6 +10,17 @@ from symid.compiler.lowering import Value
 from symid.data.record import Array
 
 
+class Novelty(NamedTuple):
+    """What a structure can tell about how its regressor moves."""
+
+    # The squared size of what is new in each entry, or 0 if that is not known.
+    squares: Value
+    # From 1 down to 0 as the inputs come to rest.
+    liveliness: Value
+    # If the last entry is a constant, the recent mean of the others, followed by 0.
+    centre: Value = None
+
+
 class Sample(NamedTuple):
     """Weighted equations, zero where a measurement is missing. The columns of the estimate share each regressor."""
 
@@ -21,8 +32,7 @@ class Sample(NamedTuple):
     spread: Value = None
     # The factor by which the errors have just grown.
     growth: Value = None
-    # The squared size of what is new in each regressor, if the structure can tell; 0 where it cannot.
-    novelty: Value = None
+    novelty: Novelty | None = None
 
     def error_after(self, row: int, change: Value) -> Value:
         return self.error[row] - matmul(self.regressor[row], change)

@@ -11,7 +11,7 @@ from symid.compiler.dense import matmul
 from symid.compiler.lowering import Value
 from symid.data.record import Array
 from symid.recursive import factor
-from symid.recursive.law import Law, Sample, Step, faded_length, normaliser
+from symid.recursive.law import Law, Novelty, Sample, Step, faded_length, normaliser
 from symid.recursive.settings import as_matrix, frozen_matrix, require_count, require_number
 
 # Variances for a regressor of size 1. Dividing by the regressor's size makes the results independent of units.
@@ -89,9 +89,7 @@ class CovarianceLaw(Law):
             innovations.append(error / jnp.sqrt(1 + leverage))
             leverages.append(leverage)
         metric = matmul(root, root.T)
-        if sample.novelty is not None:
-            unit = jnp.where(sample.novelty > 0, jnp.clip(1 / sample.novelty, unit, _CEILING * unit), unit)
-        memory = self._corrected(memory._replace(root=root), regressors, growth, unit, limit)
+        memory = self._corrected(memory._replace(root=root), sample, unit, limit)
         return Step(estimate + change, memory, metric, jnp.stack(innovations), jnp.stack(leverages))
 
     @property
@@ -107,7 +105,7 @@ class CovarianceLaw(Law):
     def _reset(self, memory: Memory, estimate: Value, sample: Sample, unit: Value) -> Memory:
         return memory
 
-    def _corrected(self, memory: Memory, regressors: list[Value], growth: Value, unit: Value, limit: Value) -> Memory:
+    def _corrected(self, memory: Memory, sample: Sample, unit: Value, limit: Value) -> Memory:
         return memory
 
 
@@ -204,27 +202,43 @@ class LDDIF(CovarianceLaw):
         memory = super().start(size, columns, spread)
         return memory._replace(reference=memory.root) if self.forgets and self.correction == 0 else memory
 
-    def _corrected(self, memory: Memory, regressors: list[Value], growth: Value, unit: Value, limit: Value) -> Memory:
+    def _corrected(self, memory: Memory, sample: Sample, unit: Value, limit: Value) -> Memory:
         if not self.forgets:
             return memory
         if self.correction == 0:
-            memory = self._floored(memory, regressors, growth, unit, limit)
+            memory = self._floored(memory, sample, unit, limit)
+        elif self.correction:
+            memory = memory._replace(root=factor.widened(memory.root, self.correction**0.5 * jnp.eye(len(unit))))
         else:
-            # The default is tied to the forgetting, so that one setting chooses between speed and noise.
-            added = self.correction or _CORRECTION * ((1 - self.forgetting) / 0.015) ** 2 * unit
-            memory = memory._replace(root=factor.widened(memory.root, jnp.eye(len(unit)) * jnp.sqrt(added)))
+            added = self._scaled_correction(sample.novelty, unit)
+            limit = jnp.maximum(limit, _CEILING * factor.variances(added))
+            memory = memory._replace(root=factor.widened(memory.root, added))
         return memory._replace(root=factor.capped(memory.root, limit)[0])
 
-    def _floored(self, memory: Memory, regressors: list[Value], growth: Value, unit: Value, limit: Value) -> Memory:
+    def _scaled_correction(self, novelty: Novelty | None, unit: Value) -> Value:
+        """Its factor. It is tied to the forgetting, so that one setting chooses between speed and noise."""
+        if novelty is not None:
+            unit = jnp.where(novelty.squares > 0, jnp.clip(1 / novelty.squares, unit, 1e12 * unit), unit)
+            # With the inputs at rest, a correction would only let the noise carry the estimate away.
+            unit *= novelty.liveliness**2
+        steps = (1 - self.forgetting) / 0.015 * jnp.sqrt(_CORRECTION * unit)
+        added = jnp.eye(len(unit)) * steps
+        if novelty is None or novelty.centre is None:
+            return added
+        # A plant changes around its operating point, so the constant must move with the other coefficients.
+        return added - (np.arange(len(unit)) == len(unit) - 1)[:, None] * novelty.centre * steps
+
+    def _floored(self, memory: Memory, sample: Sample, unit: Value, limit: Value) -> Memory:
         """Left alone, directional forgetting lets all directions but one shrink for ever, and stops following them.
 
         So the covariance is held above that of plain least squares with a much longer memory.
         """
         fading = (1 - self.forgetting) / (2 * len(unit))
+        growth = 1.0 if sample.growth is None else sample.growth
         before = factor.variances(memory.reference) * growth
         most = jnp.minimum(limit, jnp.maximum(before, _CAUTIOUS * (1 - self.forgetting) * unit))
         reference = factor.capped(memory.reference * jnp.sqrt(growth / (1 - fading)), most)[0]
-        for regressor in regressors:
+        for regressor in sample.regressor:
             reference = factor.measured(reference, regressor)[0]
         count = (memory.updates + 1) % _UPDATES_BETWEEN_FLOORS
         root = lax.cond(count == 0, factor.floored, lambda root, _: root, memory.root, reference)

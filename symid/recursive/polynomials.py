@@ -11,6 +11,8 @@ from symid.compiler.lowering import Value
 from symid.data.record import Array
 from symid.errors import SymidError, require_choice
 from symid.recursive import filters
+from symid.recursive.activity import Activity
+from symid.recursive.law import Novelty
 from symid.recursive.settings import require_count, require_number
 from symid.recursive.structure import Observation, Row, Structure, checked_names
 
@@ -47,9 +49,7 @@ class Past(NamedTuple):
     clock: Clock
     inputs: Value
     outputs: Value
-    # For each input, the sums of its steps and of their cubes; for each output, the recent mean squared error.
-    steps: Value
-    errors: Value
+    activity: Activity
 
 
 class Filtered(NamedTuple):
@@ -134,7 +134,7 @@ class ARX(Structure):
         inputs = np.full((self.nk + (1 if self.continuous else self.nb), len(self.inputs)), np.nan)
         if not self.continuous:
             outputs = np.full((self.na, self.columns), np.nan)
-            return Past(clock, inputs, outputs, np.zeros((2, len(self.inputs))), np.zeros(self.columns))
+            return Past(clock, inputs, outputs, Activity.empty(len(self.inputs), self.columns, self.size))
         signals = np.zeros(self.columns + len(self.inputs))
         return Filtered(
             clock, inputs, np.outer(np.ones(self.filter_order), signals), signals + np.nan, signals, np.zeros(())
@@ -151,27 +151,29 @@ class ARX(Structure):
             left, right, target = jnp.where(off_grid, jnp.nan, memory.outputs), inputs[self.nk :], row.outputs
             step = jnp.nan_to_num(jnp.abs(row.inputs - memory.inputs[0])) if self.nb else row.inputs
             outputs = jnp.concatenate([row.outputs[None], left])[:-1]
-            memory = Past(clock, inputs, outputs, memory.steps + jnp.stack([step, step**3]), memory.errors)
+            memory = Past(clock, inputs, outputs, memory.activity.stepped(step))
         regressor = jnp.concatenate([-left.ravel(), right.ravel(), jnp.ones(int(self.offset))])
         fitted = matmul(regressor, estimate)
         # In continuous time the equation holds between filtered signals, and its error is shown on the output.
         prediction = row.outputs - target + fitted if self.continuous else fitted
         error, novelty = target - fitted, None
         if not self.continuous:
-            errors = jnp.where(jnp.isfinite(error**2), 0.9 * memory.errors + 0.1 * error**2, memory.errors)
-            memory = memory._replace(errors=errors)
-            novelty = self._novelty(memory, estimate)
+            memory = memory._replace(activity=memory.activity.seen(regressor, error))
+            novelty = self._novelty(memory.activity, estimate)
         return Observation(memory, estimate, regressor[None], prediction, error[None], False, off_grid, novelty)
 
-    def _novelty(self, memory: Past, estimate: Value) -> Value:
+    def _novelty(self, activity: Activity, estimate: Value) -> Novelty:
         """An input is as new as its steps. An output is as new as what one such step, and the noise, add to it.
 
         The outputs themselves are far larger in a slow plant, and would make the coefficients `a` follow too slowly.
         """
-        inputs = jnp.tile(memory.steps[1] / jnp.maximum(4 * memory.steps[0], 1e-300), self.nb)
+        inputs = jnp.tile(activity.squared_amplitudes, self.nb)
         first = self.na * self.columns
-        outputs = memory.errors + (matmul(inputs, estimate[first : first + len(inputs)] ** 2) if self.nb else 0.0)
-        return jnp.concatenate([jnp.tile(outputs, self.na), inputs, jnp.zeros(int(self.offset))])
+        outputs = activity.errors + (matmul(inputs, estimate[first : first + len(inputs)] ** 2) if self.nb else 0.0)
+        squares = jnp.concatenate([jnp.tile(outputs, self.na), inputs, jnp.zeros(int(self.offset))])
+        return Novelty(
+            squares, activity.liveliness, jnp.append(jnp.nan_to_num(activity.centre[:-1]), 0.0) if self.offset else None
+        )
 
     def _filtered(self, memory: Filtered, row: Row) -> tuple[Filtered, Value, Value, Value]:
         count, dt = self.columns, jnp.nan_to_num(row.dt)

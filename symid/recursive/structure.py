@@ -10,6 +10,7 @@ from symid.compiler.dense import matmul
 from symid.compiler.lowering import Value
 from symid.data.record import Array
 from symid.errors import SymidError
+from symid.recursive.law import Novelty
 
 if TYPE_CHECKING:
     from symid.spec.model import Model
@@ -32,7 +33,7 @@ class Observation(NamedTuple):
     error: Value  # (equations, columns); NaN where there is nothing to learn from
     failed: Value = False
     off_grid: Value = False
-    novelty: Value = None
+    novelty: Novelty | None = None
 
 
 class Structure:

@@ -91,10 +91,11 @@ def test_no_direction_shrinks_for_ever_without_the_correction(rng):
     assert np.linalg.cond(tracker.covariance(state)) < 1e4
 
 
-def test_estimates_do_not_leap_when_excitation_returns(rng, plant):
+@pytest.mark.parametrize("law", [LDDIF(forgetting=0.95, correction=0), LDDIF()], ids=repr)
+def test_estimates_do_not_leap_when_excitation_returns(law, rng, plant):
     u = np.concatenate([rng.choice([-1.0, 1.0], 500), np.ones(2000), rng.choice([-1.0, 1.0], 200)])
     y = plant(u, (0, *OLD), noise=0.01 * rng.normal(size=len(u)))
-    tracker = Tracker(ARX(2, 2, 1), LDDIF(forgetting=0.95, correction=0))
+    tracker = Tracker(ARX(2, 2, 1), law)
     assert np.abs(tracker.run(tracker.init(), u, y)[1].estimate[500:] - np.concatenate(OLD)).max() < 0.05
 
 
@@ -106,6 +107,23 @@ def test_the_default_follows_changes_of_random_plants_in_any_units(rng, plant):
         result = track(ARX(2, 2, 1), {"u": per_u * u, "y": per_y * plant(u, (0, *old), (400, *new))})
         np.testing.assert_allclose([result.a, result.b * per_u / per_y], new, atol=1e-4)
         assert not result.warnings
+
+
+@pytest.mark.parametrize("signal", ["u", "y"])
+def test_a_glitch_does_not_end_the_tracking(signal, rng, plant):
+    u = rng.choice([-1.0, 1.0], 2500)
+    data = {"u": u, "y": plant(u, (0, *OLD), (1500, *NEW))}
+    data[signal][500] = 9999
+    result = track(ARX(2, 2, 1), data)
+    np.testing.assert_allclose([result.a, result.b], NEW, atol=1e-4)
+
+
+def test_a_change_around_an_operating_point(rng, plant):
+    u = rng.choice([-1.0, 1.0], 1500)
+    data = {"u": 40 + u, "y": 300 + plant(u, (0, *OLD), (400, *NEW))}
+    result = track(ARX(2, 2, 1, offset=True), data)
+    np.testing.assert_allclose([result.a, result.b], NEW, atol=1e-4)
+    assert "need --offset" in " ".join(track(ARX(2, 2, 1), data).warnings)
 
 
 def test_error_bars_cover_the_truth(rng):
