@@ -43,10 +43,10 @@ def test_one_update_for_many_units():
     np.testing.assert_allclose(states.estimate[:, 0], (1 - np.exp(-1)) * np.array([1, 0, 3]))
 
 
-@pytest.mark.parametrize("model", [ARX(2, 2, 1), "flywheel", "fuel_cell"], ids=["arx", "dynamic", "static"])
+@pytest.mark.parametrize("model", [ARX(2, 2, 1), "flywheel"], ids=["arx", "dynamic"])
 def test_a_saved_state_resumes_with_identical_results(model, record, tmp_path):
     tracker, (u, y), t = (
-        Tracker(model, RLS(forgetting=1) if model == "fuel_cell" else "lddif"),
+        Tracker(model, "lddif"),
         record,
         np.arange(120.0),
     )

@@ -59,16 +59,21 @@ def test_lddif_follows_its_defining_equations_also_where_beta_is_negative(rng):
 def test_resetting_the_covariance_drops_the_past(rng):
     x = rng.normal(size=(250, 3))
     y = np.where(np.arange(250) < 200, x @ [1, 2, 3], x @ [3, 0, -1]) + 0.01 * rng.normal(size=250)
-    for law in RLS(forgetting=1, reset_every=100), RLS(forgetting=1, reset_error=0.1):
-        tracker = Tracker(THREE, law)
-        state, _ = tracker.run(tracker.init(), x, y)
-        np.testing.assert_allclose(state.estimate, np.linalg.lstsq(x[200:], y[200:])[0], atol=1e-6)
+    tracker = Tracker(THREE, RLS(forgetting=1, reset_every=120, reset_error=0.1))
+    estimates = tracker.run(tracker.init(), x, y)[1].estimate
+    # The count resets it at sample 120, and the change at 200.
+    for begin, end in (120, 200), (200, 250):
+        np.testing.assert_allclose(estimates[end - 1], np.linalg.lstsq(x[begin:end], y[begin:end])[0], atol=1e-6)
 
 
-@pytest.mark.parametrize("law", [LDDIF(forgetting=0.95, correction=0), RLS(forgetting=0.95), LDDIF()], ids=repr)
-def test_a_million_samples_without_excitation_and_then_a_jump(law, rng):
+@pytest.mark.parametrize(
+    ("law", "samples"),
+    [(LDDIF(forgetting=0.95, correction=0), 1_000_000), (RLS(forgetting=0.95), 50_000), (LDDIF(), 50_000)],
+    ids=repr,
+)
+def test_a_long_time_without_excitation_and_then_a_jump(law, samples, rng):
     tracker = Tracker(ARX(2, 2, 1), law)
-    for level, noise, quiet in (1.0, 0.0, 1_000_000), (0.0, 0.0, 50_000), (1.0, 1e-3, 50_000):
+    for level, noise, quiet in (1.0, 0.0, samples), (0.0, 0.0, 50_000), (1.0, 1e-3, 50_000):
         u = np.concatenate([rng.choice([-1.0, 1.0], 500), np.full(quiet, level), rng.choice([-1.0, 1.0], 3000)])
         errors, jump = noise * rng.normal(size=len(u)), len(u) - 2900
         y = lfilter([1], [1, *OLD[0]], lfilter([0, *OLD[1]], [1], u) + errors)

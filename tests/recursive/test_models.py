@@ -99,7 +99,7 @@ def test_a_fractional_delay_around_an_operating_point(rng):
     u = np.r_[np.zeros(20), np.repeat(rng.normal(size=50), 30)]
     pole, late = np.exp(-0.1 / 3.1), np.exp(-0.03 / 3.1)
     y = lfilter([*[0] * 9, 2.2 * (1 - late), 2.2 * (late - pole)], [1, -pole], u)
-    result = track("first_order_delay", {"t": 0.1 * np.arange(len(u)), "u": 40 + u, "y": 60 + y})
+    result = track("first_order_delay", {"t": 0.1 * np.arange(len(u)), "u": 40 + u, "y": 60 + y}, "rls")
     np.testing.assert_allclose(values(result), [2.2, 3.1, 0.87], rtol=1e-4)
 
 
@@ -118,14 +118,14 @@ def test_nonlinear_dynamics_from_a_steady_start(rng):
             0
         ]
         h, start = [*h, *part[:-1]], part[-1:]
-    result = track(tank, {"t": np.arange(600), "u": np.repeat(levels, 20), "h": h})
+    result = track(tank, {"t": np.arange(600), "u": np.repeat(levels, 20), "h": h}, "rls")
     np.testing.assert_allclose(values(result), [3, 0.8], rtol=1e-4)
 
 
 def test_a_discrete_model_without_a_time_column(rng):
     model = {"sample_time": 0.1, "inputs": ["u"], "outputs": ["y"], "parameters": {"p": 0.5, "g": 1.0}}
     u = rng.normal(size=600)
-    result = track(model | {"transfer": {"y": "g/(z - p)*u"}}, {"u": u, "y": lfilter([0, 0.6], [1, -0.8], u)})
+    result = track(model | {"transfer": {"y": "g/(z - p)*u"}}, {"u": u, "y": lfilter([0, 0.6], [1, -0.8], u)}, "rls")
     np.testing.assert_allclose(values(result), [0.8, 0.6], rtol=1e-5)
     assert result.time[-1] == pytest.approx(59.9)
 
@@ -140,7 +140,9 @@ def test_a_product_of_parameters_gets_no_error_bars(rng):
 
 def test_failures_are_counted_and_a_bound_is_named(rng):
     x = rng.normal(size=600)
-    result = track(static("p*sqrt(x) + q"), {"x": x, "y": np.sqrt(np.abs(x)) - 1}, bounds={"q": (0, None)})
+    result = track(
+        static("p*sqrt(x) + q"), {"x": x, "y": np.sqrt(np.abs(x)) - 1}, estimator="rls", bounds={"q": (0, None)}
+    )
     assert not result.converged and f"failed at {np.sum(x < 0)} of 600" in result.warnings[0]
     assert result.parameters["q"][:2] == (0, None) and result.parameters["q"].note == "at bound"
 

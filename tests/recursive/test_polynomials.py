@@ -51,7 +51,7 @@ def test_continuous_time_with_a_zero_a_delay_a_moving_start_and_gaps(rng):
 def test_orders_delay_and_offset(a, b, nk, rng, plant):
     u = rng.normal(size=300)
     data = {"t": 0.5 * np.arange(300), "u": u, "y": plant(u, (0, a, b), nk=nk, noise=np.full(300, 4.0))}
-    result = track(ARX(len(a), len(b), nk, offset=True), data)
+    result = track(ARX(len(a), len(b), nk, offset=True), data, RLS(forgetting=1))
     np.testing.assert_allclose([it.value for it in result.parameters.values()], [*a, *b, 4], atol=1e-7)
     np.testing.assert_allclose(simulated(result, data)[:, 0], data["y"], atol=1e-6)
 
