@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     from symid.analysis.result import Fit
     from symid.analysis.sensitivity import sensitivity
     from symid.analysis.validation import validate
+    from symid.classical.conversion import to_continuous, to_discrete
+    from symid.classical.polynomial import arx
+    from symid.classical.static import curve
+    from symid.classical.step_test import step
     from symid.compiler.compiled import compile
     from symid.compiler.simulation import simulate
     from symid.data.reading import read_data
@@ -29,6 +33,7 @@ if TYPE_CHECKING:
     from symid.design.multisine import design_multisine
     from symid.design.sweeping import sweep
     from symid.identifiability.check import check
+    from symid.recursive.tracking import track
     from symid.report.page import write_report
     from symid.report.saved import save_fit
     from symid.spec.loading import load
@@ -41,10 +46,12 @@ _HOMES = {
     "Fit": "analysis.result",
     "Model": "spec.model",
     "Signal": "data.signals",
+    "arx": "classical.polynomial",
     "bode_guess": "analysis.asymptotes",
     "check": "identifiability.check",
     "compare": "analysis.comparison",
     "compile": "compiler.compiled",
+    "curve": "classical.static",
     "design_free_form": "design.free_form",
     "design_multisine": "design.multisine",
     "design_signal": "design.classes",
@@ -59,9 +66,13 @@ _HOMES = {
     "sensitivity": "analysis.sensitivity",
     "simulate": "compiler.simulation",
     "sobol": "design.members",
+    "step": "classical.step_test",
     "sweep": "design.sweeping",
+    "to_continuous": "classical.conversion",
     "to_control": "analysis.interop",
+    "to_discrete": "classical.conversion",
     "to_scipy": "analysis.interop",
+    "track": "recursive.tracking",
     "validate": "analysis.validation",
     "write_report": "report.page",
 }
@@ -75,10 +86,12 @@ __all__ = [
     "Signal",
     "SimulationError",
     "SymidError",
+    "arx",
     "bode_guess",
     "check",
     "compare",
     "compile",
+    "curve",
     "design_free_form",
     "design_multisine",
     "design_signal",
@@ -93,15 +106,21 @@ __all__ = [
     "sensitivity",
     "simulate",
     "sobol",
+    "step",
     "sweep",
+    "to_continuous",
     "to_control",
+    "to_discrete",
     "to_scipy",
+    "track",
     "validate",
     "write_report",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("plots", "recursive"):
+        return importlib.import_module(f"symid.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'symid' has no attribute '{name}'")
     return getattr(importlib.import_module(f"symid.{_HOMES[name]}"), name)

@@ -25,7 +25,7 @@ def lagged_products(a: Array, b: Array, lags: int) -> Array:
 
 
 def autocovariance(residuals: Sequence[Array], lags: int) -> Array:
-    return sum(lagged_products(part, part, lags) for part in residuals) / max(sum(map(len, residuals)), 1)
+    return np.sum([lagged_products(part, part, lags) for part in residuals], axis=0) / max(sum(map(len, residuals)), 1)
 
 
 def _autoregression(covariances: Array) -> tuple[Array, float] | None:

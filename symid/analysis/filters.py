@@ -59,10 +59,12 @@ def _given(coefficients: tuple[Sequence[float], Sequence[float]]) -> Any:
 
 
 def prefiltered(model: Model, experiments: Sequence[Experiment], description: FilterLike) -> list[Experiment]:
-    """Inputs and outputs through the same filter, which leaves their relation as it is only for a linear model at rest."""
+    """Inputs and outputs through the same filter, which leaves their relation as it is only for a linear
+    model at rest.
+    """
     gates = {delay.symbol: 1 for delay in model.delays if delay.kind == "gate"}
     signals = varying_symbols(model) - {symbol for symbol in varying_symbols(model) if symbol.name == "t"}
-    equations = [part.equation.xreplace(gates) for part in (*model.states, *model.outputs)]
+    equations = [equation.xreplace(gates) for equation in model.equations]
     linear = all(set(split_terms(equation, varying_symbols(model))) <= signals for equation in equations)
     if not linear or any(state.initial != 0 for state in model.states):
         raise SymidError(

@@ -38,7 +38,8 @@ def about_estimates(
             )
         if widening > 1.2:
             yield (
-                f"the residuals are correlated (neighbours by {uncertainty.lag_one():.2f}), so the standard errors are up to "
+                f"the residuals are correlated (neighbours by {uncertainty.lag_one():.2f}), "
+                "so the standard errors are up to "
                 f"{widening:.2g} times too small. The 95 % intervals allow for that"
             )
     if uncertainty.misfit > 1:
@@ -54,11 +55,16 @@ def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iter
         hint = "; for an unstable or chaotic plant, try --segments" if model.states and not model.delays else ""
         yield f"the fit is poor, so the estimates and error bars mean little. Check the model and the guesses{hint}"
     if solution.stop is Stop.CORNER:
-        yield "the optimum lies on a corner of the error, such as a switch or a whole-sample delay; error bars are rough there"
+        yield (
+            "the optimum lies on a corner of the error, "
+            "such as a switch or a whole-sample delay; error bars are rough there"
+        )
     if solution.stop is Stop.FLAT:
         yield "the error keeps falling ever more slowly as some unknown runs off; the model may have a part too many"
     if starts.tried > 4 and starts.agreed == 1:
-        yield f"only one of {starts.tried} starts reached this optimum, so a better one may exist; try more with --starts"
+        yield (
+            f"only one of {starts.tried} starts reached this optimum, so a better one may exist; try more with --starts"
+        )
     pairs = exchangeable(model)
     for a, b in pairs:
         yield f"{a} and {b} can be swapped: the model is the same either way"

@@ -113,7 +113,8 @@ def _number(model: Model, what: str, name: str | None, signals: Iterable[Any]) -
     names = [signal.name for signal in signals]
     if name is None and len(names) != 1:
         raise SymidError(
-            f"{model.label}: name the {what} that was measured (--path INPUT:OUTPUT): {listed(names, 'or') or 'it has none'}"
+            f"{model.label}: name the {what} that was measured (--path INPUT:OUTPUT): "
+            f"{listed(names, 'or') or 'it has none'}"
         )
     require_choice(what, name or names[0], names)
     return names.index(name or names[0])

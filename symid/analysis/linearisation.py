@@ -83,7 +83,7 @@ class Linearisation(Result):
         """Of the states that an output depends on."""
         if self._has_delayed_states:
             raise SymidError(f"{self.name}: a delay inside a feedback loop gives infinitely many poles")
-        seen = self._reaching(self.c.any(axis=0), forwards=False)
+        seen = self._reaching(np.count_nonzero(self.c, axis=0) > 0, forwards=False)
         return np.sort_complex(np.linalg.eigvals(self.a[np.ix_(seen, seen)]))
 
     def zeros(self, output: str | None = None, input: str | None = None) -> Any:
@@ -181,7 +181,8 @@ class Linearisation(Result):
             for delay, matrix in self.terms.items()
         ]
         roots = [
-            f"{key[0].upper()}{key[1:]}: {', '.join(f'{x:.5g}' if x.imag else f'{x.real:.5g}' for x in values) or 'none'}"
+            f"{key[0].upper()}{key[1:]}: "
+            f"{', '.join(f'{x:.5g}' if x.imag else f'{x.real:.5g}' for x in values) or 'none'}"
             for key, values in self._roots().items()
         ]
         point = ", ".join(f"{name} = {value:.5g}" for name, value in self.operating_point.items())

@@ -182,12 +182,18 @@ class Fit(Result):
 
     def bands(self, *, level: float = LEVEL) -> list[Band]:
         """For each of `records`."""
-        noise, found = np.array([score.rmse for score in self.outputs.values()]), []
+        weighting, found = self._objective.weighting, []
+        # Of each output, as a share of its value where the noise grows with it.
+        relative = weighting.logarithmic | weighting.proportional
+        shares = [np.sqrt(np.mean(part**2)) for part in self._point.residuals_by_output()] * weighting.noise
+        noise = np.where(relative, shares, [score.rmse for score in self.outputs.values()])
+        noise *= np.sqrt(self._objective.counts.sum() / max(self._uncertainty.freedom, 1))
         for trace, columns in zip(self._point.traces, self._layout.columns, strict=True):
             gradient = np.zeros((*trace.outputs.shape, len(self._layout)))
             gradient[..., columns] = trace.jacobian
             confidence = self._uncertainty.spreads(gradient, _checked(level))[2]
-            found.append(Band(confidence, np.hypot(confidence, self._uncertainty.quantile(level) * noise)))
+            scatter = self._uncertainty.quantile(level) * noise * np.where(relative, np.abs(trace.outputs), 1.0)
+            found.append(Band(confidence, np.hypot(confidence, scatter)))
         return found
 
     def residual_tests(self, lags: int = 25) -> ResidualTests:
@@ -251,7 +257,10 @@ class Fit(Result):
         labels = list(dict.fromkeys(record.label for record in self.records))
         starts = f"; {self.starts_agreed} of {self.starts_tried} starts agreed" if self.starts_tried > 1 else ""
         ran = listed(INTEGRATORS[name] for name in INTEGRATORS if name in self.integrator)
-        status = f"{'Converged' if self.converged else 'NOT CONVERGED'} after {self.iterations} iterations: {self.message}{starts}."
+        status = (
+            f"{'Converged' if self.converged else 'NOT CONVERGED'} after {self.iterations} iterations: "
+            f"{self.message}{starts}."
+        )
         start = next(iter(self.outputs.values())).initial_state
         caption = f"Free simulation by {ran}; initial state {start}" if self._objective.model.states else ""
         caption = caption if self._kind == "simulation" else f"The weighted parts of the {self._kind}"

@@ -18,7 +18,9 @@ _BAND = 2.576
 
 @dataclass(frozen=True)
 class Score:
-    """`fit_percent` is 100 for a perfect match and 0 for the mean; `errn` is the error as a percentage of the signal."""
+    """`fit_percent` is 100 for a perfect match and 0 for the mean; `errn` is the error as a percentage of
+    the signal.
+    """
 
     rmse: float
     fit_percent: float
@@ -124,7 +126,8 @@ def residual_tests(
         mean = np.nanmean(np.concatenate(parts))
         return [np.nan_to_num(part - mean) for part in parts]
 
-    auto, cross = {}, {}
+    auto: dict[str, Correlation] = {}
+    cross: dict[str, dict[str, Correlation]] = {}
     for o, output in enumerate(outputs):
         if (count := sum(int(np.isfinite(it.measured[:, o]).sum()) for it in records)) < 4:
             continue
@@ -141,7 +144,8 @@ def residual_tests(
                 continue
             theirs = autocovariance(signal, lags)
             pairs = list(zip(signal, errors, strict=True))
-            later, earlier = (sum(lagged_products(*pair[::way], lags) for pair in pairs) for way in (1, -1))
+            later = np.sum([lagged_products(u, e, lags) for u, e in pairs], axis=0)
+            earlier = np.sum([lagged_products(e, u, lags) for u, e in pairs], axis=0)
             values = np.concatenate([earlier[:0:-1], later]) / sum(map(len, errors)) / math.sqrt(own[0] * theirs[0])
             # Bartlett's formula: two slow signals look alike by chance more often.
             spread = max(2 * (own / own[0]) @ (theirs / theirs[0]) - 1, 0.1)

@@ -36,7 +36,10 @@ class ParameterSensitivity:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sensitivity(Result):
-    """`hessian` is the relative normed Hessian. It equals `D C D`, with `s` on the diagonal of D and C the `cosines`."""
+    """`hessian` is the relative normed Hessian.
+
+    It equals `D C D`, with `s` on the diagonal of D and C the `cosines`.
+    """
 
     parameters: dict[str, ParameterSensitivity]
     s_min: float
@@ -95,11 +98,16 @@ class Sensitivity(Result):
         rows = [
             (name, *(rounded(x, 3) for x in (*vars(it).values(), left[name]))) for name, it in self.parameters.items()
         ]
-        overall = f"S_min {self.s_min:.4g}, S_max {self.s_max:.4g}, ratio R {self.ratio:.4g}, determinant {self.determinant:.3g}"
+        overall = (
+            f"S_min {self.s_min:.4g}, S_max {self.s_max:.4g}, "
+            f"ratio R {self.ratio:.4g}, determinant {self.determinant:.3g}"
+        )
         ranks = f"By own effect: {', '.join(self.ranking)}\nBy added effect (pivoted QR): {', '.join(left)}"
         subset = f"Worth estimating: {listed(self.subset) or 'nothing'}"
         if 0 < len(self.subset) < len(self.parameters):
-            subset += f" (symid fit --only {','.join(self.subset)})"
+            # Initial states are estimated in any case.
+            chosen = ",".join(dict.fromkeys(name.partition("[")[0] for name in self.subset if "(" not in name))
+            subset += f", if the others, whose effects are alike or tiny, can be fixed (symid fit --only {chosen})"
         table = Table(("Parameter", "S_i", "S_i,min", "R_i", "Added effect"), rows)
         return Summary(
             "Sensitivity: relative change of the outputs for a relative change of a parameter",
@@ -190,9 +198,14 @@ def _findings(found: Measures, names: Sequence[str]) -> Iterable[str]:
         yield f"{phrase(weak)} hardly {'affects' if weak.sum() == 1 else 'affect'} the outputs."
     if strained.any():
         verb = "is" if strained.sum() == 1 else "are"
-        yield f"{phrase(strained)} {verb} hard to tell from the others: most of the effect can be undone. Another input may help."
+        yield (
+            f"{phrase(strained)} {verb} hard to tell from the others: "
+            "most of the effect can be undone. Another input may help."
+        )
     if not (idle | lost | weak | strained).any():
-        yield f"Every parameter has an effect of its own; {names[int(np.argmin(found.s_min_each))]} is the least visible."
+        yield (
+            f"Every parameter has an effect of its own; {names[int(np.argmin(found.s_min_each))]} is the least visible."
+        )
 
 
 def _groups(linked: Array, members: Array) -> Iterable[Array]:

@@ -14,7 +14,10 @@ LEVEL = 0.95
 
 
 class Uncertainty:
-    """`white` is the textbook covariance. `honest` also allows for correlated residuals and a measured operating point."""
+    """`white` is the textbook covariance.
+
+    `honest` also allows for correlated residuals and a measured operating point.
+    """
 
     def __init__(self, point: Point) -> None:
         self.point, objective = point, point.objective
@@ -45,7 +48,9 @@ class Uncertainty:
         self.white = self.variance * self._basis @ self._basis.T
 
     def is_determined(self, gradient: Array) -> bool:
-        """Whether a function of the unknowns with this gradient is the same all along the directions that the data does not see."""
+        """Whether a function of the unknowns with this gradient is the same all along the directions that
+        the data does not see.
+        """
         scaled = gradient / self.norms
         return bool(np.linalg.norm(self._null @ scaled) <= 1e-4 * np.linalg.norm(scaled))
 
@@ -95,7 +100,9 @@ class Uncertainty:
                 # The operating point is a mean of a few noisy samples, and its error shifts every residual alike.
                 shift = basis[:, o].sum(axis=0)
                 total += np.outer(shift, shift) / (1 if self.orders[o] else rows_at_rest(objective.experiments[k]))
-        total += colour.inflation(series, self.orders, len(total))
+        # Correlation is never taken as a reason for a narrower interval.
+        values, vectors = np.linalg.eigh(colour.inflation(series, self.orders, len(total)))
+        total += vectors * np.maximum(values, 1.0) @ vectors.T
         return self.variance * self._basis @ total @ self._basis.T
 
     def quantile(self, level: float, widening: Array | float = 1.0) -> Array:
@@ -109,6 +116,5 @@ class Uncertainty:
         """For gradients along the last axis: the textbook standard error, the honest one, and half the interval."""
         white, honest = (np.sum(gradient @ covariance * gradient, axis=-1) for covariance in (self.white, self.honest))
         with np.errstate(all="ignore"):
-            honest = np.maximum(honest, white)
             widening = np.where(white > 0, honest / white, 1.0) if self.is_coloured else 1.0
             return np.sqrt(white), np.sqrt(honest), self.quantile(level, widening) * np.sqrt(honest)

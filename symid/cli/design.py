@@ -94,7 +94,7 @@ def design(
         {"criterion": criterion} if criterion else {}
     )
     optimised = signal in _OPTIMISED
-    unsuited = (
+    unsuited: dict[str, Any] = (
         {"--vary": vary, "--robust": robust, "--uncertain": uncertain, "--compare": compare}
         if optimised
         else {"--limit": limits.limit}

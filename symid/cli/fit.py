@@ -117,7 +117,8 @@ def fit(
     records, fresh = read_parts(reading, data, validate, split)
     if split is not None and loaded.states and not loaded.record_parameters:
         warn(
-            'the validation part starts from the model\'s initial values; unless the plant is back there, make them "unknown"'
+            "the validation part starts from the model's initial values; "
+            'unless the plant is back there, make them "unknown"'
         )
     levels: dict[str, Any] = {"zero_input": reading.read(zero_input)} if zero_input else {}
     if noise:

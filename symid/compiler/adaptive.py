@@ -9,15 +9,15 @@ import sympy as sp
 from jax import lax
 
 from symid.compiler.equations import Point
-from symid.compiler.events import Crossing, find_crossing, resynchronised, switch_over
+from symid.compiler.events import after_step, find_crossing, resynchronised
 from symid.compiler.history import History, Past
 from symid.compiler.lowering import Value
 from symid.compiler.march import Controls, Integrator, Loop, Observer, Outcome, Status
-from symid.compiler.solvers import try_step
+from symid.compiler.solvers import Field, try_step
 from symid.compiler.switches import Switched, SwitchedEquations
 from symid.compiler.system import Bound, States, System, allowed_error, moved
 from symid.compiler.timeline import Segment
-from symid.spec.functions import Where
+from symid.spec.functions import Magnitude, Sign, Where
 
 # A signal that starts from zero has no size to be accurate against, so its first tiny steps are taken on trust.
 _MOST_TRUSTED_STEPS = 300
@@ -26,11 +26,18 @@ _MOST_TRUSTED_STEPS = 300
 class AdaptiveEquations(SwitchedEquations):
     def __init__(self, system: System, moving: set[sp.Symbol], kinks: bool) -> None:
         super().__init__(system, moving, kinks)
-        self.exact_curvature = kinks
+        self.term_sizes = system.prepare([_term_size(equation) for equation in system.flow])
         powers = [(i, power) for i, equation in enumerate(system.flow) for power in _roots(equation)]
         self.root_owners = [i for i, _ in powers]
         self.root_bases = system.prepare([power.base for _, power in powers])
         self.root_exponents = system.prepare([power.exp for _, power in powers])
+
+
+def _term_size(expression: sp.Expr) -> sp.Expr:
+    """The expression's size if none of its terms cancelled."""
+    if expression.is_Add or expression.is_Mul:
+        return expression.func(*map(_term_size, expression.args))
+    return sp.S.One if isinstance(expression, Sign) else Magnitude(expression)
 
 
 def _roots(expression: sp.Expr) -> list[sp.Pow]:
@@ -128,13 +135,11 @@ class AdaptiveSteps(Integrator):
     def _attempt(self, segment: Segment, states: States, memory: Memory, done: Value, aim: Value) -> tuple[Any, ...]:
         """Try one step. `done` is the share of the segment behind us; `aim` caps the step to land on a switch."""
         memory = memory._replace(past=self.history.written(memory.past))
-        bound, length = self.bound, lax.stop_gradient(segment.length)
+        length = lax.stop_gradient(segment.length)
         wanted = jnp.minimum(jnp.minimum(memory.step, self.longest_step), aim)
         smallest = length * jnp.maximum(1e-14, 1e-12 * done)
         count = jnp.maximum(jnp.ceil((1 - done) * length / jnp.maximum(wanted, smallest) - 1e-10), 1.0)
-        share = jnp.where(
-            count > 1, jnp.where(wanted == aim, jnp.maximum(aim, smallest) / length, (1 - done) / count), 1 - done
-        )
+        share = jnp.where((count > 1) & (wanted == aim), jnp.maximum(aim, smallest) / length, (1 - done) / count)
         offset, h = done * segment.length, share * segment.length
         at = partial(self.at, segment, memory.past)
 
@@ -142,60 +147,60 @@ class AdaptiveSteps(Integrator):
             slope = at(offset + fraction * h, y, memory.modes, 1 - 2 * fraction).slope()
             return States(h * slope.x, h * slope.rows)
 
-        first = at(offset, states, memory.modes)
-        matrix = h * self.equations.dynamics.matrix(first.point, bound.system.states) if self.implicit else None
-        allowed = allowed_error(memory.peaks, self.floor, self.per_unknown, self.tolerance)
-        end, error = try_step(field, states, allowed, matrix)
-        peaks = jax.tree.map(lambda peak, y: jnp.maximum(peak, jnp.abs(y)), memory.peaks, lax.stop_gradient(end))
-        allowed = lax.stop_gradient(allowed_error(peaks, self.floor, self.per_unknown, self.tolerance))
-        by_state = jnp.maximum(
-            jnp.abs(error.x) / allowed.x, jnp.max(jnp.abs(error.rows) / allowed.rows, axis=1, initial=0.0)
-        )
-        excess, h_now = jnp.max(by_state), lax.stop_gradient(h)
-        finite = jnp.isfinite(excess) & jnp.all(jnp.isfinite(end.x))
-        at_floor = h_now <= 1.01 * smallest
-        accurate = finite & ((excess <= 1) | at_floor)
-        growth = jnp.where(finite, jnp.clip(0.85 * excess**-0.2, 0.1, 8.0), 0.2)
-        # A step that was cut short by the end of the segment says nothing against a longer one.
-        step = jnp.where(accurate & (growth >= 1), jnp.maximum(memory.step, h_now * growth), h_now * growth)
+        first, size = at(offset, states, memory.modes), lax.stop_gradient(h)
+        end, peaks, excesses = self._step(field, first.point, states, memory.peaks, size)
         last = at(offset + h, end, memory.modes, -1.0)
-        crossing = Crossing(accurate, False, 0, jnp.full((), jnp.inf))
+        finite = jnp.isfinite(jnp.max(excesses)) & jnp.all(jnp.isfinite(end.x))
+        at_floor = size <= 1.01 * smallest
+        taken = accurate = finite & ((jnp.max(excesses) <= 1) | at_floor)
+        # A guard that oscillates could be stepped over unseen if steps grew quickly.
+        growth = jnp.clip(0.85 * jnp.max(excesses) ** -0.2, 0.1, 3.0 if self.equations.modes else 8.0)
+        step = size * jnp.where(finite, growth, 0.2)
+        # A step that was cut short by the end of the segment says nothing against a longer one.
+        step = jnp.where(accurate & (growth >= 1), jnp.maximum(memory.step, step), step)
         if self.equations.modes:
-            crossing = find_crossing(first, last, h_now, jnp.minimum(memory.step, length), accurate, at_floor)
-        taken = crossing.taken
-        past = memory.past
-        if past is not None:
-            past = self.history.record(
-                past, taken, segment.elapsed + offset, h, [states, first.slope(), end, last.slope()]
-            )
+            crossing = find_crossing(first, last, size, length, accurate, at_floor)
+            taken, aim, step = crossing.taken, crossing.aim, jnp.where(crossing.unclear, size / 2, step)
+        if memory.past is not None:
+            ends = [states, first.slope(), end, last.slope()]
+            memory = memory._replace(past=self.history.record(memory.past, taken, segment.elapsed + offset, h, ends))
         states, peaks = jax.tree.map(partial(jnp.where, taken), (end, peaks), (states, memory.peaks))
         done = jnp.where(taken, jnp.where(count > 1, done + share, 1.0), done)
-        modes = memory.modes
         if self.equations.modes:
-            # A guard that was zero without being held there has now left for one side.
-            loose = taken & (modes == 0) & ~last.holding
-            modes = jnp.where(loose, jnp.sign(lax.stop_gradient(last.guards().x)), modes)
-            leaving = jnp.sign(lax.stop_gradient(jnp.where(first.margins() < 0, first.balance, last.balance)) - 0.5)
-            fire = partial(
-                switch_over, at, done * segment.length, crossing.switch, leaving, self.equations.exact_curvature
-            )
-            states, modes = lax.cond(crossing.fires, fire, lambda *both: both, states, modes)
+            states, modes = after_step(at, done * segment.length, states, first, last, crossing)
+            memory = memory._replace(modes=modes)
         trusted = jnp.where(at_floor & (length > 0), memory.trusted + 1, 0)
-        status = memory.status
         broke = (at_floor & ~finite) | (trusted > _MOST_TRUSTED_STEPS)
-        outcome = jnp.where(
-            broke, int(Outcome.BROKE_DOWN), jnp.where(status.steps >= self.most_steps, int(Outcome.TOO_MANY_STEPS), 0)
+        status = self._status(memory.status, broke, segment.time + offset, first.slope().x, excesses)
+        return states, memory._replace(step=step, peaks=peaks, trusted=trusted, status=status), done, aim
+
+    def _step(
+        self, field: Field, point: Point, states: States, peaks: States, size: Value
+    ) -> tuple[States, States, Value]:
+        """The end of a step, the peaks so far, and each state's error as a share of what is allowed."""
+        matrix = size * self.equations.dynamics.matrix(point, self.bound.system.states) if self.implicit else None
+        # Terms that cancel leave rounding noise in the slope, which no step size can resolve.
+        reach = size if matrix is None else size / (1 + jnp.abs(jnp.diag(matrix)))
+        noise = (
+            50
+            * jnp.finfo(float).eps
+            * reach
+            * jnp.nan_to_num(jnp.array(self.equations.term_sizes.values(point)), posinf=0.0)
         )
-        troubled = ~jnp.isfinite(first.slope().x)
-        culprit = jnp.argmax(jnp.where(troubled, jnp.inf, jnp.where(jnp.isfinite(by_state), by_state, 0.0)))
-        culprit = jnp.where(finite | jnp.any(troubled), culprit, status.state)
-        status = Status(outcome, status.steps + 1, status.divisions, lax.stop_gradient(segment.time + offset), culprit)
-        return (
-            states,
-            memory._replace(step=step, peaks=peaks, modes=modes, past=past, trusted=trusted, status=status),
-            done,
-            crossing.aim,
-        )
+        floor = lax.stop_gradient(jnp.maximum(self.floor, noise / self.tolerance))
+        end, error = try_step(field, states, allowed_error(peaks, floor, self.per_unknown, self.tolerance), matrix)
+        peaks = jax.tree.map(lambda peak, y: jnp.maximum(peak, jnp.abs(y)), peaks, lax.stop_gradient(end))
+        allowed = allowed_error(peaks, floor, self.per_unknown, self.tolerance)
+        of_rows = jnp.max(jnp.abs(error.rows) / allowed.rows, axis=1, initial=0.0)
+        return end, peaks, jnp.maximum(jnp.abs(error.x) / allowed.x, of_rows)
+
+    def _status(self, before: Status, broke: Value, time: Value, slope: Value, excesses: Value) -> Status:
+        """The state to blame is one whose slope is undefined, or else the one that last had the largest error."""
+        spent = jnp.where(before.steps >= self.most_steps, int(Outcome.TOO_MANY_STEPS), int(Outcome.DONE))
+        worst = jnp.where(jnp.all(jnp.isfinite(excesses)), jnp.argmax(excesses), before.state)
+        culprit = jnp.where(jnp.all(jnp.isfinite(slope)), worst, jnp.argmin(jnp.isfinite(slope)))
+        outcome = jnp.where(broke, int(Outcome.BROKE_DOWN), spent)
+        return Status(outcome, before.steps + 1, before.divisions, lax.stop_gradient(time), culprit)
 
     def _check_roots(self, point: Point, memory: Memory) -> Memory:
         """A base just below zero is an empty tank. One well below zero is a model with no solution."""

@@ -1,6 +1,7 @@
 """Finding the instant at which a switch changes its mode, and carrying the derivatives across it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,14 +12,15 @@ from symid.compiler.lowering import Value
 from symid.compiler.switches import Switched
 from symid.compiler.system import States
 
-# How closely an instant is located, as a share of the step size.
-_PRECISION = 1e-8
+# How closely an instant is located, as a share of the segment.
+_PRECISION = 1e-10
 
 
 class Crossing(NamedTuple):
     taken: Value  # the step stands
     fires: Value  # `switch` changes its mode at the point where the integration now is
     switch: Value
+    unclear: Value  # the guards change too much over a step of this length
     aim: Value  # the length that the next step should not exceed
 
 
@@ -33,7 +35,7 @@ def resynchronised(at: Callable[[Value], Switched], modes: Value, before: Value)
 
 
 def find_crossing(
-    first: Switched, last: Switched, h: Value, scale: Value, accurate: Value, at_floor: Value
+    first: Switched, last: Switched, h: Value, length: Value, accurate: Value, at_floor: Value
 ) -> Crossing:
     """Judge a step of length `h` by the margins of its modes at both ends, and home in by the secant rule."""
     modes = first.modes
@@ -43,29 +45,41 @@ def find_crossing(
     crossed = jnp.where(sliding, (before < 0) | (after < 0), (after < 0) & (after < before))
     shares = jnp.where(crossed, jnp.where(before > 0, before / (before - after), 0.0), jnp.inf)
     switch = jnp.argmin(shares)
-    share, close = shares[switch], _PRECISION * scale
+    share, close = shares[switch], _PRECISION * length
     at_start, at_end = share * h <= close, (1 - share) * h <= close
     # The guard left its surface and came back, or may have crossed twice unseen: look closer.
     returned = at_start & ~sliding[switch] & (rise_before[switch] > 0) & (h > close)
-    dips = (
-        (rise_before < 0)
-        & (rise_after > 0)
-        & (before * rise_after + rise_before * (rise_after - after) < 0)
-        & (before > 0)
-    )
-    sizes = jnp.abs(before) + jnp.abs(after) + jnp.abs(rise_before) + jnp.abs(rise_after)
-    wiggles = jnp.abs(after - before - (rise_before + rise_after) / 2) > 0.05 * sizes
-    unclear = (returned | jnp.any(~sliding & (wiggles | (dips & ~crossed))) & (h > 1e-4 * scale)) & ~at_floor
+    distance, rise = jnp.abs(before) + jnp.abs(after), jnp.abs(rise_before) + jnp.abs(rise_after)
+    bends = jnp.abs(rise_after - rise_before) > 0.5 * jnp.maximum(distance, rise)
+    wiggles = jnp.abs(after - before - (rise_before + rise_after) / 2) > 0.05 * (distance + rise)
+    unclear = (returned | jnp.any(~sliding & (bends | wiggles)) & (h > 1e-6 * length)) & ~at_floor
     judged, found = accurate & ~unclear, jnp.any(crossed)
     fires = judged & found & (at_start | at_end | at_floor)
     taken = judged & (~found | (fires & ~at_start))
     ahead = jnp.min(jnp.where((after < before) & (after > 0), h * after / (before - after), jnp.inf))
     approach = jnp.where(ahead < 0.1 * h, 1.01 * ahead + close, jnp.inf)
     aim = jnp.where(found, jnp.where(fires, jnp.inf, share * h), approach)
-    return Crossing(taken, fires, switch, jnp.where(accurate, jnp.where(unclear, h / 2, aim), jnp.inf))
+    return Crossing(taken, fires, switch, accurate & unclear, jnp.where(judged, aim, jnp.inf))
 
 
-def switch_over(
+def after_step(
+    at: Callable[[Value, States, Value], Switched],
+    offset: Value,
+    states: States,
+    first: Switched,
+    last: Switched,
+    crossing: Crossing,
+) -> tuple[States, Value]:
+    """States and modes at `offset`, where the step from `first` to `last` has left the integration."""
+    # A guard that was zero without being held there has now left for one side.
+    loose = crossing.taken & (first.modes == 0) & ~last.holding
+    modes = jnp.where(loose, jnp.sign(lax.stop_gradient(last.guards().x)), first.modes)
+    leaving = jnp.sign(lax.stop_gradient(jnp.where(first.margins() < 0, first.balance, last.balance)) - 0.5)
+    fire = partial(_switch_over, at, offset, crossing.switch, leaving, first.equations.kinks)
+    return lax.cond(crossing.fires, fire, lambda *both: both, states, modes)
+
+
+def _switch_over(
     at: Callable[[Value, States, Value], Switched],
     offset: Value,
     switch: Value,
@@ -74,12 +88,12 @@ def switch_over(
     states: States,
     modes: Value,
 ) -> tuple[States, Value]:
-    """Change one mode. The instant moves with the unknowns, so the rows jump by the change of slope times that motion."""
+    """Change one mode. The instant moves with the unknowns, so the rows jump by the change of slope times that."""
 
     def carried(states: States, slope: States, time: Value) -> States:
         return States(states.x + time * slope.x, states.rows + time * slope.rows)
 
-    lag = 0.0
+    lag: Value = 0.0
     if exact_curvature:
         # `lag` is zero, but its derivative is the motion of the instant, which a second derivative must see.
         slope = at(offset, states, modes).slope()

@@ -28,7 +28,7 @@ def levels_for(matrix: Value, length: Value) -> Value:
 
     The 16th power of the magnitudes measures speed whatever the units of the states.
     """
-    power, log_size = jnp.abs(lax.stop_gradient(matrix * length)), 0.0
+    power, log_size = jnp.abs(lax.stop_gradient(matrix * length)), jnp.zeros((), matrix.dtype)
     for _ in range(4):
         largest = jnp.maximum(jnp.max(power), jnp.finfo(power.dtype).tiny)
         power, log_size = matmul(power / largest, power / largest), 2 * (log_size + jnp.log2(largest))

@@ -42,8 +42,14 @@ def _in_states(simulator: Simulator, values: Array, trace: Trace) -> str:
         if looped:
             return f"it takes too many steps; a delay in a feedback loop ({looped[0]}) must be at least one sample long"
         if "stiff" not in simulator.integrators:
-            return f"the integrator '{simulator.integrators[0]}' takes too many steps; the model may be stiff, so try 'auto'"
-        return f"even the stiff integrator takes too many steps near t = {status.time:.10g}, for {_named(model.states[int(status.state)])}"
+            return (
+                f"the integrator '{simulator.integrators[0]}' takes too many steps; "
+                "the model may be stiff, so try 'auto'"
+            )
+        return (
+            f"even the stiff integrator takes too many steps near t = {status.time:.10g}, "
+            f"for {_named(model.states[int(status.state)])}"
+        )
     shown = replace(model, outputs=tuple(Output(state.name, state.symbol) for state in model.states))
     probe = Simulator(
         shown, simulator.experiment, integrator=simulator.integrators[-2:][0], rows=False, knowns=simulator.knowns
@@ -53,7 +59,10 @@ def _in_states(simulator: Simulator, values: Array, trace: Trace) -> str:
     if broken[0].any():
         failed = [state for state, bad in zip(model.states, broken[0], strict=True) if bad]
         if steady := [state.name for state in failed if state.initial is None]:
-            return f"no single equilibrium was found for {listed(steady)}; give a start, as in {{ steady = true, guess = 1 }}"
+            return (
+                f"no single equilibrium was found for {listed(steady)}; "
+                f"give a start, as in {{ steady = true, guess = 1 }}"
+            )
         return f"the initial value of {_named(failed[0])} is not a finite number"
     row = int(np.argmax(broken.any(axis=1)))
     if status.outcome == Outcome.BROKE_DOWN:

@@ -75,7 +75,7 @@ class FixedSteps(Integrator):
 
     def advance(self, states: States, memory: Any, segment: Segment) -> tuple[States, Any]:
         bound = self.bound
-        count = self.substeps or jnp.maximum(
+        count: Value = self.substeps or jnp.maximum(
             jnp.ceil(lax.stop_gradient(segment.length) * self.steps_per_time - 1e-3), 1.0
         )
         h = segment.length / count

@@ -16,7 +16,9 @@ from symid.spec.tangent import response, tangent
 
 @lru_cache(maxsize=16)
 def frequency_response(model: Model) -> Callable[[Value, Value], tuple[Any, Any]]:
-    """From the unknowns and angular frequencies to gains (frequencies, outputs, inputs) and, on a last axis, their slopes."""
+    """From the unknowns and angular frequencies to gains (frequencies, outputs, inputs) and, on a last
+    axis, their slopes.
+    """
     parts = tangent(model)
     if not parts.is_linear or not model.inputs:
         raise ModelError(

@@ -137,7 +137,7 @@ class EvenSteps(Integrator):
         rank = jnp.sum(before, axis=0)
         follows = rank[:, None] + 1 == rank
         gains = ends - jnp.sum(jnp.where(follows[:, :, None, None, None], ends, 0.0), axis=1)
-        self.change = jnp.concatenate([ends[0, :, :order], *gains[:, :, order:]], axis=1)
+        self.change: Value = jnp.concatenate([ends[0, :, :order], *gains[:, :, order:]], axis=1)
         self.unrolled = self.change[..., 0].size <= _MOST_UNROLLED
         if self.unrolled:
             self.change = [[(entry[0], entry[1:]) for entry in line] for line in self.change]

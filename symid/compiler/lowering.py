@@ -23,7 +23,10 @@ class Power(sp.Function):
 
 
 class _SlopePower(Power):
-    """Zero in place of infinity. An empty tank's level does not depend on anything yet, so any finite slope is right."""
+    """Zero in place of infinity.
+
+    An empty tank's level does not depend on anything yet, so any finite slope is right.
+    """
 
 
 class _SlopeLog(sp.Function):
@@ -97,7 +100,7 @@ class Lowering:
         if expression.is_Mul:
             return self._product(expression)
         if isinstance(expression, Power):
-            return self._power(*expression.args, finite=isinstance(expression, _SlopePower))
+            return self._power(expression.args[0], expression.args[1], finite=isinstance(expression, _SlopePower))
         if expression.is_Pow:
             base = jnp.asarray(self(expression.base))
             return base ** (int(expression.exp) if expression.exp.is_Integer else self(expression.exp))

@@ -16,7 +16,8 @@ from symid.compiler.system import Bound, System
 from symid.compiler.timeline import MergedTimeline, Record
 from symid.spec.model import Model
 
-# From the unknowns, the knowns, a record and the `Controls` as an array to what the observer kept, and the `Status` as an array.
+# From the unknowns, the knowns, a record and the `Controls` as an array to what the observer kept, and the
+# `Status` as an array.
 Run = Callable[[Value, Value, Record, Value], tuple[Any, Value]]
 
 

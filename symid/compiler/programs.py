@@ -46,7 +46,10 @@ def program_for(model: Model, recipe: Recipe, arguments: tuple[Any, ...]) -> Pro
 
 
 def remembered(key: Any, build: Callable[[], tuple[Any, bool]]) -> Program:
-    """The program for `key`: from memory, from disk, or newly built. The key's `repr` must say all that it depends on."""
+    """The program for `key`: from memory, from disk, or newly built.
+
+    The key's `repr` must say all that it depends on.
+    """
     with _lock:
         if key not in _programs:
             if (found := store.fetch(key)) is None:

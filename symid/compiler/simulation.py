@@ -67,10 +67,11 @@ def simulate(
     experiment = experiment_for(model, data, need_outputs=False)
     values = require_values(model, guesses(model, experiment))
     fitted = fitted_record(model, experiment) if (tolerance, integrator) == (DEFAULT_TOLERANCE, "auto") else None
+    warnings: list[str] = []
     if fitted:
         # The very steps of the fit give its very numbers.
         simulator = Simulator(model, experiment, integrator=fitted.integrator)
-        trace, warnings = simulator.replay(values, np.array(fitted.controls)), []
+        trace = simulator.replay(values, np.array(fitted.controls))
     if not fitted or not trace.ok:
         simulator = Simulator(model, experiment, integrator=integrator, tolerance=tolerance, rows=jacobian)
         trace, warnings = checked_run(simulator, values)

@@ -65,7 +65,8 @@ def fetch(key: Any) -> tuple[Any, Any] | None:
         if digest != _seal(path, payload):
             return None
         serialised, note = pickle.loads(payload)
-        program = serialize_executable.deserialize_and_load(*serialised, execution_devices=jax.devices()[:1])
+        code, inputs, outputs = serialised
+        program = serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     except (OSError, pickle.UnpicklingError, jax.errors.JaxRuntimeError):
         return None
     with contextlib.suppress(OSError):

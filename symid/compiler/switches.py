@@ -24,7 +24,7 @@ class SwitchedEquations:
     """With `kinks`, the corners of `min`, `max` and `abs` are switches too, which second derivatives need."""
 
     def __init__(self, system: System, moving: set[sp.Symbol], kinks: bool) -> None:
-        self._moving, self._kinks = moving, kinks
+        self._moving, self.kinks = moving, kinks
         # For each guard, the weight of its positive branch when it is exactly zero.
         self.ties: dict[sp.Expr, float] = {}
         self._jumps: set[int] = set()
@@ -49,8 +49,9 @@ class SwitchedEquations:
         if isinstance(expression, Sign):
             factor, guard = parts[0].as_independent(*self._moving, as_Add=False)
             return Sign(factor) * self._switch(guard, sp.S.One, -sp.S.One, 0.5)
-        if self._kinks and isinstance(expression, Branching):
-            return self._switch(*expression.branches(*parts).args, tie=0.0, jumps=False)
+        if self.kinks and isinstance(expression, Branching):
+            guard, above, below = expression.branches(*parts).args
+            return self._switch(guard, above, below, 0.0, jumps=False)
         if isinstance(expression, Where) and parts[0].free_symbols & self._moving:
             return self._switch(parts[0], parts[1], parts[2], 0.0)
         return expression.func(*parts)
@@ -143,7 +144,10 @@ class Switched:
 
 
 def _eliminate(matrix: dict[tuple[int, int], Value], right: list[Value]) -> list[Value]:
-    """Gauss-Jordan elimination on the entries that exist. Guards that hold dominate the diagonal, so it needs no pivoting."""
+    """Gauss-Jordan elimination on the entries that exist.
+
+    Guards that hold dominate the diagonal, so it needs no pivoting.
+    """
     matrix, right = dict(matrix), list(right)
     for k in range(len(right)):
         for i in [i for i, j in matrix if j == k != i]:

@@ -17,7 +17,7 @@ except ImportError:
     set_xla_metadata = None  # type: ignore[assignment]
 
 _in_kernel = ContextVar("in_kernel", default=False)
-_KERNEL_OPTIONS = {
+_KERNEL_OPTIONS: dict[str, Any] = {
     # XLA hands large reductions to a library, which a kernel cannot call.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Level 3 unrolls the short loops over rows before it can vectorise them.

@@ -6,7 +6,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+# Of numbers, indices or flags.
+Array = NDArray[Any]
 Rows = NDArray[np.int64]
 
 # Timestamps and dates are seconds since the first one, and clock times are seconds.

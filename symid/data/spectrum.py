@@ -43,7 +43,8 @@ def as_spectrum(source: DataLike) -> Spectrum:
     pair = next((pair for pair in _PAIRS if set(pair) <= present), None)
     if axis is None or pair is None:
         raise DataError(
-            f"{data.label}: a frequency response needs f (cycles per unit of time) or omega (radians), and either re and im, "
+            f"{data.label}: a frequency response needs f (cycles per unit "
+            "of time) or omega (radians), and either re and im, "
             f"or magnitude (or db) and phase (degrees; phase_rad for radians). The columns are {listed(data.names)}; "
             "name them with --column"
         )

@@ -51,7 +51,8 @@ class ChunkStore:
             )
         if not same or self.chunk_size < 1:
             raise SymidError(
-                f"{folder}: this store belongs to a different sweep (model, data, members or settings); give another folder"
+                f"{folder}: this store belongs to a different sweep (model, "
+                "data, members or settings); give another folder"
             )
 
     def _path(self, number: int) -> Path:

@@ -119,7 +119,8 @@ def design_signal(
     winner = signal.replace(**{name: best[name] for name in settings})
     compared = None
     if compare is not None:
-        other = sweep(loaded, compare, parameters=sets, noise=noise, **options | {"store": None})
+        options.pop("store", None)
+        other = sweep(loaded, compare, parameters=sets, noise=noise, **options)
         compared = {name: float(column[0]) for name, column in _over_sets(other, 1, robust).items()}
     return Design(loaded, criterion, robust, tuple(settings), candidates, best, winner, compared, tuple(warnings))
 

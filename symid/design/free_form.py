@@ -95,7 +95,7 @@ def design_free_form(
     seed: int = 0,
     progress: Callable[[str], None] | None = None,
 ) -> DesignedInput:
-    """The input, constant over pieces of length `hold` (by default a hundredth of the record), that is best by `criterion`.
+    """The best input by `criterion` that is constant over pieces of length `hold`, by default 100 of them.
 
     `amplitude` and `output_limits` are sizes or (low, high). `rate` limits the change from one piece to
     the next, divided by `hold`. Without `noise`, each output's noise is taken to be in proportion to its size.
@@ -126,7 +126,8 @@ def design_free_form(
     ]
     if not squares:
         raise SymidError(
-            f"{model.label}: no square wave keeps the outputs within their limits and can be simulated; check the limits"
+            f"{model.label}: no square wave keeps the outputs within their "
+            "limits and can be simulated; check the limits"
         )
     reference = max(squares, key=lambda it: it.score)
     random = np.random.default_rng(seed)
@@ -201,7 +202,10 @@ class _Search:
         )
 
     def best_of(self, trials: list[Array], shrinking: bool = False) -> _Candidate | None:
-        """The best trial within the limits, by the checked simulator. A `shrinking` one is scaled down until it is within."""
+        """The best trial within the limits, by the checked simulator.
+
+        A `shrinking` one is scaled down until it is within.
+        """
         found = []
         for levels in map(self.limits.kept, trials):
             for _ in range(12 if shrinking else 1):

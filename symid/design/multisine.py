@@ -94,7 +94,10 @@ def _optimal_shares(information: Array, owners: Array, criterion: str) -> Array:
 
 
 def low_crest(harmonics: Array, amplitudes: Array, samples: int) -> Array:
-    """A multisine of peak 1. From Schroeder's phases, the peaks are clipped and the amplitudes restored, again and again."""
+    """A multisine of peak 1.
+
+    From Schroeder's phases, the peaks are clipped and the amplitudes restored, again and again.
+    """
     power = amplitudes**2 / np.sum(amplitudes**2)
     phases, best = -2 * np.pi * np.cumsum(np.cumsum(power) - power), None
     spectrum = np.zeros(samples // 2 + 1, complex)

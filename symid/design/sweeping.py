@@ -184,7 +184,8 @@ def _chunk_size(plan: Plan, total: int, platform: str, asked: int | None) -> int
         return min(asked, total)
     model, samples = plan.batch.model, len(plan.experiment)
     each = len(model.outputs) * len(model.unknowns) ** 2 + samples * (len(model.inputs) if plan.batch.varied else 1)
-    # Several chunks even for a small sweep, so that every core has one; and few sizes, so that few programs are compiled.
+    # Several chunks even for a small sweep, so that every core has one; and few sizes, so that few programs are
+    # compiled.
     size = min(
         _CHUNK_NUMBERS.get(platform, _CHUNK_NUMBERS["gpu"]) // each, total // 8 if platform == "cpu" else 2 * total
     )

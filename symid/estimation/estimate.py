@@ -17,6 +17,7 @@ from symid.estimation.layout import Layout
 from symid.estimation.methods import check_method, descend
 from symid.estimation.objective import Filter, Objective, Point
 from symid.estimation.optimiser import Descent, Stop, minimise
+from symid.estimation.quality import is_poor, unexplained
 from symid.estimation.search import Search, Starts
 from symid.estimation.segments import cut_into_segments, most_segments
 from symid.estimation.starts import first_start
@@ -27,7 +28,7 @@ Progress = Callable[[str], None]
 
 _MOST_STARTS = 10_000
 _WEIGHTING_ROUNDS = 50
-_TRIAL_SEGMENTS = 20
+_TRIAL_SEGMENTS = 40
 
 
 @dataclass(frozen=True)
@@ -94,8 +95,9 @@ def estimate(objective: Objective, guesses: Array, settings: Settings, progress:
         raise failure_at(objective, start, "at its guess")
     # Asking for a method or a limit is asking for that one descent.
     as_asked = (settings.method != "lm" or settings.max_iterations is not None) and not blind
+    shooting = _Shooting(objective, settings)
     if len(layout):
-        search.run(settings.starts or (1 if as_asked else None), lambda x: _from_segments(objective, x, settings))
+        search.run(settings.starts or (1 if as_asked else None), shooting)
     if search.best is None:
         raise failure_at(
             objective, start, f"at any of {search.tried} start(s) for {listed(blind)}; give guesses. At the first"
@@ -105,7 +107,10 @@ def estimate(objective: Objective, guesses: Array, settings: Settings, progress:
     descent, warnings = settle(best, settings)
     if blind:
         warnings.append(f"{listed(blind)} had no guess, so starts were drawn at random; a guess makes the result surer")
-    return Solution(descent.point, descent.stop, descent.iterations, starts, tuple(warnings))
+    unstable = shooting.unexplained_if_unstable < 0.2 * unexplained(descent.point) and is_poor(descent.point, 0.3)
+    return Solution(
+        descent.point, Stop.UNSTABLE if unstable else descent.stop, descent.iterations, starts, tuple(warnings)
+    )
 
 
 def settle(descent: Descent[Point], settings: Settings, held: Array | None = None) -> tuple[Descent[Point], list[str]]:
@@ -146,20 +151,29 @@ def settle(descent: Descent[Point], settings: Settings, held: Array | None = Non
     return replace(descent, point=descent.point.objective.reweighted(descent.point, int(held.sum()))), warnings
 
 
-def _from_segments(objective: Objective, start: Array, settings: Settings) -> Array | None:
-    """A start found by multiple shooting."""
-    count = min(most_segments(objective.model, objective.experiments), _TRIAL_SEGMENTS)
-    if count < 2 or settings.segments != 1 or not isinstance(objective.responders[0], Simulator):
-        return None
-    cut, x = time_objective(objective.model, objective.experiments, replace(settings, segments=count))
-    given = dict(zip(objective.layout.names, start, strict=True))
-    x = np.array(
-        [given.get(name, value) if np.isnan(value) else value for name, value in zip(cut.layout.names, x, strict=True)]
-    )
-    if (point := cut.evaluate(np.clip(x, cut.layout.lower, cut.layout.upper))) is None:
-        return None
-    found = dict(zip(cut.layout.names, minimise(cut.problem(), point, most_iterations=40).point.x, strict=True))
-    return np.array([found.get(name, value) for name, value in given.items()])
+class _Shooting:
+    """Multiple shooting as a source of starts. It remembers a fit that no free simulation could follow."""
+
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        self.objective, self.settings = objective, settings
+        self.count = min(most_segments(objective.model, objective.experiments), _TRIAL_SEGMENTS)
+        self.unexplained_if_unstable = np.inf
+
+    def __call__(self, start: Array) -> Array | None:
+        objective = self.objective
+        if self.count < 2 or self.settings.segments != 1 or not isinstance(objective.responders[0], Simulator):
+            return None
+        cut, x = time_objective(objective.model, objective.experiments, replace(self.settings, segments=self.count))
+        given = dict(zip(objective.layout.names, start, strict=True))
+        x = np.where(np.isnan(x), [given.get(name, np.nan) for name in cut.layout.names], x)
+        if (point := cut.evaluate(np.clip(x, cut.layout.lower, cut.layout.upper))) is None:
+            return None
+        point = minimise(cut.problem(), point, most_iterations=40).point
+        found = dict(zip(cut.layout.names, point.x, strict=True))
+        x = np.array([found.get(name, value) for name, value in given.items()])
+        if (whole := objective.evaluate(x)) is None or unexplained(whole) > 1:
+            self.unexplained_if_unstable = unexplained(point)
+        return x
 
 
 def failure_at(objective: Objective, x: Array, occasion: str) -> SimulationError:

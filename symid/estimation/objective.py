@@ -60,7 +60,7 @@ class Objective:
         self.model, self.responders, self.layout, self.error_filter = model, responders, layout, error_filter
         self.experiments = [responder.experiment for responder in responders]
         self.measured = [np.isfinite(experiment.outputs) for experiment in self.experiments]
-        self.counts = sum(mask.sum(axis=0) for mask in self.measured)
+        self.counts = np.sum([mask.sum(axis=0) for mask in self.measured], axis=0)
         everything = np.concatenate([experiment.outputs for experiment in self.experiments])
         self.weighting = Weighting.first(model.outputs, everything, weights, loss)
         self.peaks = np.array([np.nanmax(np.abs(column), initial=0.0) for column in everything.T])
@@ -110,8 +110,9 @@ class Objective:
 
     @cached_property
     def has_corners(self) -> bool:
-        equations = [part.equation for part in (*self.model.states, *self.model.outputs)]
-        return bool(self.layout.delays.any()) or any(equation.has(Where, Branching, Lookup) for equation in equations)
+        return bool(self.layout.delays.any()) or any(
+            equation.has(Where, Branching, Lookup) for equation in self.model.equations
+        )
 
     def evaluate(self, x: Array, share: float = 1.0, trial: bool = True) -> "Point | None":
         """The residuals over the first `share` of each record, or None if the model cannot be simulated."""
@@ -158,7 +159,10 @@ class Objective:
 
 
 class Point:
-    """The objective at one vector of unknowns. `residuals[k]` is (samples, outputs), and 0 where nothing was measured."""
+    """The objective at one vector of unknowns.
+
+    `residuals[k]` is (samples, outputs), and 0 where nothing was measured.
+    """
 
     def __init__(self, objective: Objective, x: Array, traces: Sequence[Trace]) -> None:
         self.objective, self.x, self.traces = objective, x, traces

@@ -24,10 +24,11 @@ class Stop(Enum):
     FLAT = "no nearby point is better; the error is flat there"
     STALLED = "no step lowers the error, although its slope is not zero"
     ITERATIONS = "the limit on iterations was reached"
+    UNSTABLE = "short stretches fit far better with values at which the plant is unstable or chaotic; use --segments"
 
     @property
     def converged(self) -> bool:
-        return self not in (Stop.STALLED, Stop.ITERATIONS)
+        return self not in (Stop.STALLED, Stop.ITERATIONS, Stop.UNSTABLE)
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,9 @@ class Search:
         return x
 
     def run(self, starts: int | None, segmented: Callable[[Array], Array | None]) -> None:
-        """Go on from the descents considered so far: up to `starts` in all, or by default until the best is credible."""
+        """Go on from the descents considered so far: up to `starts` in all, or by default until the best is
+        credible.
+        """
         if starts == 1:
             return
         if self.best is not None:
@@ -127,7 +129,7 @@ class Search:
         if dynamic and not blind:
             yield self.start, True
         for number in count():
-            if number == 4 and self.best and is_poor(self.best.point, 0.5) and (x := segmented(self.start)) is not None:
+            if number == 2 and self.best and is_poor(self.best.point, 0.3) and (x := segmented(self.start)) is not None:
                 yield x, True
             if self.best is not None and self.best.stop is Stop.CORNER and number % 2:
                 # Corners come in clusters.
@@ -157,7 +159,7 @@ class Search:
         for index in np.flatnonzero(layout.delays):
             assert self.best is not None
             if not is_convincing(self.best):
-                for x in self._promising_delays(index, span, interval):
+                for x in self._promising_delays(int(index), span, interval):
                     self.descend(x)
             point = self.best.point
             # Across a corner lies a rival only if the delay is uncertain on the scale of a sample.

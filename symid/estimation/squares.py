@@ -38,8 +38,11 @@ class Triangle:
 class Evaluation(Protocol):
     """What an optimiser needs to know at a point. `cost` is the sum of squares."""
 
-    x: Array
-    cost: float
+    @property
+    def x(self) -> Array: ...
+
+    @property
+    def cost(self) -> float: ...
 
     @property
     def triangle(self) -> Triangle: ...
@@ -75,7 +78,7 @@ def triangle_of(blocks: Callable[[], Iterable[Block]], size: int) -> Triangle:
                 weight * jacobian[rows],
                 residual[rows],
             )
-            whole = np.linalg.qr(stack, mode="r")
+            whole = np.asarray(np.linalg.qr(stack, mode="r"))
     return Triangle(whole[:size, :size], whole[:size, -1])
 
 

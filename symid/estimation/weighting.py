@@ -64,7 +64,9 @@ class Weighting:
         return 1 / np.maximum(relative, 1.0) if self.loss == "huber" else 1 / (1 + relative**2)
 
     def variance_factor(self, residual: Array) -> float:
-        """What turns `inv(J'J)`, with every residual trusted, into the covariance under a robust loss (Huber's formula)."""
+        """What turns `inv(J'J)`, with every residual trusted, into the covariance under a robust loss
+        (Huber's formula).
+        """
         trust = self.trust(residual)
         curvature = trust == 1 if self.loss == "huber" else trust * (2 * trust - 1)
         return float(np.mean((trust * residual) ** 2) / np.mean(curvature) ** 2)

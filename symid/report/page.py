@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Iterator
+from typing import Any
 
 from matplotlib import mathtext
 from matplotlib.figure import Figure
@@ -20,7 +21,8 @@ from symid.summary import Summary, Table, escaped
 _CHECK_SECONDS = 3.0
 _MOST_TYPESET = 40
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62em; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+body { font: 15px/1.5 system-ui, sans-serif; color: #222 }
+body { max-width: 62em; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
 h2 { border-bottom: 1px solid #ccc; margin-top: 2em } h3 { font-size: 1em } h3:empty { display: none }
 table { border-collapse: collapse; margin: .8em 0; font-variant-numeric: tabular-nums }
 th, td { padding: .2em .8em; border-bottom: 1px solid #e2e2e2 } th { border-color: #888 }
@@ -30,17 +32,31 @@ pre { background: #f5f5f5; padding: 1em; overflow-x: auto } footer { color: #666
 """
 # Whatever the page holds, the browser may neither run nor fetch anything.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_PAGE = """<!doctype html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{policy}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{name}</title>
+<style>{style}</style>
+</head>
+<body>
+<h1>{name}</h1>
+<p>{description}</p>
+{body}
+<footer>Made with {made_with}.</footer>
+</body>
+</html>
+"""
 
 
 def write_report(result: Fit, path: PathLike) -> None:
     """Write the equations, the identifiability verdict, the estimates, plots, diagnostics and next steps."""
     model = result.model
     verdict = check(model, time_limit=_CHECK_SECONDS)
-    described = [
-        (it.name, it.unit, it.description)
-        for it in (*model.inputs, *model.outputs, *model.parameters)
-        if it.description
-    ]
+    parts: list[Any] = [*model.inputs, *model.outputs, *model.parameters]
+    described = [(it.name, it.unit, it.description) for it in parts if it.description]
     sections = {
         "Estimates": [result.summary().html(), _image(plots.fit(result), "Data and model")],
         "Next steps": ["<ul>", *(f"<li>{escaped(step)}</li>" for step in _next_steps(result)), "</ul>"],
@@ -66,17 +82,16 @@ def write_report(result: Fit, path: PathLike) -> None:
         ]
     body = "\n".join(f"<h2>{title}</h2>\n" + "\n".join(parts) for title, parts in sections.items())
     made_with = ", ".join(f"{name} {version}" for name, version in versions().items())
-    write_atomically(
-        path,
-        f'<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
-        f'<meta name="viewport" content="width=device-width, initial-scale=1">\n<title>{escaped(model.name)}</title>\n<style>{_STYLE}</style>\n'
-        f"</head>\n<body>\n<h1>{escaped(model.name)}</h1>\n<p>{escaped(model.description)}</p>\n{body}\n"
-        f"<footer>Made with {escaped(made_with)}.</footer>\n</body>\n</html>\n",
+    name, description = escaped(model.name), escaped(model.description)
+    page = _PAGE.format(
+        policy=_POLICY, style=_STYLE, name=name, description=description, body=body, made_with=escaped(made_with)
     )
+    write_atomically(path, page)
 
 
 def _embedded(content: bytes, kind: str, description: str, attributes: str = "") -> str:
-    return f'<img {attributes} alt="{escaped(description)}" src="data:image/{kind};base64,{base64.b64encode(content).decode()}">'
+    source = f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+    return f'<img {attributes} alt="{escaped(description)}" src="{source}">'
 
 
 def _image(figure: Figure, description: str) -> str:
@@ -104,15 +119,27 @@ def _next_steps(result: Fit) -> Iterator[str]:
     tests = result.residual_tests()
     missed = sorted({name for each in tests.cross.values() for name, test in each.items() if not test.passes})
     if not result.converged:
-        yield "Do not use these estimates yet. Improve the guesses, check the units and signs, or try more starts (--starts)."
+        yield (
+            "Do not use these estimates yet. Improve the guesses, "
+            "check the units and signs, or try more starts (--starts)."
+        )
     if UNDETERMINED in statuses:
-        yield "Some parameters are undetermined. Fix one or measure another signal, as the section on identifiability says."
+        yield (
+            "Some parameters are undetermined. Fix one or measure another signal, "
+            "as the section on identifiability says."
+        )
     if AT_BOUND in statuses:
         yield "A parameter ended at its bound. Either the bound is wrong, or the model can do without that part."
     if missed:
-        yield f"The residuals follow {', '.join(missed)}, so the model misses some of the effect: try another lag, a delay or a nonlinearity, and rank them with symid compare."
+        yield (
+            f"The residuals follow {', '.join(missed)}, so the model misses some of the effect: "
+            "try another lag, a delay or a nonlinearity, and rank them with symid compare."
+        )
     elif not all(test.passes for test in tests.auto.values()):
-        yield "The residuals are correlated, but not with an input: a disturbance or a slow sensor. Use the 95 % intervals, not the standard errors."
+        yield (
+            "The residuals are correlated, but not with an input: a disturbance or a slow sensor. "
+            "Use the 95 % intervals, not the standard errors."
+        )
     if (
         any(not it.status and it.interval[1] - it.value > 0.2 * abs(it.value) for it in result.parameters.values())
         and result.model.inputs

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from symid.analysis.linearisation import Linearisation, linearise
+from symid.analysis.sensitivity import Sensitivity
 from symid.errors import SymidError, require_choice
 from symid.report.figures import DATA, MODEL, OTHER, panels, plain, thinned
 from symid.spec.loading import ModelLike
@@ -17,12 +18,11 @@ if TYPE_CHECKING:
     from symid.analysis.profile import Profile
     from symid.analysis.result import Fit
     from symid.analysis.scores import Comparison
-    from symid.analysis.sensitivity import Sensitivity
     from symid.analysis.validation import Validation
     from symid.compiler.simulation import Simulation
 
 _MOST_RECORDS = 4
-_MOST_PAIRS = 6
+_MOST_PAIRS = 5
 
 
 def _axis(result: "Fit | Validation", record: "Comparison") -> tuple[Any, str]:
@@ -165,8 +165,11 @@ def _grid(count: int) -> tuple[Figure, list[Any]]:
 
 
 def ellipses(result: "Sensitivity | Fit") -> Figure:
-    """For the most alike pairs, the relative changes that move the outputs by their own size. Small and round is good."""
-    found = result if hasattr(result, "hessian") else result.sensitivity()
+    """For the most alike pairs, the relative changes that move the outputs by their own size.
+
+    Small and round is good.
+    """
+    found = result if isinstance(result, Sensitivity) else result.sensitivity()
     names = list(found.parameters)
     pairs = sorted(combinations(range(len(names)), 2), key=lambda pair: -abs(found.cosines[pair]))[:_MOST_PAIRS]
     figure, axes = _grid(1 + len(pairs))

@@ -70,6 +70,11 @@ class Model:
         fixed = {p.name: p.guess for p in self.parameters if p.fixed and p.guess is not None}
         return {**self.constants, **fixed}
 
+    @property
+    def equations(self) -> list[sp.Expr]:
+        """Of the states, and then of the outputs."""
+        return [state.equation for state in self.states] + [output.equation for output in self.outputs]
+
     @cached_property
     def needs_time(self) -> bool:
         return bool(self.states or self.delays) or any(output.equation.has(TIME) for output in self.outputs)

@@ -23,7 +23,7 @@ def tangent(model: Model) -> Tangent:
     """In the matrices a delayed signal is its source, as at an equilibrium."""
     columns = [part.symbol for part in (*model.states, *model.inputs)]
     opened = {delay.symbol: sp.S.One for delay in model.delays if delay.kind == "gate"}
-    equations = [part.equation.xreplace(opened) for part in (*model.states, *model.outputs)]
+    equations = [equation.xreplace(opened) for equation in model.equations]
     sources = {delay.symbol: sp.Symbol(delay.source) for delay in model.delays if delay.kind != "gate"}
     lengths = {delay.symbol: delay.length for delay in model.delays}
     matrices = {sp.S.Zero: sp.zeros(len(equations), len(columns))}
@@ -43,7 +43,7 @@ def response(
 ) -> Any:
     """The frequency response, (frequencies, outputs, inputs), with `xp` as the array library."""
     s = 1j * omega[:, None, None]
-    whole = sum(matrix * xp.exp(-s * delay) for matrix, delay in zip(matrices, delays, strict=True))
+    whole: Any = sum(matrix * xp.exp(-s * delay) for matrix, delay in zip(matrices, delays, strict=True))
     if not order:
         return whole
     variable = s if sample_time is None else xp.exp(s * sample_time)

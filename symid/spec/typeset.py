@@ -49,4 +49,4 @@ def _latex(expression: sp.Expr) -> str:
         if max(number.q, abs(number.p) / 1e6) > 4
     }
     names = {symbol: _name(symbol.name) for symbol in expression.free_symbols}
-    return str(sp.latex(expression.xreplace(decimals), symbol_names=names, mul_symbol=r"\,"))
+    return str(sp.latex(expression.xreplace(decimals), symbol_names=names, mul_symbol="dot"))

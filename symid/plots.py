@@ -1,0 +1,37 @@
+"""Every plot. Each function returns a matplotlib figure, which `savefig` writes and a notebook shows."""
+
+from symid.report.classical_plots import arx_response, static_curve, step_response
+from symid.report.design_plots import design, signal, sweep
+from symid.report.plots import (
+    bode,
+    contours,
+    correlations,
+    ellipses,
+    fit,
+    nyquist,
+    profiles,
+    ranking,
+    residuals,
+    simulation,
+)
+from symid.report.tracking_plots import trajectories
+
+__all__ = [
+    "arx_response",
+    "bode",
+    "contours",
+    "correlations",
+    "design",
+    "ellipses",
+    "fit",
+    "nyquist",
+    "profiles",
+    "ranking",
+    "residuals",
+    "signal",
+    "simulation",
+    "static_curve",
+    "step_response",
+    "sweep",
+    "trajectories",
+]
