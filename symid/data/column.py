@@ -1,7 +1,7 @@
 """One column of a record: its numbers, and what stands in the way of using them."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
