@@ -87,7 +87,9 @@ def chain(states=10, per_state=2, samples=2500):
         "states": {f"x{i}": 0 for i in range(states)},
         "dynamics": {f"x{i}": slope(i) for i in range(states)},
     }
-    return Case("chain", symid.load(tables), field, [0.0] * states, observed, 0.01, held_noise(samples, 2, 100))
+    return Case(
+        f"chain of {states}", symid.load(tables), field, [0.0] * states, observed, 0.01, held_noise(samples, 2, 100)
+    )
 
 
 def stiff_kinetics(samples=200):

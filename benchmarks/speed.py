@@ -75,7 +75,7 @@ def jacobian():
 
 
 def fit():
-    for case in (cases.identifiable_loudspeaker(), cases.cubic_spring()):
+    for case in (cases.identifiable_loudspeaker(), cases.cubic_spring(), cases.chain(5)):
         reference, random = reference_for(case), np.random.default_rng(1)
         measured = reference[0] + 0.01 * reference[0].std(axis=0).min() * random.standard_normal(reference[0].shape)
         start = case.p * np.exp(0.15 * random.standard_normal(len(case.p)))

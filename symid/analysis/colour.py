@@ -5,6 +5,8 @@ Fitting removes just the slow part of the noise that matters most, so the autoco
 corrected for what the fit absorbed.
 """
 
+import math
+import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -45,14 +47,19 @@ def order_of(residuals: Sequence[Array]) -> int:
     if count < _FEWEST_SAMPLES or not covariances[0] > 0:
         return 0
     # Levinson's recursion gives the innovations' variance of every order.
-    coefficients, variance, scores = np.zeros(0), covariances[0], [np.log(covariances[0])]
-    for k in range(1, len(covariances)):
-        reflection = (covariances[k] - coefficients @ covariances[k - 1 : 0 : -1]) / variance
+    values = covariances.tolist()
+    coefficients: list[float] = []
+    variance, scores = values[0], [math.log(values[0])]
+    for k in range(1, len(values)):
+        reflection = (values[k] - sum(map(operator.mul, coefficients, values[k - 1 : 0 : -1]))) / variance
         if not reflection**2 < 1 - 1e-12:
             break
-        coefficients = np.append(coefficients - reflection * coefficients[::-1], reflection)
+        coefficients = [
+            *(a - reflection * b for a, b in zip(coefficients, coefficients[::-1], strict=True)),
+            reflection,
+        ]
         variance *= 1 - reflection**2
-        scores.append(np.log(variance) + k * np.log(count) / count)
+        scores.append(math.log(variance) + k * math.log(count) / count)
     return int(np.argmin(scores))
 
 

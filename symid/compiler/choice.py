@@ -28,8 +28,8 @@ class Traits:
     moving: set[sp.Symbol]
     linear: LinearForm | None = None
     ramps: bool = False
-    # Whether the even-grid form of the exact discretisation applies.
-    held: bool = False
+    # The integrators that have a form of their own for evenly spaced samples.
+    faster_if_even: tuple[str, ...] = ()
 
 
 @lru_cache(maxsize=64)
@@ -47,14 +47,10 @@ def traits_of(model: Model) -> Traits:
     if looped or any(guard.free_symbols & moving for parts in guards for guard in parts):
         return Traits(("adaptive", "stiff"), moving)
     stepped = ("rk4", "adaptive", "stiff")
+    flat = () if model.delays or impulses else ("rk4",)
     form = linear_form(model, flow)
     if form is None or any(term.diff(symbol).free_symbols & sloped for term in form.forcing for symbol in sloped):
-        return Traits(stepped, moving)
+        return Traits(stepped, moving, faster_if_even=flat)
     ramps = any(term.free_symbols & sloped for term in form.forcing)
-    return Traits(
-        ("exact", *stepped),
-        moving,
-        form,
-        ramps,
-        held=not ramps and all(c.hold == "zero" or not c.group for c in signals),
-    )
+    held = not ramps and not impulses and all(channel.hold == "zero" or not channel.group for channel in signals)
+    return Traits(("exact", *stepped), moving, form, ramps, (*flat, "exact") if held else flat)

@@ -23,6 +23,9 @@ from symid.spec.model import Model
 
 Parameters = Mapping[str, Any] | None
 
+_SHORT = 100_000
+_first_rows = jax.jit(lambda array, count: array[:count], static_argnums=1)
+
 
 def compile(
     model: ModelLike, data: DataLike, *, tolerance: float = DEFAULT_TOLERANCE, integrator: str = "auto"
@@ -30,9 +33,7 @@ def compile(
     """Pure JAX functions of a dict of parameters, for this record's inputs. The data needs no output columns."""
     model = load(model)
     experiment = experiment_for(model, data, need_outputs=False)
-    # This may be called while the user's own function is being traced.
-    with jax.core.eval_context():
-        return Compiled(Simulator(model, experiment, integrator=integrator, tolerance=tolerance))
+    return Compiled(Simulator(model, experiment, integrator=integrator, tolerance=tolerance))
 
 
 def guesses(model: Model, experiment: Experiment) -> Array:
@@ -135,25 +136,26 @@ class Compiled:
         return jnp.stack([jnp.asarray(value, float) for value in given.values()])
 
     def _now(self, values: Array, part: int) -> jax.Array:
-        with jax.core.eval_context():
-            trace = self._simulator.run(values)
-            if not trace.ok:
-                raise failure(self._simulator, values, trace, "with these values")
-            return jax.device_put(trace[part], may_alias=True)
+        trace = self._simulator.run(values)
+        if not trace.ok:
+            raise failure(self._simulator, values, trace, "with these values")
+        # A short array is copied in less time than it takes to wrap a view of it.
+        if (padded := trace.padded[part]).size < _SHORT:
+            return _first_rows(padded, self._count)
+        return jax.device_put(trace[part], may_alias=True)
 
     @cached_property
     def _traceable(self) -> tuple[Callable[[Value], Any], ...]:
         """Outputs, outputs with Jacobian, and second derivatives. Each is the derivative rule of the one before."""
         simulator, count = self._simulator, self._count
-        with jax.core.eval_context():
-            kernel = simulator.program(simulator.recipe()).kernel_anywhere
+        kernel = simulator.program(simulator.integrator).kernel_anywhere
         controls, recipe = simulator.controls(), simulator.recipe()
 
         def traced(as_kernel: bool, **changes: bool) -> Callable[[Value], Any]:
             def simulate(values: Value) -> Any:
                 run = assemble(self._model, simulator.recipe(recipe.integrator, **changes))
                 kept, status = (xla.one_kernel(run) if as_kernel else run)(
-                    values, simulator.knowns, simulator.record, controls
+                    values, *jax.tree.map(jnp.asarray, (simulator.knowns, simulator.record, controls))
                 )
                 return tuple(part[:count] * jnp.where(status[0] == 0, 1.0, jnp.nan) for part in kept)
 

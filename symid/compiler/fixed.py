@@ -1,5 +1,6 @@
 """Smooth nonlinear models: equal Runge-Kutta steps in each segment, as many as the error estimate demands."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,11 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from symid.compiler import xla
+from symid.compiler.dense import put
 from symid.compiler.equations import Point
 from symid.compiler.lowering import Value
 from symid.compiler.march import Controls, Integrator, Loop, Observer, Outcome, Status
 from symid.compiler.system import Bound, States, allowed_error, moved
 from symid.compiler.timeline import Segment
+
+# Up to this many states, computing a stage's point again in each slope is cheaper than storing it.
+_FEW_STATES = 4
 
 
 class FixedSteps(Integrator):
@@ -41,9 +46,9 @@ class FixedSteps(Integrator):
 
         def attempt(divisions: Value) -> tuple[Any, Value]:
             self.steps_per_time = divisions / longest
-            sizes = jnp.abs(jnp.stack(_watched(start)))
-            result, (peaks, errors) = self.march(observer, start, (sizes, jnp.zeros_like(sizes)), loop)
-            peaks, errors = (lax.stop_gradient(part).reshape(-1, *floor.shape) for part in (peaks, errors))
+            sizes = [jnp.abs(value) for value in _watched(start)]
+            result, watched = self.march(observer, start, (sizes, [0 * size for size in sizes]), loop)
+            peaks, errors = (lax.stop_gradient(jnp.stack(part)).reshape(-1, *floor.shape) for part in watched)
             allowed = allowed_error(States(peaks[0], peaks[1:].swapaxes(0, 1)), floor, 1.0, controls.tolerance)
             return result, jnp.max(
                 errors / jnp.concatenate([allowed.x[None], allowed.rows.swapaxes(0, 1)]), axis=(0, 1)
@@ -78,39 +83,34 @@ class FixedSteps(Integrator):
         count: Value = self.substeps or jnp.maximum(
             jnp.ceil(lax.stop_gradient(segment.length) * self.steps_per_time - 1e-3), 1.0
         )
-        h = segment.length / count
-
-        def substep(index: Value, carry: tuple[States, Any]) -> tuple[States, Any]:
-            y, watched = carry
-
-            def slope(fraction: float, states: States) -> States:
-                at = partial(bound.slope, signals=segment.signals((index + fraction) * h))
-                return xla.apart(at)(states)
-
-            third, eighth = h / 3, h / 8
-            k1 = slope(0.0, y)
-            k2 = slope(1 / 3, jax.tree.map(lambda y, a: y + third * a, y, k1))
-            k3 = slope(2 / 3, jax.tree.map(lambda y, a, b: y - third * a + h * b, y, k1, k2))
-            k4 = slope(1.0, jax.tree.map(lambda y, a, b, c: y + h * (a - b + c), y, k1, k2, k3))
-            y = jax.tree.map(lambda y, a, b, c, d: y + eighth * (a + 3 * (b + c) + d), y, k1, k2, k3, k4)
-            if watched is None:
-                return y, None
-            a, b, c, d = (_watched(k) for k in (k1, k2, k3, k4))
-            e = self._watched_slope(y, segment.signals((index + 1) * h))
-            errors = jnp.stack(
-                [h / 24 * (a + 3 * (c + d - b) - 4 * e) for a, b, c, d, e in zip(a, b, c, d, e, strict=True)]
-            )
-            return y, (
-                jnp.maximum(watched[0], jnp.abs(jnp.stack(_watched(y)))),
-                jnp.maximum(watched[1], jnp.abs(errors)),
-            )
-
         if segment.opening is not None:
             states = moved(states, bound.slope(states, segment.signals()).x, -segment.opening)
+        substep = partial(self._substep, segment, segment.length / count)
         states, memory = lax.fori_loop(0, self.substeps or count.astype(int), substep, (states, memory))
         if segment.closing is not None:
             states = moved(states, bound.slope(states, segment.signals(segment.length)).x, segment.closing)
         return states, memory
+
+    def _substep(self, segment: Segment, h: Value, index: Value, carry: tuple[States, Any]) -> tuple[States, Any]:
+        y, watched = carry
+
+        def slope(fraction: float, stage: Callable[..., Value], *earlier: States) -> States:
+            at = partial(self.bound.slope, signals=segment.signals((index + fraction) * h))
+            if len(y.x) <= _FEW_STATES:
+                return xla.apart(lambda *parts: at(jax.tree.map(stage, *parts)))(y, *earlier)
+            return xla.apart(at)(jax.tree.map(stage, y, *earlier))
+
+        third, eighth = h / 3, h / 8
+        k1 = slope(0.0, lambda y: y)
+        k2 = slope(1 / 3, lambda y, a: y + third * a, k1)
+        k3 = slope(2 / 3, lambda y, a, b: y - third * a + h * b, k1, k2)
+        k4 = slope(1.0, lambda y, a, b, c: y + h * (a - b + c), k1, k2, k3)
+        y = jax.tree.map(lambda y, a, b, c, d: y + eighth * (a + 3 * (b + c) + d), y, k1, k2, k3, k4)
+        if watched is None:
+            return y, None
+        stages = [*map(_watched, (k1, k2, k3, k4)), self._watched_slope(y, segment.signals((index + 1) * h))]
+        errors = [h / 24 * (a + 3 * (c + d - b) - 4 * e) for a, b, c, d, e in zip(*stages, strict=True)]
+        return y, jax.tree.map(_larger, watched, (_watched(y), errors))
 
     def _watched_slope(self, states: States, signals: Point) -> list[Value]:
         """The slopes of the states and of the probe alone."""
@@ -118,6 +118,43 @@ class FixedSteps(Integrator):
         probes = {symbol: row[-1] for symbol, row in point.rows.items() if self.bound.width}
         values, rows = self.bound.system.dynamics(Point(point.values, probes))
         return values + [0.0 if row is None else row for row in rows if self.bound.width]
+
+
+class EvenFixedSteps(FixedSteps):
+    """On an even grid without delays or impulses, one flat loop takes all steps, which is a tenth faster."""
+
+    def march(self, observer: Observer, start: States, memory: Any, loop: Loop) -> tuple[Any, Any]:
+        timeline = self.timeline
+        divisions = jnp.round(self.steps_per_time * timeline.record.longest).astype(int)
+        h = timeline.mean_interval / divisions
+
+        def step(carry: Any, _: Value) -> tuple[Any, Any, Value]:
+            states, memory, seen, row, part = carry
+            segment = timeline.fill([row], row * timeline.mean_interval, timeline.mean_interval)
+            segment.is_row = part == 0
+            seen, kept = observer.see(seen, self.bound.observe(states, segment.signals()), segment)
+            last = part + 1 == divisions
+            following = (
+                *self._substep(segment, h, part, (states, memory)),
+                seen,
+                row + last,
+                jnp.where(last, 0, part + 1),
+            )
+            # What is seen between rows goes to the next row's place, and is overwritten there.
+            return following, kept, row + (part > 0)
+
+        carry = (start, memory, observer.start(self.bound), jnp.array(0), jnp.array(0))
+        (states, memory, seen, last_row, _), kept = loop(step, carry, (timeline.count - 1) * divisions, timeline.size)
+        segment = timeline.segment(last_row)
+        seen, final = observer.see(seen, self.bound.observe(states, segment.signals()), segment)
+        return observer.result(
+            seen, jax.tree.map(lambda all_, one: put(all_, last_row, one), kept, final), timeline
+        ), memory
+
+
+def _larger(so_far: Value, value: Value) -> Value:
+    """One instruction, unlike `maximum`. It takes up a NaN, which stays because the states do."""
+    return jnp.where(so_far > jnp.abs(value), so_far, jnp.abs(value))
 
 
 def _watched(states: States) -> list[Value]:

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 
 from symid.compiler.lowering import Value
-from symid.compiler.march import Step
+from symid.compiler.march import Step, keeping
 
 
 class _GridSolver(diffrax.AbstractSolver):
-    """The solution that diffrax saves is what the observer keeps. The rest is the solver's own state."""
+    """Its state holds the carry and all that is kept, since diffrax's own saving costs a fifth of the time."""
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
-    cross: Step
+    cross: Any
     first: Any
 
     def init(self, terms: Any, t0: Value, t1: Value, y0: Any, args: Any) -> Any:
@@ -26,28 +26,35 @@ class _GridSolver(diffrax.AbstractSolver):
         return y0
 
     def step(self, terms: Any, t0: Value, t1: Value, y0: Any, args: Any, solver_state: Any, made_jump: Value) -> Any:
-        index, carry = solver_state
-        carry, y1 = self.cross(carry, index)
-        y1 = (y1, y0[1])
-        return y1, None, {"y0": y0, "y1": y1}, (index + 1, carry), diffrax.RESULTS.successful
+        index, both = solver_state
+        return y0, None, {"y0": y0, "y1": y0}, (index + 1, self.cross(index, both)), diffrax.RESULTS.successful
+
+
+class _EverySegment(diffrax.AbstractStepSizeController):
+    def wrap(self, direction: Value) -> "_EverySegment":
+        return self
+
+    def init(self, terms: Any, t0: Value, *_: Any, **__: Any) -> tuple[Value, None]:
+        return t0 + 1, None
+
+    def adapt_step_size(self, t0: Value, t1: Value, *_: Any, **__: Any) -> Any:
+        return True, t1, t1 + 1, False, None, diffrax.RESULTS.successful
 
 
 def diffrax_loop(step: Step, carry: Any, count: Value, size: int) -> tuple[Any, Any]:
-    carry = jax.tree.map(jnp.asarray, carry)
     # diffrax traces a step several times; as a jitted function the equations are traced once.
-    step = jax.jit(step, inline=True)
-    blank = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), jax.eval_shape(step, carry, jnp.array(0))[1])
+    cross, first = keeping(jax.jit(step, inline=True), jax.tree.map(jnp.asarray, carry), size)
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, args: y),
-        _GridSolver(step, carry),
+        _GridSolver(cross, first),
         t0=0.0,
-        t1=float(size),
-        dt0=1.0,
-        y0=(blank, jnp.zeros(())),
-        saveat=diffrax.SaveAt(steps=True, solver_state=True, fn=lambda t, y, args: y[0]),
-        event=diffrax.Event(lambda t, y, args, **_: t > count - 0.5),
+        t1=jnp.asarray(count, float),
+        dt0=None,
+        y0=jnp.zeros(()),
+        saveat=diffrax.SaveAt(t1=True, solver_state=True),
+        stepsize_controller=_EverySegment(),
         adjoint=diffrax.ForwardMode(),
-        max_steps=size,
+        max_steps=None,
         throw=False,
     )
-    return solution.solver_state[1], solution.ys
+    return solution.solver_state[1]

@@ -38,27 +38,30 @@ class Status(NamedTuple):
     state: Value = 0
 
 
-# One segment: from the carry and the segment's number to the next carry and what to store.
-Step = Callable[[Any, Value], tuple[Any, Any]]
+# From the carry and the step's number to the next carry, what to keep, and where to keep it.
+Step = Callable[[Any, Value], tuple[Any, Any, Value]]
 Loop = Callable[[Step, Any, Value, int], tuple[Any, Any]]
+
+
+def keeping(step: Step, carry: Any, size: int) -> tuple[Callable[[Value, Any], Any], Any]:
+    """A loop body that also stores what each step keeps, and the value to start it from."""
+
+    def body(index: Value, both: tuple[Any, Any]) -> tuple[Any, Any]:
+        carry, kept, place = step(both[0], index)
+        return carry, jax.tree.map(lambda all_, one: put(all_, place, one), both[1], kept)
+
+    shapes = jax.eval_shape(step, carry, jnp.array(0))[1]
+    return body, (carry, jax.tree.map(lambda one: jnp.zeros((size, *one.shape), one.dtype), shapes))
 
 
 def counted_loop(step: Step, carry: Any, count: Value, size: int) -> tuple[Any, Any]:
     """Stops at `count`, so padding costs no time."""
-
-    def body(index: Value, both: tuple[Any, Any]) -> tuple[Any, Any]:
-        carry, kept = step(both[0], index)
-        return carry, jax.tree.map(lambda all_, one: put(all_, index, one), both[1], kept)
-
-    shapes = jax.eval_shape(step, carry, count)[1]
-    return lax.fori_loop(
-        0, count, body, (carry, jax.tree.map(lambda one: jnp.zeros((size, *one.shape), one.dtype), shapes))
-    )
+    return lax.fori_loop(0, count, *keeping(step, carry, size))
 
 
 def scan_loop(step: Step, carry: Any, count: Value, size: int) -> tuple[Any, Any]:
-    """Can be differentiated in reverse. Segments past `count` have no length and are not rows."""
-    return lax.scan(lambda carry, index: step(carry, jnp.minimum(index, count - 1)), carry, jnp.arange(size))
+    """Can be differentiated in reverse. Past `count`, the last segment, which has no length, is repeated."""
+    return lax.scan(lambda carry, index: step(carry, jnp.minimum(index, count - 1))[:2], carry, jnp.arange(size))
 
 
 class Observer:
@@ -93,14 +96,14 @@ class Integrator:
     def march(self, observer: Observer, start: States, memory: Any, loop: Loop) -> tuple[Any, Any]:
         bound = self.bound
 
-        def step(carry: Any, index: Value) -> tuple[Any, Any]:
+        def step(carry: Any, index: Value) -> tuple[Any, Any, Value]:
             states, memory, seen = carry
             segment = self.timeline.segment(index)
             signals = self.signals(memory, segment)
             states = bound.kicked(states, segment, signals)
             seen, kept = observer.see(seen, bound.observe(states, signals), segment)
             states, memory = self.advance(states, memory, segment)
-            return (States(list(states.x), list(states.rows)), memory, seen), kept
+            return (States(list(states.x), list(states.rows)), memory, seen), kept, index
 
         carry = (start, memory, observer.start(bound))
         (_, memory, seen), kept = loop(step, carry, self.timeline.count, self.timeline.size)

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from symid.compiler.choice import traits_of
-from symid.compiler.fixed import FixedSteps
+from symid.compiler.fixed import EvenFixedSteps, FixedSteps
 from symid.compiler.lanes import Lanes
 from symid.compiler.linear import EvenSteps, EvenTimeline, ExactSteps, LinearEquations
 from symid.compiler.lowering import Value
@@ -42,7 +42,7 @@ def assemble(model: Model, recipe: Recipe, observer: Observer | None = None) -> 
     integrator = _integrator(system, recipe)
     loop = _loop(recipe)
     width = len(model.unknowns) if recipe.rows else 0
-    spare = 4 - width % 4 if width and recipe.integrator == "rk4" and not recipe.substeps else 0
+    spare = (4 - width % 4 if width > 8 else 1) if width and recipe.integrator == "rk4" and not recipe.substeps else 0
     merged = bool(model.delays) and recipe.integrator != "direct" and not recipe.even
     delayed = {delay.symbol for delay in model.delays if delay.kind != "state"}
     delayed_first = any(output.equation.free_symbols & delayed for output in model.outputs) or any(
@@ -54,7 +54,7 @@ def assemble(model: Model, recipe: Recipe, observer: Observer | None = None) -> 
             bound: Bound = Lanes(system, unknowns, knowns, record, controls[0])
         else:
             bound = Bound(system, unknowns, knowns, record, width, spare)
-        if recipe.even:
+        if recipe.even and recipe.integrator == "exact":
             bound.timeline = EvenTimeline(bound.timeline)
         elif merged:
             bound.timeline = MergedTimeline(bound.timeline, delayed_first)
@@ -71,7 +71,7 @@ def _integrator(system: System, recipe: Recipe) -> Callable[[Bound], Integrator]
     if recipe.integrator == "direct":
         return Integrator
     if recipe.integrator == "rk4":
-        return lambda bound: FixedSteps(bound, recipe.substeps)
+        return lambda bound: (EvenFixedSteps if recipe.even else FixedSteps)(bound, recipe.substeps)
     if recipe.integrator == "exact":
         assert traits.linear is not None
         linear = LinearEquations(system, traits.linear, traits.ramps)

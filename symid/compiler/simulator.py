@@ -1,5 +1,6 @@
 """Running a model on one record, with the cheapest integrator that meets the tolerance."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +37,8 @@ class Trace(NamedTuple):
     ok: bool
     # The integrator and controls that give this very trace again.
     replay: tuple[str, Array] | None = None
+    # Outputs and Jacobian as the program gave them.
+    padded: tuple[jax.Array, ...] = ()
 
 
 class Simulator:
@@ -54,10 +57,10 @@ class Simulator:
         self.model, self.experiment, self.rows = model, experiment, rows
         self.integrators = integrators_for(model, integrator)
         self.tolerance = self._step_tolerance = tolerance
-        self.knowns = jax.device_put(knowns_of(model, experiment) if knowns is None else knowns)
-        self.record = jax.device_put(record_of(model, experiment, padded_size(model, len(experiment))))
+        self.knowns = knowns_of(model, experiment) if knowns is None else knowns
+        self.record = record_of(model, experiment, padded_size(model, len(experiment)))
         self.work = 0.0
-        self._programs: dict[Recipe, Program] = {}
+        self._programs: dict[str, Program] = {}
         self._level = self._highest_level = self._forgiven = 0
         self._divisions = self._fewest_divisions = 1.0
         self._runs_until_retry = self._retry_after = 4
@@ -72,8 +75,8 @@ class Simulator:
 
     def recipe(self, integrator: str | None = None, **changes: Any) -> Recipe:
         integrator = integrator or self.integrator
-        even = integrator == "exact" and traits_of(self.model).held and self.experiment.interval is not None
-        return Recipe(**{"integrator": integrator, "even": even, "rows": self.rows, **changes})
+        even = integrator in traits_of(self.model).faster_if_even and self.experiment.interval is not None
+        return replace(Recipe(integrator, even, self.rows), **changes)
 
     def controls(self, integrator: str | None = None, effort: float = _LAST_RESORT) -> Array:
         integrator = integrator or self.integrator
@@ -81,11 +84,11 @@ class Simulator:
         divisions = max(self._divisions if integrator == "rk4" else 1.0, self._fewest_divisions)
         return np.array([self._step_tolerance, divisions, effort * (per_row * len(self.experiment) + per_record)])
 
-    def program(self, recipe: Recipe) -> Program:
-        if recipe not in self._programs:
+    def program(self, integrator: str) -> Program:
+        if integrator not in self._programs:
             arguments = (np.zeros(len(self.model.unknowns)), self.knowns, self.record, self.controls())
-            self._programs[recipe] = program_for(self.model, recipe, arguments)
-        return self._programs[recipe]
+            self._programs[integrator] = program_for(self.model, self.recipe(integrator), arguments)
+        return self._programs[integrator]
 
     def run(self, values: Array, *, count: int | None = None, trial: bool = False) -> Trace:
         """Simulate the first `count` rows. A `trial` may give up sooner than a simulation that must succeed."""
@@ -114,14 +117,16 @@ class Simulator:
 
     def _run(self, values: Array, integrator: str, count: int | None, controls: Array) -> Trace:
         record = self.record if count is None else self.record._replace(count=np.int64(count))
-        (outputs, rows), report = self.program(self.recipe(integrator)).call(values, self.knowns, record, controls)
+        (outputs, rows), report = self.program(integrator).call(values, self.knowns, record, controls)
         status, count = Status(*np.asarray(report).tolist()), count or len(self.experiment)
-        outputs, jacobian = np.asarray(outputs)[:count], np.asarray(rows)[:count]
+        padded, outputs, jacobian = (outputs, rows), np.asarray(outputs)[:count], np.asarray(rows)[:count]
         size = (len(self.model.states) + 1) * (len(values) + 4)
         self.work += _SECONDS_PER_CALL + max(status.steps, count) * size * _SECONDS_PER_ENTRY.get(integrator, 4e-9)
         with np.errstate(all="ignore"):
-            ok = status.outcome == Outcome.DONE and bool(np.isfinite(outputs.sum() + jacobian.sum()))
-        return Trace(outputs, jacobian, status, ok, (integrator, controls))
+            ok = status.outcome == Outcome.DONE and bool(
+                np.isfinite(np.vdot(outputs, outputs) + np.vdot(jacobian, jacobian))
+            )
+        return Trace(outputs, jacobian, status, ok, (integrator, controls), padded)
 
     def verified(self, values: Array, trace: Trace) -> tuple[Trace, float]:
         """A trace that agrees with a finer one, and its error as a share of each output's size.

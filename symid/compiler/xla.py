@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
@@ -52,7 +53,7 @@ def one_kernel(function: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[
         # are left out, and one entry of every other argument is returned and then dropped.
         def kernel(*passed: Any) -> tuple[Any, Any]:
             remaining = iter(passed)
-            whole = [next(remaining) if jnp.size(leaf) else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
+            whole = [next(remaining) if np.size(leaf) else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
             outside = _in_kernel.set(True)
             try:
                 result, vector = function(*jax.tree.unflatten(tree, whole))
@@ -60,7 +61,7 @@ def one_kernel(function: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[
                 _in_kernel.reset(outside)
             return result, jnp.append(vector, jnp.array([leaf.ravel()[0] for leaf in passed], vector.dtype))
 
-        passed = [jnp.asarray(leaf) for leaf in leaves if jnp.size(leaf)]
+        passed = [jnp.asarray(leaf) for leaf in leaves if np.size(leaf)]
         result, vector = set_xla_metadata(jax.jit(kernel)(*passed), xla_cpu_small_call="true", inlineable="false")
         return result, vector[: -len(passed)]
 

@@ -251,7 +251,7 @@ class _Search:
         simulator, values = self.simulator, self.values
         assert simulator is not None
         recipe = simulator.recipe(substeps=1)
-        if simulator.integrator != "direct" and not recipe.even:
+        if simulator.integrator != "direct" and not (simulator.is_exact and recipe.even):
             divisions = math.ceil(self.steps_per_row * (1 if simulator.integrator == "rk4" else 3))
             if divisions > _MOST_SUBSTEPS or simulator.integrator == "stiff":
                 raise ModelError(
@@ -263,7 +263,7 @@ class _Search:
 
         def loss(levels: Value) -> Value:
             own = jax.tree.map(jnp.asarray, record._replace(inputs=self._inputs(levels, jnp)))
-            (outputs, rows), _ = run(jnp.asarray(values), simulator.knowns, own, simulator.controls())
+            (outputs, rows), _ = run(jnp.asarray(values), jnp.asarray(simulator.knowns), own, simulator.controls())
             normed = self.noise is None or self.criterion not in "DAE"
             scales = jnp.sqrt(jnp.sum(outputs**2, axis=0) * outputs.shape[1]) + 1e-150 if normed else self.noise
             rows = (rows * sizes / jnp.asarray(scales)[:, None]).reshape(-1, len(values))

@@ -130,7 +130,8 @@ def plan_for(
     simulator = Simulator(model, experiment, integrator=integrator, tolerance=tolerance)
     if not simulator.is_exact:
         simulator.verified(values, simulator.run(require_values(model, values)))
-    recipe = simulator.recipe(lanes=simulator.integrator == "rk4" and not model.delays)
+    side_by_side = simulator.integrator == "rk4" and not model.delays
+    recipe = simulator.recipe(lanes=True, even=False) if side_by_side else simulator.recipe()
     if dtype == "float32" and simulator.integrator in ("adaptive", "stiff"):
         raise SymidError(f"{model.label}: this model needs adaptive steps, which need float64")
     batch, controls = Batch(model, recipe, signal, tuple(signals)), simulator.controls(effort=1)

@@ -198,7 +198,10 @@ class Point:
         for k, (residual, columns) in enumerate(zip(self.residuals, objective.layout.columns, strict=True)):
             jacobian = self.traces[k].jacobian
             if objective.is_plain[k] and not robust:
-                yield from ((residual[:, o], jacobian[:, o], columns, w) for o, w in enumerate(objective.weights[k][0]))
+                if np.ptp(weights := objective.weights[k][0]) == 0:
+                    yield residual.ravel(), jacobian.reshape(residual.size, -1), columns, weights[0]
+                    continue
+                yield from ((residual[:, o], jacobian[:, o], columns, w) for o, w in enumerate(weights))
                 continue
             jacobian = self.weighted(k, jacobian)
             if robust:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -21,7 +22,7 @@ class Triangle:
     factor: Array
     residual: Array
 
-    @property
+    @cached_property
     def norms(self) -> Array:
         return np.sqrt(np.einsum("ij,ij->j", self.factor, self.factor))
 
