@@ -15,6 +15,7 @@ import cases
 import numpy as np
 import peers
 import scaling
+from threadpoolctl import threadpool_limits
 from timing import race, report
 
 import symid
@@ -125,6 +126,8 @@ def sweep():
 
 if __name__ == "__main__":
     parts = {"jacobian": jacobian, "fit": fit, "sweep": sweep, "process": scaling.process, "scaling": scaling.scaling}
+    # BLAS threads that spin after a peer's small products would slow whichever tool runs next.
+    threadpool_limits(1, "blas")
     print("| Work | Peer | symid | Peer's time | Ratio |\n|---|---|---|---|---|")
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

@@ -23,7 +23,9 @@ Series = tuple[Array, Array]
 
 def lagged_products(a: Array, b: Array, lags: int) -> Array:
     """The sum of `a[t] * b[t + k]`, for k from 0 to `lags`."""
-    return np.array([np.vdot(a[: len(a) - k], b[k:]) if k < len(a) else 0.0 for k in range(lags + 1)])
+    return np.array(
+        [np.einsum("i,i", a[: len(a) - k].ravel(), b[k:].ravel()) if k < len(a) else 0.0 for k in range(lags + 1)]
+    )
 
 
 def autocovariance(residuals: Sequence[Array], lags: int) -> Array:

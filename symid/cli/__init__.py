@@ -1,6 +1,6 @@
 """The command line: arguments in, results out. Commands import the mathematics only when they run."""
 
-import importlib.util
+import importlib
 from collections.abc import Sequence
 
 import typer
@@ -34,8 +34,7 @@ _COMMANDS = (
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for _name in _COMMANDS:
-    if importlib.util.find_spec(f"symid.cli.{_name}"):
-        app.command(_name)(with_groups_expanded(getattr(importlib.import_module(f"symid.cli.{_name}"), _name)))
+    app.command(_name)(with_groups_expanded(getattr(importlib.import_module(f"symid.cli.{_name}"), _name)))
 
 
 def _print_version(asked: bool) -> None:

@@ -13,7 +13,7 @@ def demo(*, outputs: Outputs) -> None:
         from symid.spec.loading import bundled_folder
 
         data = read_data(bundled_folder() / "distillation_column.csv")
-        data.label = "a step test of a distillation column (reflux in lb/h, tray temperature in degF, time in h)"
+        data.label = "a distillation column (u: reflux in lb/h, y: temperature in degF, t in h)"
         result = fit(bundled_folder() / "first_order_delay.toml", data, progress=show)
     outputs.deliver(result)
     say("\nNext: `symid models first_order_delay` shows this model's file; `symid fit MODEL DATA` fits your own.")

@@ -23,9 +23,6 @@ from symid.spec.model import Model
 
 Parameters = Mapping[str, Any] | None
 
-_SHORT = 100_000
-_first_rows = jax.jit(lambda array, count: array[:count], static_argnums=1)
-
 
 def compile(
     model: ModelLike, data: DataLike, *, tolerance: float = DEFAULT_TOLERANCE, integrator: str = "auto"
@@ -33,7 +30,7 @@ def compile(
     """Pure JAX functions of a dict of parameters, for this record's inputs. The data needs no output columns."""
     model = load(model)
     experiment = experiment_for(model, data, need_outputs=False)
-    return Compiled(Simulator(model, experiment, integrator=integrator, tolerance=tolerance))
+    return Compiled(Simulator(model, experiment, integrator=integrator, tolerance=tolerance, snug=True))
 
 
 def guesses(model: Model, experiment: Experiment) -> Array:
@@ -139,10 +136,8 @@ class Compiled:
         trace = self._simulator.run(values)
         if not trace.ok:
             raise failure(self._simulator, values, trace, "with these values")
-        # A short array is copied in less time than it takes to wrap a view of it.
-        if (padded := trace.padded[part]).size < _SHORT:
-            return _first_rows(padded, self._count)
-        return jax.device_put(trace[part], may_alias=True)
+        whole = trace.padded[part]
+        return whole if len(whole) == self._count else jax.device_put(trace[part], may_alias=True)
 
     @cached_property
     def _traceable(self) -> tuple[Callable[[Value], Any], ...]:

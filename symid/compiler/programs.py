@@ -14,6 +14,7 @@ from symid.spec.model import Model
 
 _MOST_IN_MEMORY = 128
 _LONG_RECORD = 16_384
+_WORTH_A_SNUG_SIZE = 2000
 
 
 class Program(NamedTuple):
@@ -27,9 +28,14 @@ _programs: OrderedDict[Any, Program] = OrderedDict()
 _sizes: defaultdict[str, set[int]] = defaultdict(set)
 
 
-def padded_size(model: Model, count: int) -> int:
-    """A size already in use if one is near, and otherwise a round one with room to spare."""
+def padded_size(model: Model, count: int, snug: bool = False) -> int:
+    """A size already in use if one is near, and otherwise a round one with room to spare.
+
+    If `snug`, a model's first long record gets no padding, which would have to be cut off after each call.
+    """
     sizes = _sizes[model.structure]
+    if snug and not sizes and count >= _WORTH_A_SNUG_SIZE:
+        sizes.add(count)
     most = max(256, 4 * count) if count < _LONG_RECORD else 1.5 * count
     if not (fitting := [size for size in sizes if count <= size <= most]):
         octave = 2 ** math.ceil(math.log2(max(256, 1.25 * count)))

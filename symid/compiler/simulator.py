@@ -1,5 +1,6 @@
 """Running a model on one record, with the cheapest integrator that meets the tolerance."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -51,6 +52,7 @@ class Simulator:
         tolerance: float = DEFAULT_TOLERANCE,
         rows: bool = True,
         knowns: Array | None = None,
+        snug: bool = False,
     ) -> None:
         if not 1e-12 <= tolerance <= 1e-2:
             raise SymidError(f"the tolerance must lie between 1e-12 and 1e-2, not {tolerance:g}")
@@ -58,7 +60,7 @@ class Simulator:
         self.integrators = integrators_for(model, integrator)
         self.tolerance = self._step_tolerance = tolerance
         self.knowns = knowns_of(model, experiment) if knowns is None else knowns
-        self.record = record_of(model, experiment, padded_size(model, len(experiment)))
+        self.record = record_of(model, experiment, padded_size(model, len(experiment), snug))
         self.work = 0.0
         self._programs: dict[str, Program] = {}
         self._level = self._highest_level = self._forgiven = 0
@@ -122,10 +124,10 @@ class Simulator:
         padded, outputs, jacobian = (outputs, rows), np.asarray(outputs)[:count], np.asarray(rows)[:count]
         size = (len(self.model.states) + 1) * (len(values) + 4)
         self.work += _SECONDS_PER_CALL + max(status.steps, count) * size * _SECONDS_PER_ENTRY.get(integrator, 4e-9)
-        with np.errstate(all="ignore"):
-            ok = status.outcome == Outcome.DONE and bool(
-                np.isfinite(np.vdot(outputs, outputs) + np.vdot(jacobian, jacobian))
-            )
+        # einsum is the fastest sum that wakes no threads.
+        ok = status.outcome == Outcome.DONE and all(
+            math.isfinite(np.einsum("i->", it.ravel())) for it in (outputs, jacobian)
+        )
         return Trace(outputs, jacobian, status, ok, (integrator, controls), padded)
 
     def verified(self, values: Array, trace: Trace) -> tuple[Trace, float]:

@@ -21,6 +21,7 @@ from symid.estimation.quality import is_poor, unexplained
 from symid.estimation.search import Search, Starts
 from symid.estimation.segments import cut_into_segments, most_segments
 from symid.estimation.starts import first_start
+from symid.estimation.threads import one_blas_thread
 from symid.estimation.weighting import LOSSES, WEIGHTS
 from symid.spec.model import Model
 
@@ -79,6 +80,11 @@ def time_objective(
 
 
 def estimate(objective: Objective, guesses: Array, settings: Settings, progress: Progress) -> Solution:
+    with one_blas_thread():
+        return _estimate(objective, guesses, settings, progress)
+
+
+def _estimate(objective: Objective, guesses: Array, settings: Settings, progress: Progress) -> Solution:
     layout = objective.layout
     if (values := int(objective.counts.sum())) + len(objective.priors) < len(layout):
         labels = listed(dict.fromkeys(experiment.label for experiment in objective.experiments))

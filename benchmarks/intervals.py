@@ -1,6 +1,6 @@
 """How often the 95 % intervals cover the truth, under white noise and under noise that is correlated in time.
 
-python benchmarks/coverage.py [RUNS]
+python benchmarks/intervals.py [RUNS]
 """
 
 import sys
