@@ -9,10 +9,33 @@ import numpy as np
 
 import symid
 
-CASES = {
-    "dc_motor": {"samples": 500, "dt": 0.01, "amplitude": 4.0, "noise": {"i": 0.05, "w": 1.0}},
-    "input_dependent_gain": {"samples": 500, "dt": 0.1, "amplitude": 5.0, "noise": {"y": 0.2}},
-}
+MOTOR = {"samples": 500, "dt": 0.01, "amplitude": 4.0, "noise": {"i": 0.05, "w": 1.0}}
+CASES = [
+    ("dc_motor", MOTOR),
+    ("dc_motor", MOTOR | {"output_limits": {"w": 70.0}}),
+    ("input_dependent_gain", {"samples": 500, "dt": 0.1, "amplitude": 5.0, "noise": {"y": 0.2}}),
+]
+
+
+def best_square(model, samples, dt, amplitude, noise, output_limits=None):
+    """A search of its own over frequency, duty and offset. Output limits scale a wave down, as suits a linear model."""
+    wave = symid.Signal("square", samples=samples, dt=dt)
+    members = symid.grid(
+        frequency=np.geomspace(0.5 / (samples * dt), 0.1 / dt, 50),
+        duty=np.linspace(0.1, 0.9, 9),
+        offset=amplitude * np.linspace(0, 0.9, 19),
+    )
+    members["amplitude"] = amplitude - members["offset"]
+
+    def member(k):
+        return wave.replace(**{name: values[k] for name, values in members.items()}).to_data()
+
+    for output, limit in (output_limits or {}).items():
+        peaks = [np.abs(symid.simulate(model, member(k)).outputs[output]).max() for k in range(len(members["duty"]))]
+        for name in ("amplitude", "offset"):
+            members[name] = members[name] * np.minimum(limit / np.array(peaks), 1)
+    criteria = symid.sweep(model, wave, settings=members, noise=noise)["d_criterion"]
+    return member(criteria.idxmax()), criteria.max()
 
 
 def spread(model, inputs, noise, refits):
@@ -26,29 +49,15 @@ def spread(model, inputs, noise, refits):
 
 
 if __name__ == "__main__":
-    refits = int(sys.argv[1]) if sys.argv[1:] else 1000
-    print("| Model | Input | Predicted spread | Spread of refits |\n|---|---|---|---|")
-    for name, case in CASES.items():
-        model, size, span = symid.load(name), case["amplitude"], case["samples"] * case["dt"]
+    refits = int(sys.argv[1]) if sys.argv[1:] else 2000
+    print("| Model | Limits | Square wave: predicted, refitted | Free-form: predicted, refitted |\n|---|---|---|---|")
+    for name, case in CASES:
+        model = symid.load(name)
         free = symid.design_free_form(model, **case)
-        rivals = {}
-        # A square wave through zero has one size of input, and cannot show a gain that depends on it.
-        for kind, extra in (("square", {"duty": np.linspace(0.1, 0.9, 9)}), ("square-ramp", {})):
-            shapes = [(size, 0.0)] + [(a * size, (1 - a) * size) for a in np.linspace(0.1, 0.9, 17)] * (
-                kind == "square"
-            )
-            tried = [
-                symid.design_signal(
-                    model,
-                    symid.Signal(kind, samples=case["samples"], dt=case["dt"], amplitude=amplitude, offset=offset),
-                    vary={"frequency": np.geomspace(0.5 / span, 0.1 / case["dt"], 60), **extra},
-                    criterion="D",
-                    noise=case["noise"],
-                )
-                for amplitude, offset in shapes
-            ]
-            rivals[f"best {kind}"] = max(tried, key=lambda it: it.best["d_criterion"])
-        inputs = {label: (it.data, it.best) for label, it in rivals.items()} | {"free-form": (free.data, free.measures)}
-        for label, (data, measures) in inputs.items():
-            found = spread(model, data, case["noise"], refits)
-            print(f"| {name} | {label} | {measures['d_criterion'] ** -0.5:.3%} | {found:.3%} |", flush=True)
+        cells = [
+            f"{100 * criterion**-0.5:.4f} %, {100 * spread(model, data, case['noise'], refits):.4f} %"
+            for data, criterion in (best_square(model, **case), (free.data, free.measures["d_criterion"]))
+        ]
+        limits = {"u": case["amplitude"]} | case.get("output_limits", {})
+        shown = ", ".join(f"{signal} within {limit:g}" for signal, limit in limits.items())
+        print(f"| {name} | {shown} | {' | '.join(cells)} |", flush=True)

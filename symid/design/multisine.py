@@ -9,7 +9,7 @@ from symid.compiler.frequency import frequency_response
 from symid.data.record import Array, Data
 from symid.data.signals import Signal
 from symid.design.criteria import CRITERIA, DesignedInput, assessed
-from symid.design.free_form import Range, per_input, range_of
+from symid.design.limits import Range, per_input, range_of
 from symid.design.sweeping import Noise, noise_levels
 from symid.errors import ModelError, require_choice
 from symid.spec.loading import ModelLike, load

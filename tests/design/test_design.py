@@ -74,7 +74,10 @@ def test_a_free_form_input_uses_several_sizes_where_the_gain_depends_on_them():
         "input_dependent_gain", samples=200, dt=0.1, amplitude=5, hold=0.5, noise=0.2, iterations=40
     )
     assert found.measures["s_min"] > 0.05
-    assert found.measures["d_criterion"] > 1.1 * found.reference["d_criterion"]
+    ramp = symid.Signal("square-ramp", samples=200, dt=0.1, amplitude=5)
+    best_ramp = symid.design_signal("input_dependent_gain", ramp, criterion="D", noise=0.2).best
+    # The reference is a square wave with two tuned levels, which itself beats the ramp.
+    assert found.measures["d_criterion"] > found.reference["d_criterion"] > 1.1 * best_ramp["d_criterion"]
 
 
 def test_the_d_optimal_multisine_for_a_lag_is_the_known_single_tone():

@@ -1,0 +1,184 @@
+"""Scoring and improving the levels of a piecewise-constant input."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from symid.compiler.binding import experiment_for, record_of
+from symid.compiler.compiled import guesses, require_values
+from symid.compiler.lowering import Value
+from symid.compiler.program import Recipe, assemble
+from symid.compiler.simulator import Simulator
+from symid.data.record import Array, Data
+from symid.data.signals import Signal
+from symid.design.criteria import CRITERIA, measures_of
+from symid.design.limits import Limits
+from symid.design.plan import measure_table
+from symid.design.sweeping import record_for
+from symid.errors import ModelError
+from symid.spec.model import Model
+
+_MOST_SUBSTEPS = 64
+STARTS = 4
+# In pieces. As many as there are starts, so that one compiled program serves both.
+_SHIFTS = (-4, -1, 1, 4)
+_PENALTY = 2000.0
+# Adam's first stride, and the share of the iterations: long strides explore, and short ones keep the edges.
+_STAGES = ((0.2, 1.0), (0.03, 0.4), (0.03, 0.4))
+
+
+@dataclass(frozen=True)
+class Candidate:
+    levels: Array
+    measures: dict[str, float]
+    score: float
+
+
+class LevelSearch:
+    def __init__(
+        self, model: Model, square: Signal, rows: int, limits: Limits, criterion: str, noise: Array | None
+    ) -> None:
+        self.model, self.t, self.rows, self.limits, self.criterion, self.noise = (
+            model,
+            square.t,
+            rows,
+            limits,
+            criterion,
+            noise,
+        )
+        self.values = require_values(
+            model, guesses(model, experiment_for(model, record_for(model, square), need_outputs=False))
+        )
+        self.simulator: Simulator | None = None
+        self.steps_per_row = 1.0
+
+    def _inputs(self, levels: Value, xp: Any) -> Value:
+        samples = xp.repeat(levels, self.rows, axis=1)[:, : len(self.t)]
+        # A model with an operating point takes it from the first sample, which therefore stays in the middle.
+        samples = samples * (np.arange(len(self.t)) > 0) if self.model.rest_levels else samples
+        return self.limits.middle[:, None] + self.limits.half[:, None] * samples
+
+    def data(self, levels: Array) -> Data:
+        return Data(
+            {"t": self.t} | {it.name: row for it, row in zip(self.model.inputs, self._inputs(levels, np), strict=True)}
+        )
+
+    def best_of(self, trials: list[Array], shrinking: bool = False) -> Candidate | None:
+        """The best trial within the limits, by the checked simulator.
+
+        A `shrinking` one is scaled down until it is within.
+        """
+        found = []
+        for levels in map(self.limits.kept, trials):
+            for _ in range(12 if shrinking else 1):
+                simulator = Simulator(self.model, experiment_for(self.model, self.data(levels), need_outputs=False))
+                if not (trace := simulator.run(self.values)).ok:
+                    break
+                self.simulator, self.steps_per_row = (
+                    simulator,
+                    max(self.steps_per_row, trace.status.steps / len(self.t)),
+                )
+                if (excess := self.limits.excess(trace.outputs).max()) == 0:
+                    grams = np.einsum("nop,noq->opq", trace.jacobian, trace.jacobian)
+                    table = measure_table(
+                        self.model, grams[None], np.sum(trace.outputs**2, axis=0)[None], self.values[None], self.noise
+                    )
+                    measures = {name: float(column[0]) for name, column in measures_of(table).items()}
+                    found.append(
+                        Candidate(
+                            levels, measures, CRITERIA[self.criterion].sign * measures[CRITERIA[self.criterion].column]
+                        )
+                    )
+                    break
+                levels = levels / (1.001 + excess)
+        return max(found, key=lambda it: it.score, default=None)
+
+    def climb(self, starts: Array, iterations: int, progress: Callable[[str], None]) -> Array:
+        """Gradient steps and moves of the edges take turns, from all starts at once."""
+        evaluate = jax.jit(jax.vmap(jax.value_and_grad(self._loss())))
+
+        def losses_of(trials: Array) -> Array:
+            return np.nan_to_num(evaluate(trials)[0], nan=np.inf)
+
+        levels = np.array([self.limits.kept(start) for start in starts])
+        ends: list[Array] = []
+        for stage, (stride, share) in enumerate(_STAGES, start=1):
+            progress(f"Optimising the input: stage {stage} of {len(_STAGES)}")
+            levels = self._descend(levels, evaluate, stride, max(round(share * iterations), 1))
+            levels = np.array([self._slide(each, losses_of, round(share * iterations / 2)) for each in levels])
+            ends.extend(levels)
+        return np.array(ends)
+
+    def _descend(self, levels: Array, evaluate: Callable[[Array], Any], stride: float, iterations: int) -> Array:
+        """Projected Adam. Each start gives the best levels that it passed through."""
+        optimiser = optax.adam(optax.cosine_decay_schedule(stride, iterations, 0.03))
+        update = jax.jit(optimiser.update)
+        state, best, least = optimiser.init(levels), levels.copy(), np.full(len(levels), np.inf)
+        for _ in range(iterations):
+            losses, slopes = map(np.asarray, evaluate(levels))
+            better = losses < least
+            best[better], least[better] = levels[better], losses[better]
+            change, state = update(np.nan_to_num(slopes, posinf=0.0, neginf=0.0), state)
+            levels = np.array([self.limits.kept(each) for each in levels + np.asarray(change)])
+        return best
+
+    def _slide(self, levels: Array, losses_of: Callable[[Array], Array], attempts: int) -> Array:
+        """Move the large jumps in time. A gradient cannot, when the levels on both sides are at their limits."""
+        waiting: list[list[int]] = []
+        least, improved = losses_of(np.array([levels] * len(_SHIFTS)))[0], True
+        for _ in range(attempts):
+            if not waiting and improved:
+                waiting, improved = np.argwhere(np.abs(np.diff(levels)) > 0.5).tolist(), False
+            if not waiting:
+                break
+            line, edge = waiting.pop()
+            trials = np.array([levels] * len(_SHIFTS))
+            for trial, shift in zip(trials, _SHIFTS, strict=True):
+                first, last = sorted((edge + 1, max(edge + 1 + shift, 0)))
+                trial[line, first:last] = levels[line, edge + (shift < 0)]
+            trials = np.array([self.limits.kept(trial) for trial in trials])
+            if (losses := losses_of(trials)).min() < least:
+                levels, least, improved = trials[losses.argmin()], losses.min(), True
+        return levels
+
+    def _loss(self) -> Callable[[Value], Value]:
+        """Reverse differentiation needs a fixed number of steps, so this only steers; `best_of` has the last word."""
+        simulator, values = self.simulator, self.values
+        assert simulator is not None
+        recipe = simulator.recipe(substeps=1)
+        if simulator.integrator != "direct" and not (simulator.is_exact and recipe.even):
+            divisions = math.ceil(self.steps_per_row * (1 if simulator.integrator == "rk4" else 3))
+            if divisions > _MOST_SUBSTEPS or simulator.integrator == "stiff":
+                raise ModelError(
+                    f"{self.model.label}: the model is too stiff at this sample time for a free-form design"
+                )
+            recipe = Recipe("rk4", substeps=divisions)
+        run, record = assemble(self.model, recipe), record_of(self.model, simulator.experiment, len(self.t))
+        sizes = np.where(values != 0, values, 1.0)
+
+        def loss(levels: Value) -> Value:
+            own = jax.tree.map(jnp.asarray, record._replace(inputs=self._inputs(levels, jnp)))
+            (outputs, rows), _ = run(jnp.asarray(values), jnp.asarray(simulator.knowns), own, simulator.controls())
+            normed = self.noise is None or self.criterion not in "DAE"
+            scales = jnp.sqrt(jnp.sum(outputs**2, axis=0) * outputs.shape[1]) + 1e-150 if normed else self.noise
+            rows = (rows * sizes / jnp.asarray(scales)[:, None]).reshape(-1, len(values))
+            return _badness(rows.T @ rows, self.criterion) + _PENALTY * jnp.mean(self.limits.excess(outputs, jnp) ** 2)
+
+        return loss
+
+
+def _badness(information: Value, criterion: str) -> Value:
+    """The criterion's logarithm, with its sign such that lower is better."""
+    information += 1e-13 * jnp.trace(information) * jnp.eye(len(information))
+    if criterion == "D":
+        return -jnp.linalg.slogdet(information)[1] / len(information)
+    if criterion in ("A", "s_i_min"):
+        return jnp.log((jnp.sum if criterion == "A" else jnp.max)(jnp.diag(jnp.linalg.inv(information))))
+    eigenvalues = jnp.log(jnp.linalg.eigvalsh(information))
+    return (eigenvalues[-1] if criterion == "ratio" else 0.0) - eigenvalues[0]
