@@ -1,6 +1,8 @@
 """The command line: arguments in, results out. Commands import the mathematics only when they run."""
 
 import importlib
+import io
+import sys
 from collections.abc import Sequence
 
 import typer
@@ -55,6 +57,9 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A pipe may have an encoding that lacks a letter of the user's names.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(arguments, prog_name="symid")
     except SymidError as error:

@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -220,3 +221,11 @@ def test_the_public_names_resolve_and_are_documented():
     for name in symid.__all__:
         assert getattr(symid, name).__doc__, name
         assert f"`{name}" in reference, name
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped(tmp_path):
+    path = tmp_path / "model.toml"
+    path.write_text('name = "\u03a9"\ninputs = ["u"]\n[parameters]\nK = 1\n[outputs]\ny = "K*u"\n', encoding="utf-8")
+    command = [sys.executable, "-m", "symid", "check", path, "--time-limit", "0"]
+    done = subprocess.run(command, env=os.environ | {"PYTHONIOENCODING": "ascii"}, capture_output=True, check=True)
+    assert done.stdout.startswith(b"\\u03a9")
