@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [jacobian] [fit] [sweep] [process] [scaling]
 
-Needs the `benchmark` extra and a C compiler. A ratio above 1 means that symid is faster.
+Needs Linux, the `benchmark` extra and a C compiler. A ratio above 1 means that symid is faster.
 """
 
 import contextlib
