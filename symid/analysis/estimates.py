@@ -29,11 +29,14 @@ class Estimate:
     status: str = ""
 
 
-def _estimate(uncertainty: Uncertainty, value: float, gradient: Array, unit: str = "") -> Estimate:
-    if not uncertainty.is_determined(gradient):
-        return Estimate(value, unit=unit, status=UNDETERMINED)
-    stderr, corrected, half = map(float, uncertainty.spreads(gradient))
-    return Estimate(value, stderr, corrected, (value - half, value + half), unit)
+def _estimates(uncertainty: Uncertainty, values: list[float], gradients: Array, units: list[str]) -> list[Estimate]:
+    spreads = np.transpose(uncertainty.spreads(gradients)).tolist()
+    return [
+        Estimate(value, stderr, corrected, (value - half, value + half), unit)
+        if uncertainty.is_determined(gradient)
+        else Estimate(value, unit=unit, status=UNDETERMINED)
+        for value, gradient, (stderr, corrected, half), unit in zip(values, gradients, spreads, units, strict=True)
+    ]
 
 
 def at_bounds(uncertainty: Uncertainty) -> Array:
@@ -41,10 +44,11 @@ def at_bounds(uncertainty: Uncertainty) -> Array:
     point = uncertainty.point
     layout, x, slope = point.objective.layout, point.x, point.triangle.gradient
     room = np.where(slope > 0, x - layout.lower, layout.upper - x)
-    close = 1e-3 * np.sqrt(point.objective.problem().variance(point))
+    problem = point.objective.problem()
+    close = 1e-3 * np.sqrt(problem.variance(point))
     with np.errstate(invalid="ignore"):
         pressed = (room * point.triangle.norms < close) & (np.abs(slope) > 10 * close * point.triangle.norms)
-    return (x <= layout.lower) | (x >= layout.upper) | (pressed & (point.cost > point.objective.problem().noise))
+    return (x <= layout.lower) | (x >= layout.upper) | (pressed & (point.cost > problem.noise))
 
 
 def of_unknowns(uncertainty: Uncertainty, unidentifiable: set[str]) -> dict[str, Estimate]:
@@ -55,15 +59,13 @@ def of_unknowns(uncertainty: Uncertainty, unidentifiable: set[str]) -> dict[str,
         it.name: {it.name: Estimate(model.knowns[it.name], unit=it.unit, status=FIXED)} if it.fixed else {}
         for it in (*model.parameters, *model.record_parameters)
     }
-    rows = zip(
-        layout.names, layout.parameters, point.x.tolist(), np.eye(len(layout)), at_bounds(uncertainty), strict=True
-    )
-    for name, parameter, value, gradient, is_at_bound in rows:
-        estimate = _estimate(uncertainty, value, gradient, parameter.unit)
+    plain = _estimates(uncertainty, point.x.tolist(), np.eye(len(layout)), [it.unit for it in layout.parameters])
+    rows = zip(layout.names, layout.parameters, plain, at_bounds(uncertainty), strict=True)
+    for name, parameter, estimate, is_at_bound in rows:
         if parameter.name in unidentifiable:
-            estimate = Estimate(value, unit=parameter.unit, status=UNDETERMINED)
+            estimate = Estimate(estimate.value, unit=parameter.unit, status=UNDETERMINED)
         elif is_at_bound and not estimate.status:
-            estimate = Estimate(value, unit=parameter.unit, status=AT_BOUND)
+            estimate = Estimate(estimate.value, unit=parameter.unit, status=AT_BOUND)
         found[parameter.name][name] = estimate
     return {name: estimate for group in found.values() for name, estimate in group.items()}
 
@@ -82,6 +84,7 @@ def of_expressions(uncertainty: Uncertainty, expressions: Mapping[str, sp.Expr])
             gradient = np.zeros(len(layout))
             gradient[list(columns)] = [value_of(expression.diff(symbol), values) for symbol in symbols]
             value = value_of(expression, values)
-            estimate = _estimate(uncertainty, value, gradient) if np.isfinite(gradient).all() else Estimate(value)
+            smooth = np.isfinite(gradient).all()
+            estimate = _estimates(uncertainty, [value], gradient[None], [""])[0] if smooth else Estimate(value)
             found[f"{name}[{number}]" if len(variants) > 1 else name] = estimate
     return found

@@ -51,6 +51,8 @@ class Uncertainty:
         """Whether a function of the unknowns with this gradient is the same all along the directions that
         the data does not see.
         """
+        if not len(self._null):
+            return True
         scaled = gradient / self.norms
         return bool(np.linalg.norm(self._null @ scaled) <= 1e-4 * np.linalg.norm(scaled))
 

@@ -7,7 +7,7 @@ import sympy as sp
 
 from symid.compiler.timeline import channels
 from symid.spec.functions import Branching, Lookup, Where
-from symid.spec.linearity import LinearForm, linear_form
+from symid.spec.linearity import LinearForm, linear_form, split_terms, varying_symbols
 from symid.spec.model import Model
 from symid.spec.parts import TIME
 
@@ -30,6 +30,13 @@ class Traits:
     ramps: bool = False
     # The integrators that have a form of their own for evenly spaced samples.
     faster_if_even: tuple[str, ...] = ()
+
+
+@lru_cache(maxsize=64)
+def has_plain_outputs(model: Model) -> bool:
+    """Whether each output is a weighted sum of states and inputs, and so is finite whenever they are."""
+    varying = varying_symbols(model)
+    return all(set(split_terms(output.equation, varying)) <= {sp.S.One, *varying} for output in model.outputs)
 
 
 @lru_cache(maxsize=64)

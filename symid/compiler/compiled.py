@@ -1,5 +1,6 @@
 """`symid.compile`: a model on one record, as pure JAX functions of its parameters."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -42,7 +43,7 @@ def guesses(model: Model, experiment: Experiment) -> Array:
 
 
 def require_values(model: Model, values: Array) -> Array:
-    if missing := [unknown.name for unknown, value in zip(model.unknowns, values, strict=True) if np.isnan(value)]:
+    if missing := [it.name for it, value in zip(model.unknowns, values.tolist(), strict=True) if math.isnan(value)]:
         raise ModelError(f"{model.label}: there is no value for {listed(missing)}; give a guess, or use --set")
     return values
 
@@ -127,7 +128,7 @@ class Compiled:
             if not isinstance(value, float) and np.shape(value) != ():
                 raise SymidError(f"'{name}' must be one number, not of shape {np.shape(value)}; use jax.vmap for many")
             given[name] = value
-        if not any(isinstance(value, jax.core.Tracer) for value in given.values()):
+        if all(isinstance(value, float) or not isinstance(value, jax.core.Tracer) for value in given.values()):
             return require_values(self._model, np.array(list(given.values()), dtype=float))
         require_values(self._model, np.where([name in (parameters or {}) for name in given], 0.0, self._guesses))
         return jnp.stack([jnp.asarray(value, float) for value in given.values()])

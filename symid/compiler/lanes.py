@@ -32,7 +32,7 @@ class Lanes(Bound):
         # Only the first samples matter for the start.
         axes = (-1, -1, -1 if record.inputs.ndim == 3 else None)
         static, self._start, self._floor = jax.vmap(one, axes, -1)(unknowns, knowns, record.inputs[:, :2])
-        self.static = Point(*(dict(zip(*pair, strict=True)) for pair in zip(symbols, static, strict=True)))
+        self._static = [xla.packed(dict(zip(*pair, strict=True))) for pair in zip(symbols, static, strict=True)]
 
     def initial(self) -> States:
         return self._start

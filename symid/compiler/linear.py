@@ -139,8 +139,6 @@ class EvenSteps(Integrator):
         gains = ends - jnp.sum(jnp.where(follows[:, :, None, None, None], ends, 0.0), axis=1)
         self.change: Value = jnp.concatenate([ends[0, :, :order], *gains[:, :, order:]], axis=1)
         self.unrolled = self.change[..., 0].size <= _MOST_UNROLLED
-        if self.unrolled:
-            self.change = [[(entry[0], entry[1:]) for entry in line] for line in self.change]
 
     def advance(self, states: States, memory: Any, segment: Segment) -> tuple[States, Any]:
         values, rows = list(states.x), list(states.rows)
@@ -154,13 +152,11 @@ class EvenSteps(Integrator):
             )
             vector = vector[: len(self.change)] + exponential.product(self.change, vector)
             return States(vector[:, 0], vector[:, 1:]), memory
-        x = [
-            values[i] + total(a * v for (a, _), v in zip(line, values, strict=True))
-            for i, line in enumerate(self.change)
-        ]
-        through_matrix = [total(da * v for (_, da), v in zip(line, values, strict=True)) for line in self.change]
+        change = [[(entry[0], entry[1:]) for entry in line] for line in self.change]
+        x = [values[i] + total(a * v for (a, _), v in zip(line, values, strict=True)) for i, line in enumerate(change)]
+        through_matrix = [total(da * v for (_, da), v in zip(line, values, strict=True)) for line in change]
         through_vector = [
-            total(a * r for (a, _), r in zip(line, rows, strict=True) if r is not None) for line in self.change
+            total(a * r for (a, _), r in zip(line, rows, strict=True) if r is not None) for line in change
         ]
         return States(
             x, [sum(three[1:], three[0]) for three in zip(states.rows, through_matrix, through_vector, strict=True)]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from symid.compiler.binding import knowns_of, record_of
-from symid.compiler.choice import INTEGRATORS, traits_of
+from symid.compiler.choice import INTEGRATORS, has_plain_outputs, traits_of
 from symid.compiler.march import Outcome, Status
 from symid.compiler.program import Recipe
 from symid.compiler.programs import Program, padded_size, program_for
@@ -62,6 +62,7 @@ class Simulator:
         self.knowns = knowns_of(model, experiment) if knowns is None else knowns
         self.record = record_of(model, experiment, padded_size(model, len(experiment), snug))
         self.work = 0.0
+        self._has_plain_outputs = has_plain_outputs(model)
         self._programs: dict[str, Program] = {}
         self._level = self._highest_level = self._forgiven = 0
         self._divisions = self._fewest_divisions = 1.0
@@ -124,10 +125,9 @@ class Simulator:
         padded, outputs, jacobian = (outputs, rows), np.asarray(outputs)[:count], np.asarray(rows)[:count]
         size = (len(self.model.states) + 1) * (len(values) + 4)
         self.work += _SECONDS_PER_CALL + max(status.steps, count) * size * _SECONDS_PER_ENTRY.get(integrator, 4e-9)
-        # einsum is the fastest sum that wakes no threads.
-        ok = status.outcome == Outcome.DONE and all(
-            math.isfinite(np.einsum("i->", it.ravel())) for it in (outputs, jacobian)
-        )
+        # These integrators only add to the states, so a NaN or an infinity lasts until the final row.
+        first = -1 if self._has_plain_outputs and integrator in ("rk4", "exact") else 0
+        ok = status.outcome == Outcome.DONE and _is_finite(outputs[first:]) and _is_finite(jacobian[first:])
         return Trace(outputs, jacobian, status, ok, (integrator, controls), padded)
 
     def verified(self, values: Array, trace: Trace) -> tuple[Trace, float]:
@@ -165,6 +165,11 @@ def integrators_for(model: Model, asked: str) -> tuple[str, ...]:
             f"{model.label}: the integrator '{asked}' does not suit this model; {listed(suitable, 'or')} does"
         )
     return (asked,)
+
+
+def _is_finite(array: Array) -> bool:
+    # einsum is the fastest sum that wakes no threads.
+    return math.isfinite(np.einsum("i->", array.ravel())) if array.size > 64 else all(map(math.isfinite, array.flat))
 
 
 def _difference(trace: Trace, finer: Trace, values: Array) -> float:

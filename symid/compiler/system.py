@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import sympy as sp
 
+from symid.compiler import xla
 from symid.compiler.equations import Equations, Hoister, Point
 from symid.compiler.lowering import Value
 from symid.compiler.steady import equilibrium
@@ -74,11 +75,16 @@ class Bound:
             # Unlike weights, so that effects do not cancel.
             weight = math.cos(2.4 * i) + math.copysign(0.7, math.cos(2.4 * i))
             rows[symbol] += (places == len(places) - 1) * weight * jnp.where(unknowns[i] != 0, unknowns[i], 1.0)
-        self.static = system.hoister.extend(Point(values, rows))
+        self._static = [xla.packed(part) for part in system.hoister.extend(Point(values, rows))]
         delays, delay_rows = self.evaluate(system.delays, self.static)
         # A negative delay would need the future.
         self.valid = jnp.all(jnp.array(delays) >= 0)
         self.timeline = Timeline(record, system.channels, delays, delay_rows)
+
+    @property
+    def static(self) -> Point:
+        """The parameters, and the terms that hold nothing else."""
+        return Point(*(unpack() for unpack in self._static))
 
     def evaluate(self, equations: Equations, point: Point) -> States:
         values, rows = equations(point)

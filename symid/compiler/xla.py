@@ -39,6 +39,18 @@ def apart(function: Callable[..., Any]) -> Callable[..., Any]:
     return (lambda *arguments: set_xla_metadata(inner(*arguments), inlineable="false")) if _in_kernel.get() else inner
 
 
+def packed(constants: Any) -> Callable[[], Any]:
+    """A function that gives the list or dict `constants` of equal arrays back, to be called inside a loop.
+
+    In a kernel they travel as one array, because a loop pays in every pass for each array that it reads.
+    """
+    named = isinstance(constants, dict)
+    if not (_in_kernel.get() and constants):
+        return lambda: constants
+    whole = jnp.stack(list(constants.values()) if named else constants)
+    return lambda: dict(zip(constants, jnp.unstack(whole), strict=True)) if named else jnp.unstack(whole)
+
+
 def one_kernel(function: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[Any, Any]]:
     """Have XLA compile `function`, loops included, as one native function. Its second result is a vector.
 

@@ -113,7 +113,7 @@ def _estimate(objective: Objective, guesses: Array, settings: Settings, progress
     descent, warnings = settle(best, settings)
     if blind:
         warnings.append(f"{listed(blind)} had no guess, so starts were drawn at random; a guess makes the result surer")
-    unstable = shooting.unexplained_if_unstable < 0.2 * unexplained(descent.point) and is_poor(descent.point, 0.3)
+    unstable = shooting.shows_instability(descent.point)
     return Solution(
         descent.point, Stop.UNSTABLE if unstable else descent.stop, descent.iterations, starts, tuple(warnings)
     )
@@ -165,6 +165,10 @@ class _Shooting:
         self.count = min(most_segments(objective.model, objective.experiments), _TRIAL_SEGMENTS)
         self.unexplained_if_unstable = np.inf
 
+    def shows_instability(self, point: Point) -> bool:
+        found = self.unexplained_if_unstable
+        return bool(found < np.inf and found < 0.2 * unexplained(point) and is_poor(point, 0.3))
+
     def __call__(self, start: Array) -> Array | None:
         objective = self.objective
         if self.count < 2 or self.settings.segments != 1 or not isinstance(objective.responders[0], Simulator):
@@ -186,9 +190,5 @@ def failure_at(objective: Objective, x: Array, occasion: str) -> SimulationError
     for responder, columns in zip(objective.responders, objective.layout.columns, strict=True):
         if isinstance(responder, Simulator) and not (trace := responder.run(x[columns])).ok:
             return failure(responder, x[columns], trace, occasion)
-    cause = (
-        "an output with log noise is not above zero"
-        if objective.weighting.logarithmic.any()
-        else "its response is too large"
-    )
+    cause = "an output with log noise is not above zero" if objective.has_logarithms else "its response is too large"
     return SimulationError(f"{objective.model.label}: cannot be compared with the data {occasion}: {cause}")

@@ -63,26 +63,26 @@ class Objective:
         self.counts = np.sum([mask.sum(axis=0) for mask in self.measured], axis=0)
         everything = np.concatenate([experiment.outputs for experiment in self.experiments])
         self.weighting = Weighting.first(model.outputs, everything, weights, loss)
+        self.has_logarithms = bool(self.weighting.logarithmic.any())
         self.peaks = np.array([np.nanmax(np.abs(column), initial=0.0) for column in everything.T])
-        self.targets = [self._target(experiment) for experiment in self.experiments]
+        self.targets = [
+            np.where(mask, self._target(it), 0.0) for it, mask in zip(self.experiments, self.measured, strict=True)
+        ]
         self.priors = [(i, it.prior) for i, it in enumerate(layout.parameters) if it.prior]
         self.tally = Tally()
-        self._set_weights([np.nan_to_num(experiment.outputs) for experiment in self.experiments], 0.05)
+        self._set_weights([experiment.outputs for experiment in self.experiments], 0.05)
 
     def _target(self, experiment: Experiment) -> Array:
-        logarithmic = self.weighting.logarithmic
-        if len(bad := np.argwhere((experiment.outputs <= 0) & logarithmic)):
+        if self.has_logarithms and len(bad := np.argwhere((experiment.outputs <= 0) & self.weighting.logarithmic)):
             name = self.model.outputs[bad[0, 1]].name
             raise DataError(f"{experiment.data.place(bad[0, 0])}: '{name}' has log noise, so it must be above zero")
-        return np.nan_to_num(self._transformed(experiment.outputs))
+        return self._transformed(experiment.outputs)
 
     def _transformed(self, outputs: Array) -> Array:
+        if not self.has_logarithms:
+            return outputs
         logarithmic = self.weighting.logarithmic
-        return (
-            np.where(logarithmic, np.log(np.where(logarithmic, outputs, 1.0)), outputs)
-            if logarithmic.any()
-            else outputs
-        )
+        return np.where(logarithmic, np.log(np.where(logarithmic, outputs, 1.0)), outputs)
 
     def _set_weights(self, levels: Sequence[Array], smallest: float) -> None:
         """Proportional noise follows `levels`, down to the share `smallest` of the output's peak."""
@@ -90,9 +90,9 @@ class Objective:
         self.weights = [mask / self.weighting.noise for mask in self.measured]
         if proportional.any():
             for weights, level in zip(self.weights, levels, strict=True):
-                weights /= np.where(proportional, np.maximum(np.abs(level), smallest * self.peaks + 1e-300), 1.0)
+                weights /= np.where(proportional, np.fmax(np.abs(level), smallest * self.peaks + 1e-300), 1.0)
         # One weight for each output lets the Jacobian be used as it is, without a weighted copy.
-        special = proportional.any() or self.weighting.logarithmic.any() or self.error_filter
+        special = proportional.any() or self.has_logarithms or self.error_filter
         self.is_plain = [not special and bool(mask.all()) for mask in self.measured]
 
     @property
@@ -155,7 +155,10 @@ class Objective:
         result = copy.copy(renewed)
         result.weighting = weighting
         result._set_weights(levels, 1e-3)
-        return Point(result, point.x, point.traces)
+        moved = Point(result, point.x, point.traces)
+        if weighting.is_uniform and not self.priors:
+            moved.triangle = point.triangle.times(self.weighting.noise[0] / weighting.noise[0])
+        return moved
 
 
 class Point:
@@ -182,7 +185,7 @@ class Point:
         """Changes of record `k`'s outputs, with any further axes, as changes of its residuals."""
         objective, count = self.objective, len(array)
         weights = objective.weights[k][:count]
-        if objective.weighting.logarithmic.any():
+        if objective.has_logarithms:
             if of_outputs:
                 weights = weights / np.where(
                     objective.weighting.logarithmic & (weights > 0), self.traces[k].outputs, 1.0
@@ -198,7 +201,7 @@ class Point:
         for k, (residual, columns) in enumerate(zip(self.residuals, objective.layout.columns, strict=True)):
             jacobian = self.traces[k].jacobian
             if objective.is_plain[k] and not robust:
-                if np.ptp(weights := objective.weights[k][0]) == 0:
+                if len(set(weights := objective.weights[k][0].tolist())) == 1:
                     yield residual.ravel(), jacobian.reshape(residual.size, -1), columns, weights[0]
                     continue
                 yield from ((residual[:, o], jacobian[:, o], columns, w) for o, w in enumerate(weights))

@@ -1,5 +1,6 @@
 """A sum of squares near one point, reduced to a small triangle, and the steps that it proposes."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,7 @@ from symid.data.record import Array
 RANK_TOLERANCE = 1e-10
 _BLOCK_ROWS = 8192
 _SAFE_FOR_CHOLESKY = 1e-7
+_SLACK = 1.1
 
 
 @dataclass(frozen=True)
@@ -21,10 +23,15 @@ class Triangle:
 
     factor: Array
     residual: Array
+    # The step to the minimum, where the factor is well conditioned.
+    best_step: Array | None = None
 
     @cached_property
     def norms(self) -> Array:
         return np.sqrt(np.einsum("ij,ij->j", self.factor, self.factor))
+
+    def times(self, weight: float) -> "Triangle":
+        return Triangle(weight * self.factor, weight * self.residual, self.best_step)
 
     @property
     def gradient(self) -> Array:
@@ -63,12 +70,8 @@ def triangle_of(blocks: Callable[[], Iterable[Block]], size: int) -> Triangle:
     for residual, jacobian, columns, weight in blocks():
         gram[columns[:, None], columns] += weight**2 * (jacobian.T @ jacobian)
         gradient[columns] += weight * (residual @ jacobian)
-    norms = np.sqrt(np.diag(gram))
-    if size and np.all((norms > 1e-140) & (norms < 1e140)):
-        cosines = gram / norms / norms[:, None]
-        if np.linalg.eigvalsh(cosines)[0] > _SAFE_FOR_CHOLESKY:
-            lower = np.linalg.cholesky(cosines)
-            return Triangle(lower.T * norms, np.linalg.solve(lower, gradient / norms))
+    if (triangle := _by_cholesky(gram, gradient)) is not None:
+        return triangle
     whole = np.zeros((size + 1, size + 1))
     for residual, jacobian, columns, weight in blocks():
         for first in range(0, len(residual), _BLOCK_ROWS):
@@ -83,11 +86,30 @@ def triangle_of(blocks: Callable[[], Iterable[Block]], size: int) -> Triangle:
     return Triangle(whole[:size, :size], whole[:size, -1])
 
 
+def _by_cholesky(gram: Array, gradient: Array) -> Triangle | None:
+    norms = np.sqrt(gram.diagonal())
+    if not (len(norms) and all(1e-140 < norm < 1e140 for norm in norms.tolist())):
+        return None
+    try:
+        lower = np.linalg.cholesky(gram / norms / norms[:, None])
+    except np.linalg.LinAlgError:
+        return None
+    inverse = np.linalg.inv(lower)
+    # This sum is at least the reciprocal of the smallest eigenvalue.
+    if not np.vdot(inverse, inverse) < 1 / _SAFE_FOR_CHOLESKY:
+        return None
+    residual = inverse @ (gradient / norms)
+    return Triangle(lower.T * norms, residual, -(residual @ inverse) / norms)
+
+
 def bounded_step(triangle: Triangle, units: Array, low: Array, high: Array, radius: float = np.inf) -> Array:
     """The best step between `low` and `high` whose length, measured in `units`, is about `radius` at most.
 
     This is the active-set method for bounded least squares, with the damping chosen on the first free set.
     """
+    best = triangle.best_step
+    if best is not None and ((low < best) & (best < high)).all() and math.hypot(*(best / units)) <= _SLACK * radius:
+        return best.copy()
     matrix, low, high = triangle.factor * units, low / units, high / units
     step, slope = np.zeros(len(units)), triangle.residual @ matrix
     free = (low < high) & ~((low >= 0) & (slope >= 0)) & ~((high <= 0) & (slope <= 0))
@@ -127,7 +149,7 @@ def _damping_for(values: Array, pull: Array, radius: float) -> float:
     for _ in range(30):
         terms = values * pull / (values**2 + damping)
         length = float(np.sqrt(terms @ terms))
-        if not length > 1.1 * radius:
+        if not length > _SLACK * radius:
             break
         damping += (length / radius - 1) / float(np.sum((terms / length) ** 2 / (values**2 + damping)))
     return damping
