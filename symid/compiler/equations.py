@@ -10,8 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import sympy as sp
 
+from symid.compiler import xla
 from symid.compiler.lowering import Lowering, Value, guarded, total
 from symid.compiler.partials import partials
+
+# For each static symbol, the entries of its row that are zero by structure.
+Zeros = dict[sp.Symbol, set[int]]
 
 
 class Point(NamedTuple):
@@ -30,8 +34,9 @@ class Point(NamedTuple):
 class Hoister:
     """Takes whatever depends on parameters alone out of the equations, to be computed once before the loop."""
 
-    def __init__(self, unknowns: Iterable[sp.Symbol], knowns: Iterable[sp.Symbol]) -> None:
+    def __init__(self, unknowns: list[sp.Symbol], knowns: Iterable[sp.Symbol]) -> None:
         self.fitted = set(unknowns)
+        self.zeros: Zeros = {symbol: set(range(len(unknowns))) - {i} for i, symbol in enumerate(unknowns)}
         self.static = self.fitted | set(knowns)
         self._symbols: dict[sp.Expr, sp.Symbol] = {}
         self._done: dict[tuple[sp.Expr, bool], sp.Expr] = {}
@@ -60,6 +65,7 @@ class Hoister:
         if differentiated and symbol not in self._partials and expression.free_symbols & self.fitted:
             self._partials[symbol] = partials(expression, self.fitted.__contains__)
             self.fitted.add(symbol)
+            self.zeros[symbol] = set.intersection(*(self.zeros[it] for it in expression.free_symbols & self.fitted))
         return symbol
 
     def has_row(self, symbol: sp.Symbol) -> bool:
@@ -71,7 +77,7 @@ class Hoister:
         for expression, symbol in self._symbols.items():
             value = lower.known[symbol] = jnp.asarray(lower(expression))
             by = self._partials.get(symbol, {})
-            if (row := _chain(_slopes(lower, by, rows), by, rows)) is not None:
+            if (row := _chain(_slopes(lower, by, rows), by, rows, {})) is not None:
                 # A term such as 1/a may be infinite in the branch of a `where` that is not taken.
                 rows[symbol] = jnp.where(jnp.isfinite(value), row, 0.0)
         return Point({symbol: lower(symbol) for symbol in [*point.values, *self._symbols.values()]}, rows)
@@ -94,18 +100,18 @@ class Equations:
     def values(self, point: Point) -> list[Value]:
         return list(map(Lowering(point.values, self.lenient), self.expressions))
 
-    def __call__(self, point: Point) -> tuple[list[Value], list[Value]]:
+    def __call__(self, point: Point, zeros: Zeros | None = None) -> tuple[list[Value], list[Value]]:
         """Values and rows. A row is None when it is zero by structure."""
         values, slopes = self.with_slopes(point)
-        return values, self.chained(slopes, point)
+        return values, self.chained(slopes, point, zeros)
 
     def with_slopes(self, point: Point) -> tuple[list[Value], list[list[Value]]]:
         """Values, and each one's partial derivatives by the symbols that have a row; None stands for 1."""
         lower = Lowering(point.values, self.lenient)
         return list(map(lower, self.expressions)), [_slopes(lower, by, point.rows) for by in self.partials]
 
-    def chained(self, slopes: list[list[Value]], point: Point) -> list[Value]:
-        return [_chain(own, by, point.rows) for own, by in zip(slopes, self.partials, strict=True)]
+    def chained(self, slopes: list[list[Value]], point: Point, zeros: Zeros | None = None) -> list[Value]:
+        return [_chain(own, by, point.rows, zeros or {}) for own, by in zip(slopes, self.partials, strict=True)]
 
     def entries(self, point: Point, symbols: list[sp.Symbol]) -> dict[tuple[int, int], Value]:
         """The partial derivatives by `symbols` that exist, by the numbers of expression and symbol."""
@@ -128,6 +134,9 @@ def _slopes(lower: Lowering, by: Mapping[sp.Symbol, sp.Expr], rows: Mapping[sp.S
     return [None if partial == 1 else lower(partial) for symbol, partial in by.items() if symbol in rows]
 
 
-def _chain(slopes: list[Value], by: Iterable[sp.Symbol], rows: Mapping[sp.Symbol, Value]) -> Value:
-    present = [rows[symbol] for symbol in by if symbol in rows]
-    return total(row if slope is None else slope * row for slope, row in zip(slopes, present, strict=True))
+def _chain(slopes: list[Value], by: Iterable[sp.Symbol], rows: Mapping[sp.Symbol, Value], zeros: Zeros) -> Value:
+    present = [symbol for symbol in by if symbol in rows]
+    return total(
+        xla.skipping(zeros.get(symbol), rows[symbol] if slope is None else slope * rows[symbol])
+        for slope, symbol in zip(slopes, present, strict=True)
+    )

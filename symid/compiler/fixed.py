@@ -17,7 +17,7 @@ from symid.compiler.system import Bound, States, allowed_error, moved
 from symid.compiler.timeline import Segment
 
 # Up to this many states, computing a stage's point again in each slope is cheaper than storing it.
-_FEW_STATES = 4
+_FEW_STATES = 5
 
 
 class FixedSteps(Integrator):

@@ -87,7 +87,7 @@ class Bound:
         return Point(*(unpack() for unpack in self._static))
 
     def evaluate(self, equations: Equations, point: Point) -> States:
-        values, rows = equations(point)
+        values, rows = equations(point, self.system.hoister.zeros)
         dtype = self.zero_row.dtype
         return States([jnp.asarray(x, dtype) for x in values], [self.zero_row if row is None else row for row in rows])
 

@@ -26,6 +26,7 @@ _KERNEL_OPTIONS: dict[str, Any] = {
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 _LIBRARY_SIZE = 1024
+_UNROLLED_SIZE = 6
 _REDUCED = re.compile(r"stablehlo\.reduce\(.*?: \(tensor<([0-9x]+)x[a-z]")
 
 
@@ -49,6 +50,17 @@ def packed(constants: Any) -> Callable[[], Any]:
         return lambda: constants
     whole = jnp.stack(list(constants.values()) if named else constants)
     return lambda: dict(zip(constants, jnp.unstack(whole), strict=True)) if named else jnp.unstack(whole)
+
+
+def skipping(zeros: set[int] | None, term: Any) -> Any:
+    """A term of a sum of vectors, whose entries at `zeros` are known to be zero.
+
+    A kernel unrolls the loop over a short vector, and then drops the addition of -0.0, though not that of 0.0.
+    """
+    if not (zeros and _in_kernel.get() and np.ndim(term) == 1 and len(term) <= _UNROLLED_SIZE):
+        return term
+    bits = sum(1 << place for place in zeros if place < len(term))
+    return jnp.where((bits >> jnp.arange(len(term))) & 1 == 1, -0.0, term)
 
 
 def one_kernel(function: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[Any, Any]]:

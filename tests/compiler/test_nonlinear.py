@@ -193,3 +193,13 @@ def test_the_empty_tank_has_finite_derivatives():
         found = symid.simulate(ode(text, {"k": 0.5}), step(21), jacobian=True)
         assert found.outputs["x"][-1] == pytest.approx(level({"k": 0.5}), rel=1e-5)
         assert found.jacobian["x"]["k"][-1] == pytest.approx(differences(level, {"k": 0.5})[0], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "output"), [("-a*x + log(u)", "x"), ("-a*x^3 + log(u)", "x"), ("-a*x", "x + log(u)")]
+)
+def test_one_undefined_sample_in_the_middle_is_a_failure(dynamics, output):
+    data = step()
+    data["u"][20] = -1.0
+    with pytest.raises(symid.SimulationError):
+        symid.compile(ode(dynamics, {"a": 1.0}, outputs={"y": output}), data).jacobian()

@@ -40,3 +40,17 @@ def test_failures_are_not_called_successes():
     assert least_squares(blocked, np.array([10.0])).stop is Stop.STALLED
     assert least_squares(blocked, np.array([1.0]), most_iterations=1).stop is Stop.ITERATIONS
     assert least_squares(blocked, np.array([20.0])) is None
+
+
+def test_a_step_keeps_to_its_radius_and_is_the_least_squares_step_within_it():
+    random = np.random.default_rng(1)
+    jacobian, residual, free = (
+        random.normal(size=(30, 4)) * [1, 1e3, 1e-4, 7],
+        random.normal(size=30),
+        np.full(4, np.inf),
+    )
+    triangle = triangle_of(lambda: [(residual, jacobian, np.arange(4), 1.0)], 4)
+    expected, units = np.linalg.lstsq(jacobian, -residual)[0], 1 / triangle.norms
+    length = np.linalg.norm(expected / units)
+    assert_allclose(bounded_step(triangle.times(3.0), units, -free, free, 2 * length), expected)
+    assert np.linalg.norm(bounded_step(triangle, units, -free, free, length / 2) / units) <= 0.55 * length
