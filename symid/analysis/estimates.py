@@ -1,32 +1,14 @@
 """Values with error bars: of the unknowns, of derived quantities, and of identifiable combinations."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
 
+from symid.analysis.error_bars import AT_BOUND, FIXED, UNDETERMINED, Estimate
 from symid.analysis.uncertainty import Uncertainty
 from symid.data.record import Array
 from symid.spec.functions import value_of
-
-AT_BOUND, UNDETERMINED, FIXED = "at bound", "undetermined", "fixed"
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """`stderr` assumes white residuals. `stderr_corrected` and the 95 % `interval` do not.
-
-    They are NaN when `status` is not empty: "at bound", "undetermined" or "fixed".
-    """
-
-    value: float
-    stderr: float = math.nan
-    stderr_corrected: float = math.nan
-    interval: tuple[float, float] = (math.nan, math.nan)
-    unit: str = ""
-    status: str = ""
 
 
 def _estimates(uncertainty: Uncertainty, values: list[float], gradients: Array, units: list[str]) -> list[Estimate]:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from symid.analysis.estimates import AT_BOUND, UNDETERMINED, Estimate
+from symid.analysis.error_bars import AT_BOUND, UNDETERMINED, Estimate
 from symid.analysis.uncertainty import Uncertainty
 from symid.compiler.binding import rows_at_rest
 from symid.errors import listed

@@ -10,7 +10,7 @@ import numpy as np
 
 from symid.analysis import estimates, findings
 from symid.analysis.accuracy import Accuracy, accuracy
-from symid.analysis.estimates import Estimate
+from symid.analysis.error_bars import UNDETERMINED, Estimate
 from symid.analysis.profile import Profile, profile
 from symid.analysis.scores import Comparison, ResidualTests, Score, comparisons, residual_tests, score_table, scores
 from symid.analysis.sensitivity import DEFAULT_THRESHOLD, Sensitivity, assess, sums_of_products
@@ -97,7 +97,7 @@ class Fit(Result):
     @cached_property
     def combinations(self) -> dict[str, Estimate]:
         """What the data does determine of the undetermined parameters."""
-        if not any(it.status == estimates.UNDETERMINED for it in self.parameters.values()):
+        if not any(it.status == UNDETERMINED for it in self.parameters.values()):
             return {}
         known = {it.name for it in self._objective.model.unknowns} | set(self.model.knowns)
         usable = {text: it for text, it in self._structural[1].items() if {s.name for s in it.free_symbols} <= known}

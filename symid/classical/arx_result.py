@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from symid.analysis.error_bars import Estimate
 from symid.classical.difference import DifferenceEquations, Orders
 from symid.classical.orders import Trial
-from symid.classical.regression import Estimate, estimate_table, fit_percent, folded, whole_number
+from symid.classical.regression import estimate_table, fit_percent, folded, whole_number
 from symid.data.experiment import DataLike, Experiment, as_experiment
 from symid.data.record import Array
 from symid.errors import DataError

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from symid.analysis.error_bars import UNDETERMINED, Estimate
 from symid.classical.arx_result import Term
 from symid.classical.difference import DifferenceEquations
 from symid.classical.lagged import Regression, Solution
-from symid.classical.regression import UNDETERMINED, Estimate, Spread
+from symid.classical.regression import Spread
 from symid.data.record import Array
 
 

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from symid.analysis.error_bars import Estimate
 from symid.classical.bases import Basis
-from symid.classical.regression import Estimate, estimate_table, folded
+from symid.classical.regression import estimate_table, folded
 from symid.data.experiment import Experiment
 from symid.data.record import Array
 from symid.errors import DataError, require_choice

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from symid.analysis.error_bars import UNDETERMINED
 from symid.classical import arx_checks
 from symid.classical.arx_result import MOST_HORIZON, STRUCTURES, ArxResult, require_interval, run
 from symid.classical.coefficients import Coefficients, Signals
@@ -14,7 +15,7 @@ from symid.classical.difference import Orders
 from symid.classical.lagged import Records, Regression, Solution
 from symid.classical.orders import Trial, search_orders
 from symid.classical.prediction_error import prediction_error
-from symid.classical.regression import UNDETERMINED, whole_number
+from symid.classical.regression import whole_number
 from symid.data.experiment import DataLike, Experiment, as_experiment, several
 from symid.errors import DataError, SymidError, listed, require_choice
 

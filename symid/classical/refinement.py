@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from symid.analysis.error_bars import AT_BOUND, UNDETERMINED, Estimate
 from symid.classical.bump import Bump
 from symid.classical.process import CRITICAL, DELAY, GAIN, LAG, SHAPE, ZERO, Process
-from symid.classical.regression import AT_BOUND, UNDETERMINED, Estimate, Spread
+from symid.classical.regression import Spread
 from symid.data.record import Array
 from symid.estimation.optimiser import Problem, Residuals, minimise
 

@@ -3,31 +3,19 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from numbers import Integral, Real
 
 import numpy as np
 from scipy.special import stdtrit
 
 from symid.analysis import colour
+from symid.analysis.error_bars import UNDETERMINED, Estimate
 from symid.data.record import Array
 from symid.errors import SymidError
 from symid.summary import Table, rounded, show
 
-AT_BOUND, UNDETERMINED = "at bound", "undetermined"
 _RANK_TOLERANCE = 1e-10
 _LINE_LENGTH = 98
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """As in a fit: `stderr` assumes white residuals; `stderr_corrected` and the 95 % `interval` do not."""
-
-    value: float
-    stderr: float = math.nan
-    stderr_corrected: float = math.nan
-    interval: tuple[float, float] = (math.nan, math.nan)
-    status: str = ""
 
 
 def column_sizes(matrix: Array) -> Array:

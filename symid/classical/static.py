@@ -6,19 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from symid.analysis.error_bars import UNDETERMINED, Estimate
 from symid.classical import bases
 from symid.classical.bases import Basis
 from symid.classical.curve_result import FALLING, RISING, Branch, CurveResult, Direction
-from symid.classical.regression import (
-    UNDETERMINED,
-    Estimate,
-    Spread,
-    finite_number,
-    fit_percent,
-    solve,
-    span,
-    whole_number,
-)
+from symid.classical.regression import Spread, finite_number, fit_percent, solve, span, whole_number
 from symid.data.experiment import DataLike, Experiment, as_experiment
 from symid.data.record import Array
 from symid.errors import DataError, SymidError, listed, require_choice

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from scipy.special import fdtrc
 
+from symid.analysis.error_bars import UNDETERMINED, Estimate
 from symid.classical.bump import UNCERTAIN_BASELINE, Bump, drift
-from symid.classical.regression import UNDETERMINED, Estimate
 from symid.classical.step_result import StepModel
 from symid.data.record import Array
 from symid.errors import listed

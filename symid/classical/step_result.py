@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from symid.analysis.error_bars import Estimate
 from symid.classical.bump import Bump
 from symid.classical.process import MEANINGS, Process
-from symid.classical.regression import Estimate, estimate_table, fit_percent
+from symid.classical.regression import estimate_table, fit_percent
 from symid.classical.spectral import FrequencyPoints
 from symid.data.record import Array
 from symid.errors import DataError

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from symid.analysis.error_bars import Estimate
 from symid.classical import graphical, refinement, step_checks
 from symid.classical.bump import Bump, find_bump
 from symid.classical.integral import integral_method
 from symid.classical.process import CRITICAL, Process
 from symid.classical.refinement import STRUCTURES
-from symid.classical.regression import Estimate, finite_number
+from symid.classical.regression import finite_number
 from symid.classical.spectral import FrequencyPoints, frequency_method, frequency_points
 from symid.classical.step_result import StepModel, StepResult, scored
 from symid.data.experiment import DataLike, as_experiment

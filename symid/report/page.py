@@ -9,7 +9,7 @@ from matplotlib import mathtext
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 
-from symid.analysis.estimates import AT_BOUND, UNDETERMINED
+from symid.analysis.error_bars import AT_BOUND, UNDETERMINED
 from symid.analysis.result import Fit
 from symid.files import PathLike, write_atomically
 from symid.identifiability.check import check
