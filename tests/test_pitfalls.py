@@ -1,5 +1,7 @@
 """Faults that users of identification tools run into. Those of ARX and recursive models are tested with them."""
 
+import re
+
 import numpy as np
 import pytest
 from building import (
@@ -196,7 +198,12 @@ def test_operating_point():
         )
         assert list(values_of(result).values()) == pytest.approx([0.8, 25, 60][: 2 + (mode == "estimate")])
         assert result.validation.outputs["y"].rmse < 1e-8
-        assert "60" in str(result)
+        fitted, fresh = ({"u": u[0]} | ({"y": y} if mode == "first" else {}) for u, y in ((u, 60), (again, 68)))
+        assert result.to_dict()["operating_points"] == [fitted]
+        assert result.validation.to_dict()["operating_points"] == [fresh]
+        tables = re.findall(r"Operating point of(.*)\n.*\n  data(.*)", str(result))
+        shown = [dict(zip(names.split(), map(float, row.split()), strict=True)) for names, row in tables]
+        assert shown == [fitted, fresh]
 
 
 def test_two_records():

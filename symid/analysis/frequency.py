@@ -36,6 +36,7 @@ class _Responder:
         self.experiment = Experiment(
             spectrum.data, spectrum.omega, nothing, self._parts(spectrum.gain), False, spectrum.notes
         )
+        self.operating_point: dict[str, float] = {}
         self.work = 0.0
 
     def _parts(self, gain: Any) -> Array:

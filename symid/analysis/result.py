@@ -12,7 +12,16 @@ from symid.analysis import estimates, findings
 from symid.analysis.accuracy import Accuracy, accuracy
 from symid.analysis.error_bars import UNDETERMINED, Estimate
 from symid.analysis.profile import Profile, profile
-from symid.analysis.scores import Comparison, ResidualTests, Score, comparisons, residual_tests, score_table, scores
+from symid.analysis.scores import (
+    Comparison,
+    ResidualTests,
+    Score,
+    comparisons,
+    operating_point_table,
+    residual_tests,
+    score_table,
+    scores,
+)
 from symid.analysis.sensitivity import DEFAULT_THRESHOLD, Sensitivity, assess, sums_of_products
 from symid.analysis.uncertainty import LEVEL, Uncertainty
 from symid.analysis.validation import Validation, initial_state_in_words
@@ -247,6 +256,7 @@ class Fit(Result):
             },
             "starts": {"tried": self.starts_tried, "agreed": self.starts_agreed},
             **{key: plain(getattr(self, key)) for key in ("parameters", "derived", "combinations", "outputs")},
+            "operating_points": [it.operating_point for it in self.records],
             "validation": plain(self.validation.outputs) if self.validation else {},
             "covariance": {"names": self.names, "matrix": self.covariance, "correlations": self.correlations},
             "sensitivity": self.sensitivity().to_dict() if self.names else None,
@@ -273,6 +283,7 @@ class Fit(Result):
                 if rows
             ),
             score_table(self.outputs, caption),
+            operating_point_table(self.records),
             *(self.validation.summary().blocks if self.validation else ()),
         ]
         data = listed(labels) if len(labels) < 4 else f"{len(labels)} experiments"

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from symid.analysis.colour import autocovariance, lagged_products
-from symid.data.experiment import Experiment
 from symid.data.record import Array
-from symid.estimation.objective import Point
-from symid.summary import Result, Summary, Table, rounded
+from symid.estimation.objective import Point, Responder
+from symid.summary import Cell, Result, Summary, Table, rounded
 
 _BAND = 2.576
 
@@ -34,13 +33,17 @@ class Score:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """One record's measured and simulated outputs: (samples, outputs)."""
+    """One record's measured and simulated outputs: (samples, outputs).
+
+    `operating_point` holds the levels that were taken from its first samples, by signal.
+    """
 
     label: str
     t: Array
     inputs: Array
     measured: Array
     simulated: Array
+    operating_point: dict[str, float]
 
     @property
     def errors(self) -> Array:
@@ -48,10 +51,17 @@ class Comparison:
 
 
 def comparisons(point: Point) -> list[Comparison]:
-    def of(experiment: Experiment, simulated: Array) -> Comparison:
-        return Comparison(experiment.label, experiment.time, experiment.inputs, experiment.outputs, simulated)
+    def of(responder: Responder, simulated: Array) -> Comparison:
+        it = responder.experiment
+        return Comparison(it.label, it.time, it.inputs, it.outputs, simulated, responder.operating_point)
 
-    return [of(it, trace.outputs) for it, trace in zip(point.objective.experiments, point.traces, strict=True)]
+    return [of(it, trace.outputs) for it, trace in zip(point.objective.responders, point.traces, strict=True)]
+
+
+def operating_point_table(records: Sequence[Comparison]) -> Table:
+    """Empty for a model without an operating point. Segments of one record share a row."""
+    rows: list[tuple[Cell, ...]] = [(it.label, *it.operating_point.values()) for it in records if it.operating_point]
+    return Table(("Operating point of", *records[0].operating_point), list(dict.fromkeys(rows)))
 
 
 def scores(point: Point, initial_state: str, kind: str = "simulation") -> dict[str, Score]:

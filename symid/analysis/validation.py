@@ -6,7 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from symid.analysis.scores import Comparison, ResidualTests, Score, comparisons, residual_tests, score_table, scores
+from symid.analysis.scores import (
+    Comparison,
+    ResidualTests,
+    Score,
+    comparisons,
+    operating_point_table,
+    residual_tests,
+    score_table,
+    scores,
+)
 from symid.compiler.binding import experiment_for, suggested_value
 from symid.compiler.compiled import require_values
 from symid.compiler.simulator import DEFAULT_TOLERANCE
@@ -34,13 +43,14 @@ class Validation(Result):
 
     def to_dict(self) -> dict[str, Any]:
         outputs = {name: vars(score) for name, score in self.outputs.items()}
-        return {"outputs": outputs, "refitted": self.refitted, "warnings": self.warnings}
+        points = [it.operating_point for it in self.records]
+        return {"outputs": outputs, "refitted": self.refitted, "operating_points": points, "warnings": self.warnings}
 
     def summary(self) -> Summary:
         start = next(iter(self.outputs.values())).initial_state
         labels = listed(dict.fromkeys(record.label for record in self.records))
         caption = f"Validation on {labels}: free simulation, parameters fixed; initial state {start}"
-        return Summary("", [score_table(self.outputs, caption)], self.warnings)
+        return Summary("", [score_table(self.outputs, caption), operating_point_table(self.records)], self.warnings)
 
 
 def initial_state_in_words(model: Model, how: str) -> str:

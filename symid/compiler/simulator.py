@@ -60,6 +60,8 @@ class Simulator:
         self.integrators = integrators_for(model, integrator)
         self.tolerance = self._step_tolerance = tolerance
         self.knowns = knowns_of(model, experiment) if knowns is None else knowns
+        levels = zip(model.rest_levels, self.knowns[len(model.knowns) :].tolist(), strict=True)
+        self.operating_point = {level.signal: value for level, value in levels}
         self.record = record_of(model, experiment, padded_size(model, len(experiment), snug))
         self.work = 0.0
         self._has_plain_outputs = has_plain_outputs(model)

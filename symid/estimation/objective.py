@@ -27,6 +27,7 @@ class Responder(Protocol):
     """What gives a model's outputs on one record: a `Simulator`, or a frequency response."""
 
     experiment: Experiment
+    operating_point: dict[str, float]
     tolerance: float
     # A rough count of seconds spent, from the steps taken, so that a search's budget does not depend on the clock.
     work: float
