@@ -12,16 +12,7 @@ from symid.analysis import estimates, findings
 from symid.analysis.accuracy import Accuracy, accuracy
 from symid.analysis.error_bars import UNDETERMINED, Estimate
 from symid.analysis.profile import Profile, profile
-from symid.analysis.scores import (
-    Comparison,
-    ResidualTests,
-    Score,
-    comparisons,
-    operating_point_table,
-    residual_tests,
-    score_table,
-    scores,
-)
+from symid.analysis.scores import Comparison, ResidualTests, Score, comparisons, residual_tests, score_tables, scores
 from symid.analysis.sensitivity import DEFAULT_THRESHOLD, Sensitivity, assess, sums_of_products
 from symid.analysis.uncertainty import LEVEL, Uncertainty
 from symid.analysis.validation import Validation, initial_state_in_words
@@ -282,8 +273,7 @@ class Fit(Result):
                 for title, rows in (("Derived", self.derived), ("Combination", self.combinations))
                 if rows
             ),
-            score_table(self.outputs, caption),
-            operating_point_table(self.records),
+            *score_tables(self.outputs, self.records, caption),
             *(self.validation.summary().blocks if self.validation else ()),
         ]
         data = listed(labels) if len(labels) < 4 else f"{len(labels)} experiments"

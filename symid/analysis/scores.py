@@ -58,12 +58,6 @@ def comparisons(point: Point) -> list[Comparison]:
     return [of(it, trace.outputs) for it, trace in zip(point.objective.responders, point.traces, strict=True)]
 
 
-def operating_point_table(records: Sequence[Comparison]) -> Table:
-    """Empty for a model without an operating point. Segments of one record share a row."""
-    rows: list[tuple[Cell, ...]] = [(it.label, *it.operating_point.values()) for it in records if it.operating_point]
-    return Table(("Operating point of", *records[0].operating_point), list(dict.fromkeys(rows)))
-
-
 def scores(point: Point, initial_state: str, kind: str = "simulation") -> dict[str, Score]:
     records, found = comparisons(point), {}
     measured, errors = np.concatenate([it.measured for it in records]), np.concatenate([it.errors for it in records])
@@ -75,12 +69,18 @@ def scores(point: Point, initial_state: str, kind: str = "simulation") -> dict[s
     return found
 
 
-def score_table(found: dict[str, Score], caption: str) -> Table:
+def score_tables(found: dict[str, Score], records: Sequence[Comparison], caption: str) -> list[Table]:
+    """The scores, and the operating points that they rest on, if there are any."""
     rows = [
         (name, rounded(it.rmse, 4), it.unit, rounded(it.fit_percent, 4), rounded(it.errn, 3), it.samples)
         for name, it in found.items()
     ]
-    return Table(("Output", "RMSE", "Unit", "Fit %", "errn %", "Samples"), rows, caption)
+    levels: list[tuple[Cell, ...]] = [(it.label, *it.operating_point.values()) for it in records if it.operating_point]
+    return [
+        Table(("Output", "RMSE", "Unit", "Fit %", "errn %", "Samples"), rows, caption),
+        # Segments of one record share a row.
+        Table(("Operating point of", *records[0].operating_point), list(dict.fromkeys(levels))),
+    ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,16 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from symid.analysis.scores import (
-    Comparison,
-    ResidualTests,
-    Score,
-    comparisons,
-    operating_point_table,
-    residual_tests,
-    score_table,
-    scores,
-)
+from symid.analysis.scores import Comparison, ResidualTests, Score, comparisons, residual_tests, score_tables, scores
 from symid.compiler.binding import experiment_for, suggested_value
 from symid.compiler.compiled import require_values
 from symid.compiler.simulator import DEFAULT_TOLERANCE
@@ -50,7 +41,7 @@ class Validation(Result):
         start = next(iter(self.outputs.values())).initial_state
         labels = listed(dict.fromkeys(record.label for record in self.records))
         caption = f"Validation on {labels}: free simulation, parameters fixed; initial state {start}"
-        return Summary("", [score_table(self.outputs, caption), operating_point_table(self.records)], self.warnings)
+        return Summary("", score_tables(self.outputs, self.records, caption), self.warnings)
 
 
 def initial_state_in_words(model: Model, how: str) -> str:

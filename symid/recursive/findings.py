@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from symid.analysis.error_bars import AT_BOUND, UNDETERMINED
 from symid.data.record import Array
 from symid.errors import listed
 from symid.recursive import excitation
@@ -92,14 +93,14 @@ class Findings:
         for bound in (update.lower, update.upper):
             reach = 0.0 if self._structure.linear else 10 * MARGIN * np.abs(update.start - bound)
             at_bound |= np.isfinite(bound) & (np.abs(values - bound) <= reach)
-        texts = np.select([never, at_bound, lately], ["undetermined", "at bound", "not excited lately"], "")
+        texts = np.select([never, at_bound, lately], [UNDETERMINED, AT_BOUND, "not excited lately"], "")
         pairs = zip(self.tracker.names, texts.tolist(), strict=True)
         return {name: text for name, text in pairs if text and name not in self._structure.hidden}
 
     def warnings(self) -> Iterator[str]:
         for check in (self._losses, self._excitation, self._slowness, self._lag, self._misfit, self._runaway):
             yield from check()
-        if bounded := [name for name, note in self.notes.items() if note == "at bound"]:
+        if bounded := [name for name, note in self.notes.items() if note == AT_BOUND]:
             yield f"{listed(bounded)} ended at a bound, so the data would take it further"
 
     def lapses(self, whole: Rows) -> Iterator[str]:
@@ -179,7 +180,7 @@ class Findings:
         # The errors that the last estimate would have made.
         errors = errors + np.einsum("kn,kcn->kc", regressors, estimates[:-1] - estimates[-1])
         used = np.isfinite(errors).all(axis=1)
-        if used.sum() < 4 * len(kept) + 10 or "at bound" in self.notes.values():
+        if used.sum() < 4 * len(kept) + 10 or AT_BOUND in self.notes.values():
             return
         regressors, errors = regressors[used], errors[used]
         sizes = np.linalg.norm(regressors, axis=0) + 1e-300

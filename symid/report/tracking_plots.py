@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from symid.analysis.error_bars import UNDETERMINED
 from symid.data.record import Array
 from symid.report.figures import DATA, MODEL, OTHER, panels, plain, thinned
 
@@ -26,7 +27,7 @@ def trajectories(result: "Tracking") -> Figure:
         panel, values, spread = free.pop(0), result.estimates[name], 2 * result.stderrs[name]
         rows = thinned(values)
         panel.plot(time[rows], values[rows], color=MODEL, linewidth=1.2)
-        if last.note != "undetermined":
+        if last.note != UNDETERMINED:
             low, high = (values - spread)[rows], (values + spread)[rows]
             panel.fill_between(time[rows], low, high, color=MODEL, alpha=0.2, linewidth=0)
         _frame(panel, values, spread)
