@@ -1,15 +1,14 @@
 """The command line: arguments in, results out. Commands import the mathematics only when they run."""
 
 import importlib
-import io
-import sys
 from collections.abc import Sequence
 
 import typer
 
 from symid import __version__
 from symid.cli.options import with_groups_expanded
-from symid.cli.output import say
+from symid.cli.output import PRINTED, complain
+from symid.cli.streams import guarded
 from symid.errors import SymidError
 
 # Each is a module here with a function of the same name.
@@ -51,20 +50,20 @@ def _root(
 ) -> None:
     """Turn measurements into models that engineers can trust. Start with: symid demo
 
-    Exit status: 0 done; 1 ran but did not converge; 2 bad input.
+    Exit status: 0 done; 1 ran but did not converge; 2 bad input, or an output could not be written.
     """
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A pipe may have an encoding that lacks a letter of the user's names.
-        sys.stdout.reconfigure(errors="backslashreplace")
-    try:
-        app(arguments, prog_name="symid")
-    except SymidError as error:
-        say(f"Error: {error}")
-        return 2
-    except SystemExit as stop:
-        return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+    # A message that cannot be shown is no reason to give up the work.
+    with guarded("stderr", None):
+        try:
+            with guarded("stdout", PRINTED):
+                app(arguments, prog_name="symid")
+        except SymidError as error:
+            complain(str(error))
+            return 2
+        except SystemExit as stop:
+            return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
     return 0

@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from symid.cli import options
-from symid.cli.output import emit, progress
+from symid.cli.delivery import Delivery
+from symid.cli.output import progress
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
 from symid.errors import SymidError
@@ -61,13 +62,13 @@ def arx(
             max_order=max_order,
             max_delay=max_delay,
         )
-    emit(result, json)
-    if plot:
-        from symid.report import classical_plots, figures
+    with Delivery() as delivery:
+        delivery.result(result, json)
+        delivery.model(save_model, result)
+        if plot:
+            from symid.report import classical_plots
 
-        figures.save_figure(classical_plots.arx_response(result), plot)
-    if save_model:
-        result.to_model().save(save_model)
+            delivery.plot(plot, classical_plots.arx_response, result)
     if not result.converged:
         raise typer.Exit(1)
 

@@ -6,8 +6,9 @@ from typing import Annotated
 import typer
 
 from symid.cli import options
+from symid.cli.delivery import Delivery
 from symid.cli.fit import Searching, read_parts
-from symid.cli.output import emit, progress
+from symid.cli.output import progress
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
 from symid.errors import SymidError
@@ -39,10 +40,11 @@ def compare(
 
         chosen = vars(searching) | vars(integration)
         result = comparison.compare(loaded, records, validate=fresh, weights=weights, progress=show, **chosen)
-    emit(result, json)
-    if plot:
-        from symid.report import figures, plots
+    with Delivery() as delivery:
+        delivery.result(result, json)
+        if plot:
+            from symid.report import plots
 
-        figures.save_figure(plots.ranking(result), plot)
+            delivery.plot(plot, plots.ranking, result)
     if not result.best.converged:
         raise typer.Exit(1)

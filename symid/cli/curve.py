@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from symid.cli import options
-from symid.cli.output import emit
+from symid.cli.delivery import Delivery
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
 
@@ -50,10 +50,10 @@ def curve(
         reversal=reversal,
         hold=hold,
     )
-    emit(result, json)
-    if plot:
-        from symid.report import classical_plots, figures
+    with Delivery() as delivery:
+        delivery.result(result, json)
+        delivery.model(save_model, result)
+        if plot:
+            from symid.report import classical_plots
 
-        figures.save_figure(classical_plots.static_curve(result), plot)
-    if save_model:
-        result.to_model().save(save_model)
+            delivery.plot(plot, classical_plots.static_curve, result)

@@ -10,10 +10,12 @@ def demo(*, outputs: Outputs) -> None:
     with progress("Loading") as show:
         from symid.analysis.fitting import fit
         from symid.data.reading import read_data
-        from symid.spec.loading import bundled_folder
+        from symid.spec.loading import bundled_folder, load
 
+        model = load(bundled_folder() / "first_order_delay.toml")
+        outputs.check_profiles(model)
         data = read_data(bundled_folder() / "distillation_column.csv")
         data.label = "a distillation column (u: reflux in lb/h, y: temperature in degF, t in h)"
-        result = fit(bundled_folder() / "first_order_delay.toml", data, progress=show)
+        result = fit(model, data, progress=show)
     outputs.deliver(result)
     say("\nNext: `symid models first_order_delay` shows this model's file; `symid fit MODEL DATA` fits your own.")

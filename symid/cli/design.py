@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from symid.cli import batches, options
-from symid.cli.output import emit, emit_table, progress
+from symid.cli.delivery import Delivery
+from symid.cli.output import progress
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
 from symid.errors import SymidError, listed, require_choice
@@ -84,7 +85,7 @@ def design(
     """Find the input that shows the parameters best."""
     from symid.data.waveforms import CLASSES
 
-    check_targets([model, compare], output, plot=plot)
+    check_targets([model, compare], output, plot=plot, store=running.store)
     require_choice("signal class", signal, [*CLASSES, *_OPTIMISED])
     loaded, dt = options.load_model(model, settings), reading.dt
     dt = dt or loaded.sample_time
@@ -133,10 +134,11 @@ def design(
                 progress=show,
                 **common | keywords | vars(integration),
             )
-    emit(result, json)
-    if output:
-        emit_table({name: result.data[name] for name in result.data}, output)
-    if plot:
-        from symid.report import design_plots, figures
+    with Delivery() as delivery:
+        delivery.result(result, json)
+        if output:
+            delivery.table(output, {name: result.data[name] for name in result.data})
+        if plot:
+            from symid.report import design_plots
 
-        figures.save_figure(design_plots.design(result), plot)
+            delivery.plot(plot, design_plots.design, result)

@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from symid.cli import options
-from symid.cli.output import emit, progress, warn
+from symid.cli.delivery import Delivery
+from symid.cli.output import Extras, progress, warn
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
-from symid.summary import Result
+from symid.errors import SymidError, require_choice
+from symid.files import is_stream
 
 if TYPE_CHECKING:
     from symid.analysis.result import Fit
     from symid.data.record import Data
+    from symid.spec.model import Model
 
 _FILTER = "lowpass:F|highpass:F|bandpass:F1:F2"
 
@@ -46,35 +49,77 @@ class Outputs:
     def check(self, sources: list[str | None]) -> None:
         check_targets(sources, self.save, self.save_model, self.report, plot=self.plot)
 
+    def check_profiles(self, model: "Model", only: str | None = None, segments: int = 1) -> None:
+        """Refuse a name that the fit will not estimate. A record's number, as in `x(0)[2]`, is judged afterwards."""
+        if not self.profile or "all" in self.profile:
+            return
+        from symid.analysis.fitting import holding_all_but
+
+        names = [it.name for it in holding_all_but(model, options.names(only)).unknowns]
+        names += [f"{state.name}(0)" for state in model.states if segments > 1]
+        for name in self.profile:
+            require_choice("unknown", name.partition("[")[0], dict.fromkeys(names))
+
     def deliver(self, result: "Fit", **noise: Any) -> None:
-        extras: dict[str, Result | dict[str, Result]] = {}
-        with progress("Analysing the fit"):
-            if result.names and (self.details or noise):
-                extras["accuracy"] = result.accuracy(**noise)
-            if result.names and self.details:
-                extras |= {"sensitivity": result.sensitivity(), "residual_tests": result.residual_tests()}
-            if self.profile:
-                extras["profiles"] = {
-                    name: result.profile(name) for name in (result.names if "all" in self.profile else self.profile)
-                }
-        emit(result, self.json, extras)
+        # The analyses can take longer than the fit, so its files come first, unless they are printed too.
+        save_first = not any(is_stream(target) for target in (self.save, self.save_model) if target)
+        with Delivery() as delivery:
+            if save_first:
+                self._save(result, delivery)
+            delivery.result(result, self.json, self._analyses(result, noise, delivery))
+            if not save_first:
+                self._save(result, delivery)
+            if self.plot:
+                from symid.report import plots
+
+                delivery.plot(self.plot, plots.fit, result)
+            if self.report:
+                from symid.report.page import write_report
+
+                with delivery.attempt(self.report), progress("Writing the report"):
+                    write_report(result, self.report)
+        if not result.converged:
+            raise typer.Exit(1)
+
+    def _save(self, result: "Fit", delivery: Delivery) -> None:
         if self.save:
             from symid.report.saved import save_fit
 
-            save_fit(result, self.save)
-        if self.save_model:
-            result.to_model().save(self.save_model)
-        if self.plot:
-            from symid.report import figures, plots
+            with delivery.attempt(self.save):
+                save_fit(result, self.save)
+        delivery.model(self.save_model, result)
 
-            figures.save_figure(plots.fit(result), self.plot)
-        if self.report:
-            from symid.report.page import write_report
+    def _analyses(self, result: "Fit", noise: dict[str, Any], delivery: Delivery) -> Extras:
+        extras: dict[str, Any] = {}
+        with progress("Analysing the fit"):
+            if result.names and (self.details or noise):
+                with delivery.attempt("the accuracy"):
+                    extras["accuracy"] = result.accuracy(**noise)
+            if result.names and self.details:
+                with delivery.attempt("--details"):
+                    extras |= {"sensitivity": result.sensitivity(), "residual_tests": result.residual_tests()}
+            if self.profile:
+                extras["profiles"] = {}
+                for name in result.names if "all" in self.profile else self.profile:
+                    with delivery.attempt(f"--profile {name}"):
+                        extras["profiles"][name] = result.profile(name)
+        return extras
 
-            with progress("Writing the report"):
-                write_report(result, self.report)
-        if not result.converged:
-            raise typer.Exit(1)
+
+def _noise_levels(model: "Model", noise: list[str] | None, quiet: "Data | None") -> dict[str, Any]:
+    """The arguments of `Fit.accuracy`. What that would refuse is refused now, before the fit."""
+    names, levels = [output.name for output in model.outputs], options.numbers("--noise", noise)
+    for name, level in levels.items():
+        require_choice("output", name, names)
+        if level < 0:
+            raise SymidError(f"the noise level of '{name}' cannot be {level:g}")
+    if quiet is not None:
+        from symid.data.experiment import as_experiment
+
+        as_experiment(quiet, [], names, need_time=False)
+    elif levels and not all(it.name in levels or isinstance(it.noise, float) for it in model.outputs):
+        raise SymidError(f"give a noise level for every output: {', '.join(names)}")
+    return ({"noise": levels} if levels else {}) | ({} if quiet is None else {"zero_input": quiet})
 
 
 def read_parts(
@@ -120,9 +165,8 @@ def fit(
             "the validation part starts from the model's initial values; "
             'unless the plant is back there, make them "unknown"'
         )
-    levels: dict[str, Any] = {"zero_input": reading.read(zero_input)} if zero_input else {}
-    if noise:
-        levels["noise"] = options.numbers("--noise", noise)
+    levels = _noise_levels(loaded, noise, reading.read(zero_input) if zero_input else None)
+    outputs.check_profiles(loaded, only, segments)
     with progress("Loading") as show:
         from symid.analysis import fitting
 

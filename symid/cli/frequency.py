@@ -44,6 +44,7 @@ def frequency(
         say(f"From the asymptotes: y = {loaded.to_dict()['transfer']['y']}")
     else:
         loaded = options.load_model(model, settings)
+    outputs.check_profiles(loaded, only)
     source, _, target = path.partition(":")
     with progress("Loading") as show:
         from symid.analysis.frequency import fit_frequency

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from symid.cli import options
-from symid.cli.output import emit
+from symid.cli.delivery import Delivery
 from symid.cli.targets import check_targets
 
 
@@ -26,10 +26,10 @@ def linearise(
 
     check_targets([model], save_model, plot=plot)
     result = linearisation.linearise(options.load_model(model, settings), options.numbers("--at", at))
-    emit(result, json)
-    if save_model:
-        result.to_model().save(save_model)
-    if plot:
-        from symid.report import figures, plots
+    with Delivery() as delivery:
+        delivery.result(result, json)
+        delivery.model(save_model, result)
+        if plot:
+            from symid.report import plots
 
-        figures.save_figure(plots.bode(result), plot)
+            delivery.plot(plot, plots.bode, result)

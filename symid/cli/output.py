@@ -3,13 +3,14 @@
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from pathlib import Path
 from time import monotonic
-from typing import Any
 
-from symid.files import strict_json, write_atomically
+from symid.files import strict_json
 from symid.summary import Result, printable, wrapped
 
+Extras = Mapping[str, Result | Mapping[str, Result]]
+
+PRINTED = "standard output"
 _SECONDS_BETWEEN_LOG_LINES = 10
 
 
@@ -21,7 +22,11 @@ def warn(message: str) -> None:
     say(wrapped(f"Warning: {message}"))
 
 
-def emit(result: Result, as_json: bool, extras: Mapping[str, Result | Mapping[str, Result]] | None = None) -> None:
+def complain(message: str) -> None:
+    say(f"Error: {message}")
+
+
+def emit(result: Result, as_json: bool, extras: Extras | None = None) -> None:
     """Print a result, and further results that go with it under their keys."""
     extras = extras or {}
     parts = [part for extra in extras.values() for part in ([extra] if isinstance(extra, Result) else extra.values())]
@@ -33,21 +38,15 @@ def emit(result: Result, as_json: bool, extras: Mapping[str, Result | Mapping[st
             else {name: part.to_dict() for name, part in extra.items()}
             for key, extra in extras.items()
         }
-        print(strict_json(result.to_dict() | more), flush=True)
+        text = strict_json(result.to_dict() | more)
     else:
-        print("\n\n".join(summary.text(with_warnings=False) for summary in summaries), flush=True)
-    for warning in dict.fromkeys(warning for summary in summaries for warning in summary.warnings):
-        warn(warning)
-
-
-def emit_table(columns: Mapping[str, Any], target: Path | None) -> None:
-    """CSV to a file, or to standard output."""
-    from symid.report.tables import csv_text
-
-    if target:
-        write_atomically(target, csv_text(columns))
-    else:
-        sys.stdout.write(csv_text(columns))
+        text = "\n\n".join(summary.text(with_warnings=False) for summary in summaries)
+    try:
+        print(text, flush=True)
+    finally:
+        # They also apply to the files, which are written even if nobody reads the text.
+        for warning in dict.fromkeys(warning for summary in summaries for warning in summary.warnings):
+            warn(warning)
 
 
 @contextmanager

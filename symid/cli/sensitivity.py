@@ -5,7 +5,8 @@ from typing import Annotated
 import typer
 
 from symid.cli import options
-from symid.cli.output import emit, progress
+from symid.cli.delivery import Delivery
+from symid.cli.output import progress
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
 
@@ -34,8 +35,9 @@ def sensitivity(
         result = analysis.sensitivity(
             loaded, records, parameter_weights=weights, threshold=threshold, **vars(integration)
         )
-    emit(result, json)
-    if plot:
-        from symid.report import figures, plots
+    with Delivery() as delivery:
+        delivery.result(result, json)
+        if plot:
+            from symid.report import plots
 
-        figures.save_figure(plots.ellipses(result), plot)
+            delivery.plot(plot, plots.ellipses, result)

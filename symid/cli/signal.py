@@ -5,9 +5,8 @@ from typing import Annotated
 import typer
 
 from symid.cli import batches, options
-from symid.cli.output import emit_table
+from symid.cli.delivery import Delivery
 from symid.cli.targets import check_targets
-from symid.files import strict_json
 
 
 def signal(
@@ -27,11 +26,12 @@ def signal(
     made = batches.make_signal(kind, samples, dt, settings, seed)
     data = made.to_data(options.names(inputs) or [])
     columns = {name: data[name] for name in data}
-    if output or not json:
-        emit_table(columns, output)
-    if json:
-        print(strict_json({"signal": kind, "settings": made.settings, "columns": columns}))
-    if plot:
-        from symid.report import design_plots, figures
+    with Delivery() as delivery:
+        if output or not json:
+            delivery.table(output, columns)
+        if json:
+            delivery.json({"signal": kind, "settings": made.settings, "columns": columns})
+        if plot:
+            from symid.report import design_plots
 
-        figures.save_figure(design_plots.signal(data), plot)
+            delivery.plot(plot, design_plots.signal, data)

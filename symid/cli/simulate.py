@@ -5,7 +5,8 @@ from typing import Annotated
 import typer
 
 from symid.cli import options
-from symid.cli.output import emit, emit_table, progress, warn
+from symid.cli.delivery import Delivery
+from symid.cli.output import progress, warn
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
 
@@ -29,14 +30,15 @@ def simulate(
         from symid.compiler import simulation
 
         result = simulation.simulate(loaded, record, jacobian=jacobian, **vars(integration))
-    if output or not json:
-        emit_table(result.columns(), output)
-    if json:
-        emit(result, json)
-    else:
-        for warning in result.warnings:
-            warn(warning)
-    if plot:
-        from symid.report import figures, plots
+    with Delivery() as delivery:
+        if output or not json:
+            delivery.table(output, result.columns())
+        if json:
+            delivery.result(result, json)
+        else:
+            for warning in result.warnings:
+                warn(warning)
+        if plot:
+            from symid.report import plots
 
-        figures.save_figure(plots.simulation(result), plot)
+            delivery.plot(plot, plots.simulation, result)

@@ -5,7 +5,8 @@ from typing import Annotated
 import typer
 
 from symid.cli import options
-from symid.cli.output import emit, progress
+from symid.cli.delivery import Delivery
+from symid.cli.output import progress
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
 
@@ -44,12 +45,12 @@ def step(
         result = step_test.step(
             record, method=method, structure=structure, reference=reference, controller=pid, input_before=input_before
         )
-    emit(result, json)
-    if plot:
-        from symid.report import classical_plots, figures
+    with Delivery() as delivery:
+        delivery.result(result, json)
+        delivery.model(save_model, result)
+        if plot:
+            from symid.report import classical_plots
 
-        figures.save_figure(classical_plots.step_response(result), plot)
-    if save_model:
-        result.to_model().save(save_model)
+            delivery.plot(plot, classical_plots.step_response, result)
     if not result.converged:
         raise typer.Exit(1)

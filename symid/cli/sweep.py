@@ -5,11 +5,11 @@ from typing import Annotated, Any
 import typer
 
 from symid.cli import batches, options
-from symid.cli.output import emit_table, progress, warn
+from symid.cli.delivery import Delivery
+from symid.cli.output import progress, warn
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
 from symid.errors import SymidError
-from symid.files import strict_json
 
 
 def sweep(
@@ -44,7 +44,7 @@ def sweep(
     reading: Reading,
 ) -> None:
     """Compute sensitivity measures for many parameter sets or signals, as CSV."""
-    check_targets([model, data], output, plot=plot)
+    check_targets([model, data], output, plot=plot, store=running.store)
     if (data is None) == (signal is None):
         raise SymidError("give either a DATA file or --signal")
     loaded = options.load_model(model, settings)
@@ -89,13 +89,14 @@ def sweep(
             **vars(integration),
         )
     columns = {str(name): table[name].to_numpy() for name in table}
-    if output or not json:
-        emit_table(columns, output)
-    if json:
-        print(strict_json({"members": len(table), "columns": columns}))
-    if failed := int((~table["ok"]).sum()):
-        warn(f"{failed} of {len(table)} members could not be simulated; their rows have ok = False")
-    if plot:
-        from symid.report import design_plots, figures
+    with Delivery() as delivery:
+        if output or not json:
+            delivery.table(output, columns)
+        if json:
+            delivery.json({"members": len(table), "columns": columns})
+        if failed := int((~table["ok"]).sum()):
+            warn(f"{failed} of {len(table)} members could not be simulated; their rows have ok = False")
+        if plot:
+            from symid.report import design_plots
 
-        figures.save_figure(design_plots.sweep(table), plot)
+            delivery.plot(plot, design_plots.sweep, table)

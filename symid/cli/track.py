@@ -1,29 +1,27 @@
 """`symid track`."""
 
 import contextlib
-import csv
 import dataclasses
-import os
 import signal
-import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from symid.cli import options
-from symid.cli.output import emit, emit_table, progress, warn
+from symid.cli.delivery import Delivery
+from symid.cli.output import progress, warn
 from symid.cli.reading import Reading
-from symid.cli.targets import check_targets
+from symid.cli.targets import check_targets, identity
 from symid.errors import SymidError, listed, require_choice
+from symid.files import ReaderLeftError, descriptor_of, write_gradually
 
 if TYPE_CHECKING:
     from symid.recursive.law import Law
     from symid.recursive.live import Live
     from symid.recursive.polynomials import ARX
-    from symid.recursive.result import Tracking
     from symid.recursive.state import State
     from symid.recursive.tracker import Tracker
 
@@ -122,7 +120,7 @@ def track(
         raise SymidError("give MODEL DATA, or DATA with --orders NA,NB,NK; one record is tracked at a time")
     if polynomials.orders is None and (given := polynomials.given()):
         raise SymidError(f"{_flag(next(iter(given)))} goes with --orders; a model file says that itself")
-    kept = resume and not (save_state and resume.resolve() == save_state.resolve())
+    kept = resume and not (save_state and identity(resume) == identity(save_state))
     check_targets([*sources, str(resume) if kept else None], save_state, save_model, output, plot=plot)
     record = None if sources[-1] == "-" else reading.read(sources[-1])
     with progress("Tracking"):
@@ -135,24 +133,38 @@ def track(
         tracker = Tracker(model, tuning.law(), start=start, bounds=_bounds(bound), integrator=integrator)
         state = tracker.load(resume) if resume else tracker.init()
         result = None if record is None else track_record(tracker, state, record, excitation_window)
-    if result is None:
-        result = _follow(tracker, state, reading, excitation_window, output, json, save_state)
-    else:
-        if output:
-            emit_table(result.columns(), output)
-        if save_state:
-            result.save_state(save_state)
-    if record is not None or json or output:
-        emit(result, json)
-    else:
-        for warning in result.warnings:
-            warn(warning)
-    if save_model:
-        result.to_model().save(save_model)
-    if plot:
-        from symid.report import figures, tracking_plots
+    with Delivery() as delivery:
+        shown = record is not None or json or output is not None
+        if result is None:
+            live = _live(tracker, state, reading, excitation_window)
+            left = _follow(live, reading, output, json, delivery)
+            if save_state and live.count:
+                with delivery.attempt(save_state):
+                    tracker.save(live.state, save_state)
+            shown = shown and not (left and output and descriptor_of(output) == 1)
+            try:
+                result = live.result()
+            except SymidError:
+                # A reader may leave before there is an estimate.
+                if left and not (shown or save_model or plot):
+                    return
+                raise
+        else:
+            if output:
+                delivery.table(output, result.columns())
+            if save_state:
+                with delivery.attempt(save_state):
+                    result.save_state(save_state)
+        if shown:
+            delivery.result(result, json)
+        else:
+            for warning in result.warnings:
+                warn(warning)
+        delivery.model(save_model, result)
+        if plot:
+            from symid.report import tracking_plots
 
-        figures.save_figure(tracking_plots.trajectories(result), plot)
+            delivery.plot(plot, tracking_plots.trajectories, result)
     if not result.converged:
         raise typer.Exit(1)
 
@@ -166,41 +178,43 @@ def _bounds(words: list[str] | None) -> dict[str, Any]:
     return bounds
 
 
-def _follow(
-    tracker: "Tracker",
-    state: "State",
-    reading: Reading,
-    window: int | None,
-    output: Path | None,
-    quiet: bool,
-    save_state: Path | None,
-) -> "Tracking":
-    """Answer each row of standard input, until it ends, the reader leaves, or the user stops the command."""
+def _live(tracker: "Tracker", state: "State", reading: Reading, window: int | None) -> "Live":
     from symid.data.reading import STANDARD_INPUT
     from symid.recursive.live import Live
-    from symid.recursive.result import column_names
-    from symid.report.tables import csv_cell
 
-    live = Live(tracker, state, STANDARD_INPUT, window, reading.dt or (None if tracker._clocked else 1.0), warn)
-    with _table(output, quiet) as target, _stoppable():
-        writer = csv.writer(target, lineterminator="\n")
-        try:
-            for row in _answers(live, reading):
-                if live.count == 1:
-                    writer.writerow(map(csv_cell, column_names(tracker)))
-                writer.writerow(map(csv_cell, row))
-                target.flush()
-        except BrokenPipeError:
-            # Python flushes once more as it ends.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), target.fileno())
-        except KeyboardInterrupt:
-            if not live.count:
-                raise
-        finally:
-            # Also after a bad row, so that days of tracking are not lost with it.
-            if save_state and live.count:
-                tracker.save(live.state, save_state)
-    return live.result()
+    return Live(tracker, state, STANDARD_INPUT, window, reading.dt or (None if tracker._clocked else 1.0), warn)
+
+
+def _follow(live: "Live", reading: Reading, output: Path | None, quiet: bool, delivery: Delivery) -> bool:
+    """Answer each row of standard input, until it ends or the user stops the command. True if the reader left."""
+    lines = _lines(live, reading)
+    try:
+        with _stoppable():
+            if output:
+                write_gradually(output, lines)
+            else:
+                for line in lines:
+                    print("" if quiet else line, end="", flush=True)
+    except ReaderLeftError:
+        return True
+    except KeyboardInterrupt:
+        if not live.count:
+            raise
+    except Exception as error:
+        if not live.count:
+            raise
+        # Days of tracking must not be lost with a bad row or a full disk.
+        delivery.fail("tracking", error)
+    return False
+
+
+def _lines(live: "Live", reading: Reading) -> Iterator[str]:
+    """The table, whose header comes with its first row."""
+    from symid.recursive.result import column_names
+    from symid.report.tables import csv_line
+
+    for row in _answers(live, reading):
+        yield (csv_line(column_names(live.tracker)) if live.count == 1 else "") + csv_line(row)
 
 
 def _answers(live: "Live", reading: Reading) -> Iterator[list[float]]:
@@ -208,19 +222,6 @@ def _answers(live: "Live", reading: Reading) -> Iterator[list[float]]:
     timed = tracker._clocked or reading.dt is not None
     for count, row in enumerate(reading.rows(["t"] * timed + [*tracker.inputs, *tracker.outputs])):
         yield live.take(row[0] if timed else float(count), row[timed:]).tolist()
-
-
-@contextlib.contextmanager
-def _table(output: Path | None, quiet: bool) -> Iterator[IO[str]]:
-    """Where live rows go. A file grows row by row, so that it can be watched."""
-    if not output and not quiet:
-        yield sys.stdout
-        return
-    try:
-        with (output or Path(os.devnull)).open("w", encoding="utf-8", newline="") as stream:
-            yield stream
-    except OSError as cause:
-        raise SymidError(f"{output}: cannot be written: {cause.strerror}") from None
 
 
 @contextlib.contextmanager

@@ -1,7 +1,8 @@
 """`symid validate`."""
 
 from symid.cli import options
-from symid.cli.output import emit, progress
+from symid.cli.delivery import Delivery
+from symid.cli.output import progress
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
 
@@ -24,8 +25,9 @@ def validate(
         from symid.analysis import validation
 
         result = validation.validate(loaded, records, weights=weights, **vars(integration))
-    emit(result, json, {"residual_tests": result.residual_tests()})
-    if plot:
-        from symid.report import figures, plots
+    with Delivery() as delivery:
+        delivery.result(result, json, {"residual_tests": result.residual_tests()})
+        if plot:
+            from symid.report import plots
 
-        figures.save_figure(plots.fit(result), plot)
+            delivery.plot(plot, plots.fit, result)

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from matplotlib import mathtext
@@ -11,12 +11,13 @@ from matplotlib.font_manager import FontProperties
 
 from symid.analysis.error_bars import AT_BOUND, UNDETERMINED
 from symid.analysis.result import Fit
+from symid.errors import SymidError, listed
 from symid.files import PathLike, write_atomically
 from symid.identifiability.check import check
 from symid.report import plots
 from symid.report.figures import picture
 from symid.report.saved import versions
-from symid.summary import Summary, Table, escaped
+from symid.summary import Result, Summary, Table, escaped
 
 _CHECK_SECONDS = 3.0
 _MOST_TYPESET = 40
@@ -52,33 +53,49 @@ _PAGE = """<!doctype html>
 
 
 def write_report(result: Fit, path: PathLike) -> None:
-    """Write the equations, the identifiability verdict, the estimates, plots, diagnostics and next steps."""
-    model = result.model
-    verdict = check(model, time_limit=_CHECK_SECONDS)
+    """Write the equations, the identifiability verdict, the estimates, plots, diagnostics and next steps.
+
+    A plot or a test that fails is left out: the page is written with a note in its place, and then the error is raised.
+    """
+    model, failures = result.model, []
+
+    def part(what: str, make: Callable[[], str]) -> str:
+        try:
+            return make()
+        except Exception as error:
+            failures.append(f"{what} ({type(error).__name__}: {' '.join(str(error).split())})")
+            return f'<p class="warning">Left out: {escaped(failures[-1])}</p>'
+
+    def table(what: str, analyse: Callable[[], Result]) -> str:
+        return part(what, lambda: analyse().summary().html())
+
+    def image(draw: Callable[[Fit], Figure], description: str) -> str:
+        return part(f"the plot '{description}'", lambda: _image(draw(result), description))
+
     parts: list[Any] = [*model.inputs, *model.outputs, *model.parameters]
     described = [(it.name, it.unit, it.description) for it in parts if it.description]
     sections = {
-        "Estimates": [result.summary().html(), _image(plots.fit(result), "Data and model")],
-        "Next steps": ["<ul>", *(f"<li>{escaped(step)}</li>" for step in _next_steps(result)), "</ul>"],
+        "Estimates": [result.summary().html(), image(plots.fit, "Data and model")],
+        "Next steps": [part("the next steps", lambda: _bullets(_next_steps(result)))],
         "Model": [
             *map(_equation, model.latex()[:_MOST_TYPESET]),
             Summary("", [Table(("Name", "Unit", "Meaning"), described)]).html(),
             f"<details><summary>The model file</summary><pre>{escaped(model.to_toml())}</pre></details>",
         ],
-        "Identifiability": [verdict.summary().html()],
+        "Identifiability": [table("the identifiability", lambda: check(model, time_limit=_CHECK_SECONDS))],
         "Residuals": [
-            result.residual_tests().summary().html(),
-            _image(plots.residuals(result), "Residuals and their correlations"),
+            table("the residual tests", result.residual_tests),
+            image(plots.residuals, "Residuals and their correlations"),
         ],
     }
     if result.names:
         sections["Sensitivity"] = [
-            result.sensitivity().summary().html(),
-            _image(plots.ellipses(result), "Sensitivity ellipses"),
+            table("the sensitivity", result.sensitivity),
+            image(plots.ellipses, "Sensitivity ellipses"),
         ]
         sections["Accuracy"] = [
-            result.accuracy().summary().html(),
-            _image(plots.correlations(result), "Correlations of the estimates"),
+            table("the accuracy", result.accuracy),
+            image(plots.correlations, "Correlations of the estimates"),
         ]
     body = "\n".join(f"<h2>{title}</h2>\n" + "\n".join(parts) for title, parts in sections.items())
     made_with = ", ".join(f"{name} {version}" for name, version in versions().items())
@@ -87,6 +104,12 @@ def write_report(result: Fit, path: PathLike) -> None:
         policy=_POLICY, style=_STYLE, name=name, description=description, body=body, made_with=escaped(made_with)
     )
     write_atomically(path, page)
+    if failures:
+        raise SymidError(f"{path}: written without {listed(failures)}")
+
+
+def _bullets(lines: Iterable[str]) -> str:
+    return "\n".join(["<ul>", *(f"<li>{escaped(line)}</li>" for line in lines), "</ul>"])
 
 
 def _embedded(content: bytes, kind: str, description: str, attributes: str = "") -> str:

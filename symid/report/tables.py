@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,12 @@ def csv_cell(value: Any) -> str:
     if isinstance(value, str):
         return printable(f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value)
     return "" if isinstance(value, float) and math.isnan(value) else repr(value)
+
+
+def csv_line(cells: Iterable[Any]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(map(csv_cell, cells))
+    return text.getvalue()
 
 
 def csv_text(columns: Mapping[str, Any]) -> str:
