@@ -13,7 +13,7 @@ import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal
 
 from symid.errors import SymidError
 
@@ -163,24 +163,26 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
     with writing(path):
         payload = _encoded(content)
         if is_stream(path) or not _replace(Path(os.path.realpath(path)), payload):
-            with _open_in_place(path) as stream:
+            with _open_in_place(path, "wb") as stream:
                 stream.write(payload)
 
 
 def write_gradually(path: PathLike, pieces: Iterable[str]) -> None:
     """Grow a file that can be watched. What it held stays until there is a first piece."""
-    stream = None
+    with writing(path):
+        stale, stream = not is_stream(path), _open_in_place(path, "ab")
     try:
         for piece in pieces:
             with writing(path):
-                stream = stream or _open_in_place(path)
+                if stale:
+                    stream.truncate(0)
+                    stale = False
                 stream.write(_encoded(piece))
                 stream.flush()
     finally:
-        if stream:
-            # Closing only tries again what has just failed.
-            with suppress(OSError):
-                stream.close()
+        # Closing only tries again what has just failed.
+        with suppress(OSError):
+            stream.close()
 
 
 def _encoded(content: str | bytes) -> bytes:
@@ -188,9 +190,9 @@ def _encoded(content: str | bytes) -> bytes:
     return content.encode(errors="backslashreplace") if isinstance(content, str) else content
 
 
-def _open_in_place(path: PathLike) -> BinaryIO:
+def _open_in_place(path: PathLike, mode: Literal["wb", "ab"]) -> BinaryIO:
     if (descriptor := descriptor_of(path)) is None:
-        return Path(path).open("wb")
+        return Path(path).open(mode)
     # What was printed earlier comes first. A failure of that is for the one who printed to report.
     for printed in filter(None, (sys.stdout, sys.stderr)):
         with suppress(OSError):
