@@ -47,9 +47,6 @@ class Activity(NamedTuple):
         """Of each input: half a typical step, squared. Stretches without steps do not wear it down."""
         return self.sums[1] / jnp.maximum(4 * self.sums[0], 1e-300)
 
-    @property
-    def liveliness(self) -> Value:
-        """1 while some input moves, or if there is none. It fades about 200 samples after the last step."""
-        if not len(self.recent):
-            return 1.0
-        return jnp.minimum(jnp.max(self.recent / jnp.maximum(1e-3 * self.squared_amplitudes, 1e-300)), 1.0)
+    def liveliness(self, squared_amplitudes: Value) -> Value:
+        """Of each input: 1 while it moves. It fades about 100 samples after the last step."""
+        return jnp.minimum(self.recent / jnp.maximum(1e-2 * squared_amplitudes, 1e-300), 1.0)

@@ -27,6 +27,12 @@ _TIME_CONSTANTS = 3
 _MOST_CHECKS = 2000
 _FAR = 100
 _FEW_SAMPLES = 200
+# Shorter rests, as between the steps of a test, are not worth a warning.
+_LONG_REST = 100
+_NOT_HELD = (
+    "and this estimator goes on learning from the noise when nothing excites the plant, so the estimate may have "
+    "drifted far beyond its error bars; lddif with its default settings holds it"
+)
 
 
 class Rows(NamedTuple):
@@ -44,6 +50,22 @@ def followed(structure: Structure) -> tuple[list[int], list[str]]:
     """The entries of the regressor that belong to parameters, and their names."""
     kept = [i for i, name in enumerate(structure.regressor_names) if name not in structure.hidden]
     return kept, [structure.regressor_names[i] for i in kept]
+
+
+def _is_pulled(tracker: Tracker, state: State) -> bool:
+    """Whether noise in the regressor has had long enough at rest to move an estimate that is not held."""
+    rest = state.internal.rest
+    return bool(rest.noisy >= _LONG_REST and (tracker._structure.measured_terms.any() or rest.moves.unchanged == 0))
+
+
+def rest_warning(tracker: Tracker, state: State) -> str | None:
+    """What a long rest, if the plant is in one, means for the estimate."""
+    if not tracker._update.can_rest or (length := int(state.internal.rest.length)) < _LONG_REST:
+        return None
+    opening = f"the plant has been at rest for the last {length} samples"
+    if tracker._update.holds:
+        return f"{opening}, so the estimate is held and follows only the level: another change would go unseen"
+    return f"{opening}, {_NOT_HELD}" if _is_pulled(tracker, state) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,12 +105,17 @@ class Findings:
         return self._weak(self.latest.regressor)
 
     @cached_property
+    def resting(self) -> bool:
+        return rest_warning(self.tracker, self.state) is not None
+
+    @cached_property
     def notes(self) -> dict[str, str]:
         """Why a parameter has no error bar."""
         update, values = self.tracker._update, np.asarray(self.state.estimate)
         never = self._involved(self._weak(None))
         remembers = self._structure.linear and not getattr(self.tracker.estimator, "forgets", True)
-        lately = self._involved(self.unexcited) & (not remembers)
+        noise_only = np.tile(self._structure.measured_terms, self._structure.columns) & self.resting
+        lately = (self._involved(self.unexcited) | noise_only) & (not remembers)
         at_bound = np.zeros(len(values), bool)
         for bound in (update.lower, update.upper):
             reach = 0.0 if self._structure.linear else 10 * MARGIN * np.abs(update.start - bound)
@@ -98,7 +125,8 @@ class Findings:
         return {name: text for name, text in pairs if text and name not in self._structure.hidden}
 
     def warnings(self) -> Iterator[str]:
-        for check in (self._losses, self._excitation, self._slowness, self._lag, self._misfit, self._runaway):
+        checks = (self._losses, self._excitation, self._rests, self._slowness, self._lag, self._misfit, self._runaway)
+        for check in checks:
             yield from check()
         if bounded := [name for name, note in self.notes.items() if note == AT_BOUND]:
             yield f"{listed(bounded)} ended at a bound, so the data would take it further"
@@ -144,13 +172,25 @@ class Findings:
             yield f"the data does not excite {excitation.described(never)}: there the estimate is not from this data"
         elif self.unexcited:
             yield f"{window} do not excite {excitation.described(self.unexcited)}: there the estimate is an earlier one"
-        else:
+        elif not self.resting:
             vague = ~(np.asarray(self.state.stderr) < 0.3 * np.abs(self.state.estimate))
             weak = [
                 it for it in self._weak(self.latest.regressor, excitation.WEAK) if (self._involved([it]) & vague).any()
             ]
             if weak:
                 yield f"{window} only weakly excite {excitation.described(weak)}, so the estimate is uncertain there"
+
+    def _rests(self) -> Iterator[str]:
+        update, rest = self.tracker._update, self.state.internal.rest
+        if warning := rest_warning(self.tracker, self.state):
+            yield warning
+        elif update.can_rest and not update.holds and _is_pulled(self.tracker, self.state):
+            yield f"the plant was at rest for {int(rest.noisy)} of {self.counts.rows} samples, {_NOT_HELD}"
+        if rest is not None and self._structure.measured_terms.any() and not rest.moves.ever:
+            yield (
+                "no input has moved, so unless the outputs show a free response, "
+                "the coefficients a describe the noise and not the plant"
+            )
 
     def _slowness(self) -> Iterator[str]:
         """A gradient law has no error bars, but it is known how far it can have converged."""
@@ -173,6 +213,8 @@ class Findings:
         """Compare with a batch fit to the last window, which owes nothing to the samples before it."""
         rows, structure = self.latest, self._structure
         if len(self.tracker.outputs) > structure.columns or self.unexcited or self.tracker._update.constraint:
+            return
+        if self.resting:
             return
         kept, _ = followed(structure)
         estimates = rows.estimate.reshape(len(rows.time), structure.columns, -1)[..., kept]
@@ -221,7 +263,7 @@ class Findings:
             error, spread, mean = np.sqrt(np.mean(errors**2)), measured.std(), abs(measured.mean())
             if error <= 1e-4 * max(spread, 1e-3 * mean):
                 continue
-            if error > 0.8 * spread and not self.unexcited:
+            if error > 0.8 * spread and not (self.unexcited or self.resting):
                 yield f"the model predicts little at the end: '{name}' varies by {spread:.3g}, the error by {error:.3g}"
             elif correlations[k] > 0.25 or (correlations[k] < -0.25 and not isinstance(structure, Physical)):
                 yield (

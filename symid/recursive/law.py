@@ -15,7 +15,7 @@ class Novelty(NamedTuple):
 
     # The squared size of what is new in each entry, or 0 if that is not known.
     squares: Value
-    # From 1 down to 0 as the inputs come to rest.
+    # For each entry, from 1 down to 0 as it comes to rest.
     liveliness: Value
     # If the last entry is a constant, the recent mean of the others, followed by 0.
     centre: Value = None
@@ -33,6 +33,8 @@ class Sample(NamedTuple):
     # The factor by which the errors have just grown.
     growth: Value = None
     novelty: Novelty | None = None
+    # Entries that rest while others move. Forgetting must leave their variances alone.
+    idle: Value = None
 
     def error_after(self, row: int, change: Value) -> Value:
         return self.error[row] - matmul(self.regressor[row], change)
@@ -54,6 +56,11 @@ class Law:
 
     name: ClassVar[str]
     needs_time: ClassVar[bool] = False
+
+    @property
+    def holds(self) -> bool:
+        """Whether the law pauses while the plant rests. One that runs as it was published does not."""
+        return False
 
     def start(self, size: int, columns: int, spread: Array) -> Any:
         raise NotImplementedError

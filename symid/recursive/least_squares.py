@@ -45,6 +45,10 @@ class CovarianceLaw(Law):
     def forgets(self) -> bool:
         raise NotImplementedError
 
+    @property
+    def holds(self) -> bool:
+        return self.forgets and self.covariance is None
+
     def start(self, size: int, columns: int, spread: Array) -> Memory:
         root: Value = (
             np.diag(np.where(spread > 0, spread, _UNSEEN)) if self.covariance is None else self._given_root(size)
@@ -76,6 +80,8 @@ class CovarianceLaw(Law):
                 memory = memory._replace(reference=factor.capped(memory.reference, first, _RENEWAL)[0])
         else:
             ceiling = jnp.maximum(ceiling, factor.variances(self._given_root(len(root))))
+        if sample.idle is not None:
+            ceiling = jnp.where(sample.idle, (1 - self.retention(sample.dt)) * unit, ceiling)
         limit = jnp.maximum(ceiling, factor.variances(root))
 
         growth = self._growth(sample.dt) * (1.0 if sample.growth is None else sample.growth)
@@ -136,6 +142,10 @@ class RLS(CovarianceLaw):
     @property
     def forgets(self) -> bool:
         return self.forgetting < 1
+
+    @property
+    def holds(self) -> bool:
+        return (self.forgets or bool(self.reset_every or self.reset_error)) and self.covariance is None
 
     def retention(self, dt: Value) -> Value:
         return max(float(self.forgetting), 1e-12)
@@ -211,6 +221,8 @@ class LDDIF(CovarianceLaw):
             memory = memory._replace(root=factor.widened(memory.root, self.correction**0.5 * jnp.eye(len(unit))))
         else:
             added = self._scaled_correction(sample.novelty, unit)
+            if sample.idle is not None:
+                added = jnp.where(sample.idle, 0.0, added)
             limit = jnp.maximum(limit, _CEILING * factor.variances(added))
             memory = memory._replace(root=factor.widened(memory.root, added))
         return memory._replace(root=factor.capped(memory.root, limit)[0])

@@ -8,7 +8,7 @@ import numpy as np
 from symid.data.record import Array
 from symid.errors import DataError
 from symid.recursive.excitation import ExcitationWindow
-from symid.recursive.findings import Findings, Rows, followed
+from symid.recursive.findings import Findings, Rows, followed, rest_warning
 from symid.recursive.result import Tracking, column_values
 from symid.recursive.state import State
 from symid.recursive.tracker import Tracker
@@ -59,9 +59,10 @@ class Live:
         """Say so once each time that excitation is lost."""
         length = self._window.length
         if self.count >= length and self.count % max(length // 4, 1) == 0:
-            if (warning := self._window.warning()) and self._excited:
+            warning = "; ".join(filter(None, [self._window.warning(), rest_warning(self.tracker, self.state)]))
+            if warning and self._excited:
                 self._warn(f"at t = {time:.10g}, {warning}")
-            self._excited = warning is None
+            self._excited = not warning
 
     def result(self) -> Tracking:
         if not self.count:

@@ -13,6 +13,7 @@ from symid.errors import SymidError, require_choice
 from symid.recursive import filters
 from symid.recursive.activity import Activity
 from symid.recursive.law import Novelty
+from symid.recursive.rest import MOVE, PACE, Drive, Rest
 from symid.recursive.settings import require_count, require_number
 from symid.recursive.structure import Observation, Row, Structure, checked_names
 
@@ -156,24 +157,43 @@ class ARX(Structure):
         fitted = matmul(regressor, estimate)
         # In continuous time the equation holds between filtered signals, and its error is shown on the output.
         prediction = row.outputs - target + fitted if self.continuous else fitted
-        error, novelty = target - fitted, None
+        error = target - fitted
         if not self.continuous:
             memory = memory._replace(activity=memory.activity.seen(regressor, error))
-            novelty = self._novelty(memory.activity, estimate)
-        return Observation(memory, estimate, regressor[None], prediction, error[None], False, off_grid, novelty)
+        return Observation(memory, estimate, regressor[None], prediction, error[None], False, off_grid)
 
-    def _novelty(self, activity: Activity, estimate: Value) -> Novelty:
+    @property
+    def measured_terms(self) -> Array:
+        return np.arange(self.size) < self.na * self.columns
+
+    def drive(self, memory: Any, row: Row) -> Drive:
+        arrived = memory.inputs[self.nk]
+        if self.continuous:
+            return Drive(arrived, jnp.minimum(jnp.nan_to_num(row.dt) / (self.filter_order * self.filter_time), PACE))
+        # A step must have time to pass through all the terms.
+        return Drive(arrived, min(PACE, 1 / self.nb), 2 * memory.activity.squared_amplitudes**0.5)
+
+    def novelty(self, memory: Any, rest: Rest | None, estimate: Value) -> Novelty | None:
         """An input is as new as its steps. An output is as new as what one such step, and the noise, add to it.
 
         The outputs themselves are far larger in a slow plant, and would make the coefficients `a` follow too slowly.
         """
-        inputs = jnp.tile(activity.squared_amplitudes, self.nb)
-        first = self.na * self.columns
-        outputs = activity.errors + (matmul(inputs, estimate[first : first + len(inputs)] ** 2) if self.nb else 0.0)
-        squares = jnp.concatenate([jnp.tile(outputs, self.na), inputs, jnp.zeros(int(self.offset))])
-        return Novelty(
-            squares, activity.liveliness, jnp.append(jnp.nan_to_num(activity.centre[:-1]), 0.0) if self.offset else None
-        )
+        if self.continuous:
+            return None
+        activity, first, constant = memory.activity, self.na * self.columns, np.ones(int(self.offset))
+        inputs, outputs, liveliness = activity.squared_amplitudes, activity.errors, 1.0
+        if rest is not None:
+            gains = jnp.sum(estimate[first : self.size - self.offset].reshape(self.nb, -1, self.columns) ** 2, axis=0)
+            # Steps that are small beside the largest, and lost in the errors, are the input's own noise.
+            largest = (rest.moves.largest / 2) ** 2
+            noise = (inputs < MOVE**2 * largest) & jnp.all(gains * inputs[:, None] < outputs, axis=1)
+            inputs = jnp.where(noise, largest, inputs)
+            outputs += matmul(inputs, gains)
+            each = jnp.tile(activity.liveliness(inputs), self.nb)
+            liveliness = rest.clarity * jnp.concatenate([jnp.ones(first), each, constant])
+        squares = jnp.concatenate([jnp.tile(outputs, self.na), jnp.tile(inputs, self.nb), 0 * constant])
+        centre = jnp.append(jnp.nan_to_num(activity.centre[:-1]), 0.0) if self.offset else None
+        return Novelty(squares, liveliness, centre)
 
     def _filtered(self, memory: Filtered, row: Row) -> tuple[Filtered, Value, Value, Value]:
         count, dt = self.columns, jnp.nan_to_num(row.dt)

@@ -14,6 +14,8 @@ from symid.files import PathLike, decode, read_bytes, strict_json, write_atomica
 KIND = "symid tracker state"
 FORMAT = 1
 _MOST_BYTES = 100_000_000
+# A state of format 1 may lack this part, which then starts afresh.
+_OPTIONAL = "internal.rest."
 
 
 class State(NamedTuple):
@@ -64,8 +66,11 @@ def load_state(path: PathLike, identity: dict[str, Any], template: State) -> Sta
             raise SymidError(f"{path}: the state is from another estimator or model: {cause}")
 
     batches: set[tuple[int, ...]] = set()
+    lacking = not any(key.startswith(_OPTIONAL) for key in arrays)
 
     def restored(place: Any, blank: Value) -> Value:
+        if lacking and _key(place).startswith(_OPTIONAL):
+            return jnp.broadcast_to(blank, next(iter(batches)) + blank.shape)
         try:
             array = np.array(arrays[_key(place)], dtype=float)
             if not blank.size:

@@ -11,6 +11,7 @@ from symid.compiler.lowering import Value
 from symid.data.record import Array
 from symid.errors import SymidError
 from symid.recursive.law import Novelty
+from symid.recursive.rest import Drive, Rest
 
 if TYPE_CHECKING:
     from symid.spec.model import Model
@@ -33,7 +34,6 @@ class Observation(NamedTuple):
     error: Value  # (equations, columns); NaN where there is nothing to learn from
     failed: Value = False
     off_grid: Value = False
-    novelty: Novelty | None = None
 
 
 class Structure:
@@ -59,6 +59,11 @@ class Structure:
     def regressor_names(self) -> tuple[str, ...]:
         return self.names[: self.size]
 
+    @property
+    def measured_terms(self) -> Array:
+        """Which entries of the regressor are made of the measured outputs."""
+        return np.zeros(self.size, bool)
+
     def guesses(self) -> tuple[Array, Array, Array]:
         """Starting values, lower bounds and upper bounds."""
         count = len(self.names)
@@ -73,6 +78,13 @@ class Structure:
 
     def observe(self, memory: Any, estimate: Value, row: Row) -> Observation:
         raise NotImplementedError
+
+    def drive(self, memory: Any, row: Row) -> Drive:
+        """Asked only if there are inputs, with the memory that `observe` gave."""
+        return Drive(row.inputs)
+
+    def novelty(self, memory: Any, rest: Rest | None, estimate: Value) -> Novelty | None:
+        return None
 
     def corrected(self, memory: Any, change: Value) -> Any:
         """The memory, once the estimate has moved."""

@@ -1,12 +1,14 @@
 """The one pure update, which joins a structure, an estimator, the weights and the projection."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from symid.compiler.dense import matmul
 from symid.compiler.lowering import Value
 from symid.data.record import Array
 from symid.recursive.factor import variances
@@ -14,6 +16,7 @@ from symid.recursive.law import Law, Sample, Step
 from symid.recursive.least_squares import CovarianceLaw
 from symid.recursive.noise import Levels, Residuals
 from symid.recursive.projection import Constraint, projected
+from symid.recursive.rest import Rest
 from symid.recursive.state import State
 from symid.recursive.structure import Row, Structure
 
@@ -21,6 +24,8 @@ from symid.recursive.structure import Row, Structure
 _MOST_LEVERAGE = 1e4
 # How near a nonlinear model's parameter may come to its bound, as a share of the distance at the start.
 MARGIN = 1e-6
+# Of the level at rest, for an estimator that resets in place of forgetting.
+_RETENTION = 0.985
 
 
 class Counts(NamedTuple):
@@ -37,6 +42,8 @@ class Internal(NamedTuple):
     residuals: Residuals
     time: Value
     counts: Value
+    # None for a plant without inputs, which only its own noise can drive.
+    rest: Rest | None
 
 
 def _finite(tree: Any) -> Value:
@@ -57,9 +64,21 @@ class Update:
     # The standard deviation of each parameter's prior, or 0. None when the outputs have fixed weights.
     priors: Array | None
 
+    @property
+    def can_rest(self) -> bool:
+        """With an equation for each parameter, a constant input is excitation enough."""
+        structure = self.structure
+        equations = len(structure.outputs) // structure.columns
+        return bool(structure.inputs) and structure.size - len(structure.hidden) > equations
+
+    @property
+    def holds(self) -> bool:
+        return self.can_rest and self.law.holds
+
     def first_state(self) -> State:
         structure, outputs = self.structure, len(self.structure.outputs)
         spread = np.zeros(structure.size) if self.priors is None else np.asarray(self._spread(self.start, np))
+        blank = np.full((outputs // structure.columns, structure.size), np.nan)
         internal = Internal(
             self.law.start(structure.size, structure.columns, spread),
             structure.start(),
@@ -67,8 +86,8 @@ class Update:
             Residuals.empty(outputs),
             np.full((), np.nan),
             np.zeros(len(Counts._fields)),
+            Rest.empty(len(structure.inputs), outputs, blank.shape) if structure.inputs else None,
         )
-        blank = np.full((outputs // structure.columns, structure.size), np.nan)
         return State(self.start, self.start * np.nan, np.full(outputs, np.nan), blank, internal)
 
     def _spread(self, estimate: Value, xp: Any = jnp) -> Value:
@@ -85,18 +104,28 @@ class Update:
         given, usual = jnp.isfinite(time), self.dt or 1.0
         dt = jnp.maximum(jnp.where(given, time - old.time, usual + 0 * old.time), 0.0)
         time = jnp.where(given, time, jnp.where(jnp.isnan(old.time), 0.0, old.time + usual))
-        seen = structure.observe(
-            old.structure, state.estimate.reshape(structure.columns, -1).T, Row(inputs, outputs, time, dt)
-        )
+        row = Row(inputs, outputs, time, dt)
+        seen = structure.observe(old.structure, state.estimate.reshape(structure.columns, -1).T, row)
+        if (rest := old.rest) is not None:
+            drive = structure.drive(seen.memory, row)
+            rest = rest.after(drive, outputs, seen.regressor, seen.error.ravel(), structure.measured_terms)
         present = jnp.all(jnp.isfinite(seen.error), axis=1) & jnp.all(jnp.isfinite(seen.regressor), axis=1)
         error, regressor = (jnp.where(present[:, None], part, 0.0) for part in (seen.error, seen.regressor))
         dt = jnp.where(jnp.isnan(dt), self.dt or 0.0, dt)
 
         sample, levels, relative = self._weighted(regressor, error, present, outputs, dt, old.levels, seen.estimate)
-        step = law.step(seen.estimate, old.law, sample._replace(novelty=seen.novelty))
+        sample = sample._replace(novelty=structure.novelty(seen.memory, rest, seen.estimate))
+        if self.holds and len(structure.inputs) > 1:
+            sample = sample._replace(idle=rest.idle(seen.estimate, structure.measured_terms))
+        step, learning = law.step(seen.estimate, old.law, sample), present
+        if self.holds:
+            # The covariance and the noise levels stay too, so nothing is forgotten and nothing leaps afterwards.
+            held = (self._held(step, seen.estimate, rest, error, dt)._replace(memory=old.law), old.levels)
+            step, levels = jax.tree.map(partial(jnp.where, rest.length > 0), held, (step, levels))
+            learning &= rest.length == 0
         estimate = self._admissible(step, seen.estimate)
         counts = jnp.repeat(
-            present & (step.leverage < _MOST_LEVERAGE) & (dt > 0 if law.needs_time else True), structure.columns
+            learning & (step.leverage < _MOST_LEVERAGE) & (dt > 0 if law.needs_time else True), structure.columns
         )
         residuals = old.residuals.after(step.innovation.ravel(), counts, law.retention(dt))
         # Nothing that is not finite is ever let into the state.
@@ -113,9 +142,16 @@ class Update:
             stderr = jnp.where(memory.moments[1] > 0, jnp.sqrt(squares), jnp.nan).ravel()
         events = jnp.array(Counts(True, used, seen.failed | (jnp.any(present) & ~sound), seen.off_grid), float)
         moved = structure.corrected(seen.memory, estimate - seen.estimate)
-        internal = Internal(memory, moved, levels, residuals, time, old.counts + events)
+        internal = Internal(memory, moved, levels, residuals, time, old.counts + events, rest)
         shown = jnp.where(used, regressor * relative[:, None], jnp.nan)
         return State(estimate.T.ravel(), stderr, seen.prediction, shown, internal)
+
+    def _held(self, step: Step, estimate: Value, rest: Rest, error: Value, dt: Value) -> Step:
+        """Follow only the outputs' levels, at the rate whose noise is what the covariance allows for."""
+        share = 1 - (self.law.retention(dt) if getattr(self.law, "forgets", True) else _RETENTION) ** 2
+        change = share * matmul(rest.level_gain(self.structure.measured_terms).T, error)
+        # With a diagonal metric, a bound on one parameter moves no other.
+        return step._replace(estimate=estimate + change, metric=step.metric * jnp.eye(len(estimate)))
 
     def _weighted(
         self, regressor: Value, error: Value, present: Value, outputs: Value, dt: Value, levels: Any, estimate: Value
