@@ -1,4 +1,4 @@
-"""`symid.design_free_form`: a piecewise-constant input, optimised by gradient through the sensitivities."""
+"""`symid.design_free_form`: an input of many levels, optimised by gradient through the sensitivities."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -32,10 +32,11 @@ def design_free_form(
     seed: int = 0,
     progress: Callable[[str], None] | None = None,
 ) -> DesignedInput:
-    """The best input by `criterion` that is constant over pieces of length `hold`, by default 100 of them.
+    """The best input by `criterion` that is constant over pieces of length `hold`.
 
-    `amplitude` and `output_limits` are sizes or (low, high). `rate` limits the change from one piece to
-    the next, divided by `hold`. Without `noise`, each output's noise is taken to be in proportion to its size.
+    Without `hold` there are about 100 pieces, each of which begins with a ramp if `rate` needs one.
+    `amplitude` and `output_limits` are sizes or (low, high). `rate` limits the change from one sample to
+    the next, divided by `dt`. Without `noise`, each output's noise is taken to be in proportion to its size.
     """
     model = load(model)
     require_choice("criterion", criterion, CRITERIA)
@@ -46,16 +47,9 @@ def design_free_form(
             f"{model.label}: a free-form design needs unknown parameters, and no delay inside a feedback loop"
         )
     square = Signal("square", samples=samples, dt=dt, seed=seed)
-    rows = max(round(hold / dt) if hold else samples // 100, 1)
-    search = LevelSearch(
-        model,
-        square,
-        rows,
-        limits_of(model, amplitude, rate, output_limits or {}, rows * dt),
-        criterion,
-        noise_levels(model, noise),
-    )
-    pieces, names = -(-samples // rows), [it.name for it in model.inputs]
+    limits = limits_of(model, square, amplitude, rate, output_limits or {}, hold)
+    search = LevelSearch(model, square, limits, criterion, noise_levels(model, noise))
+    pieces, names = limits.pieces, [it.name for it in model.inputs]
     reference = _best_square(search, square)
     random = np.random.default_rng(seed)
     # A little noise breaks the symmetry of a wave, which could otherwise be a saddle.
@@ -70,25 +64,29 @@ def design_free_form(
     warnings = ["no input better than the square wave was found"] if best is reference else []
     if best.measures["s_min"] == 0:
         warnings.append("the input does not determine every parameter; see `symid check`")
+    held = dt if (limits.ramps > 1).any() else limits.rows * dt
+    if hold is not None and not math.isclose(held, hold):
+        warnings.append(f"the hold is {held:g}, since {hold:g} is not a whole number of samples")
     title = f"Free-form input for {model.name}, by {CRITERIA[criterion].words}"
     return DesignedInput(
-        title, search.data(best.levels), best.measures, reference.measures, {"hold": rows * dt}, tuple(warnings)
+        title, search.data(best.levels), best.measures, reference.measures, {"hold": held}, tuple(warnings)
     )
 
 
 def _best_square(search: LevelSearch, square: Signal) -> Candidate:
     """Waves of every frequency and a few shapes; then the best one's settings are varied in turn."""
     names, span = [it.name for it in search.model.inputs], square.samples * square.dt
+    rows, pieces = search.limits.rows, search.limits.pieces
     choices = {
         "low": np.linspace(-1, 1, 21),
         "high": np.linspace(-1, 1, 21),
         "duty": np.linspace(0.1, 0.9, 9),
-        "frequency": np.geomspace(0.5 / span, 0.5 / (search.rows * square.dt), 40),
+        "frequency": np.geomspace(0.5 / span, 0.5 / (rows * square.dt), 40),
     }
 
     @cache
     def tried(low: float, high: float, duty: float, frequency: float) -> Candidate | None:
-        wave = square.replace(frequency=frequency, duty=duty)._generate(np, names, {})[:, :: search.rows]
+        wave = square.replace(frequency=frequency, duty=duty)._generate(np, names, {})[:, : pieces * rows : rows]
         return search.best_of([np.where(wave > 0, high, low)])
 
     def score(settings: dict[str, float]) -> float:
@@ -97,10 +95,19 @@ def _best_square(search: LevelSearch, square: Signal) -> Candidate:
 
     # A symmetric wave has one size of input, and cannot show a gain that depends on it.
     shapes = [(-size, size) for size in (1, 0.8, 0.6, 0.45, 0.3, 0.15)] + [(-0.4, 1), (-0.2, 0.5)]
-    best = max(
-        ({"low": low, "high": high, "duty": 0.5, "frequency": f} for f in choices["frequency"] for low, high in shapes),
-        key=score,
-    )
+    # Tight output limits may leave only small waves, or those at one end of the range.
+    narrow = [(-0.05, 0.05), (-0.01, 0.01), (-1, -0.5), (-1, -0.9), (0.5, 1), (0.9, 1)]
+    for group in shapes, narrow:
+        best = max(
+            (
+                {"low": low, "high": high, "duty": 0.5, "frequency": f}
+                for f in choices["frequency"]
+                for low, high in group
+            ),
+            key=score,
+        )
+        if tried(*best.values()):
+            break
     for name in [*choices] * 3:
         best = max([best, *(best | {name: value} for value in choices[name])], key=score)
     if (found := tried(*best.values())) is None:

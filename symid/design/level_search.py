@@ -1,4 +1,4 @@
-"""Scoring and improving the levels of a piecewise-constant input."""
+"""Scoring and improving the levels of a free-form input."""
 
 import math
 from collections.abc import Callable
@@ -41,32 +41,18 @@ class Candidate:
 
 
 class LevelSearch:
-    def __init__(
-        self, model: Model, square: Signal, rows: int, limits: Limits, criterion: str, noise: Array | None
-    ) -> None:
-        self.model, self.t, self.rows, self.limits, self.criterion, self.noise = (
-            model,
-            square.t,
-            rows,
-            limits,
-            criterion,
-            noise,
-        )
+    def __init__(self, model: Model, square: Signal, limits: Limits, criterion: str, noise: Array | None) -> None:
+        self.model, self.t, self.limits, self.criterion, self.noise = model, square.t, limits, criterion, noise
         self.values = require_values(
             model, guesses(model, experiment_for(model, record_for(model, square), need_outputs=False))
         )
         self.simulator: Simulator | None = None
         self.steps_per_row = 1.0
 
-    def _inputs(self, levels: Value, xp: Any) -> Value:
-        samples = xp.repeat(levels, self.rows, axis=1)[:, : len(self.t)]
-        # A model with an operating point takes it from the first sample, which therefore stays in the middle.
-        samples = samples * (np.arange(len(self.t)) > 0) if self.model.rest_levels else samples
-        return self.limits.middle[:, None] + self.limits.half[:, None] * samples
-
     def data(self, levels: Array) -> Data:
         return Data(
-            {"t": self.t} | {it.name: row for it, row in zip(self.model.inputs, self._inputs(levels, np), strict=True)}
+            {"t": self.t}
+            | {it.name: row for it, row in zip(self.model.inputs, self.limits.inputs(levels), strict=True)}
         )
 
     def best_of(self, trials: list[Array], shrinking: bool = False) -> Candidate | None:
@@ -163,7 +149,7 @@ class LevelSearch:
         sizes = np.where(values != 0, values, 1.0)
 
         def loss(levels: Value) -> Value:
-            own = jax.tree.map(jnp.asarray, record._replace(inputs=self._inputs(levels, jnp)))
+            own = jax.tree.map(jnp.asarray, record._replace(inputs=self.limits.inputs(levels, jnp)))
             (outputs, rows), _ = run(jnp.asarray(values), jnp.asarray(simulator.knowns), own, simulator.controls())
             normed = self.noise is None or self.criterion not in "DAE"
             scales = jnp.sqrt(jnp.sum(outputs**2, axis=0) * outputs.shape[1]) + 1e-150 if normed else self.noise

@@ -9,9 +9,9 @@ from symid.compiler.frequency import frequency_response
 from symid.data.record import Array, Data
 from symid.data.signals import Signal
 from symid.design.criteria import CRITERIA, DesignedInput, assessed
-from symid.design.limits import Range, per_input, range_of
+from symid.design.limits import Range, input_ranges, scaled
 from symid.design.sweeping import Noise, noise_levels
-from symid.errors import ModelError, require_choice
+from symid.errors import ModelError, SymidError, require_choice
 from symid.spec.loading import ModelLike, load
 
 _CANDIDATES = 150
@@ -34,7 +34,11 @@ def design_multisine(
     model = load(model)
     require_choice("criterion for a multisine", criterion, ("D", "A"))
     t = Signal("sine", samples=samples, dt=dt).t
-    ranges = np.array([range_of("amplitude", it) for it in per_input(model, amplitude, "amplitude")]).reshape(-1, 2)
+    ranges = input_ranges(model, amplitude)
+    if not len(ranges):
+        raise ModelError(f"{model.label}: the model has no input to apply a signal to")
+    if samples <= 2 * len(ranges):
+        raise SymidError(f"a multisine for this model needs more than {2 * len(ranges)} samples, not {samples}")
     values = np.array([it.guess if it in model.parameters else it.guess or 0.0 for it in model.unknowns], float)
     # Well below half the sample rate, where a held signal is still like a sine.
     harmonics = np.unique(np.round(np.geomspace(1, max(samples / 5, len(ranges)), _CANDIDATES))).astype(int)
@@ -64,7 +68,7 @@ def design_multisine(
         wave = low_crest(harmonics[own], np.sqrt(shares[own]), samples)
         # It begins where it crosses its middle, which a model with an operating point takes as that point.
         wave = np.roll(wave, -np.argmin(np.abs(wave)))
-        columns[signal.name] = (low + high) / 2 + (high - low) / 2 * wave
+        columns[signal.name] = scaled(wave, low, high)
         crest = float(1 / np.sqrt(np.mean(wave**2)))
         tones[signal.name] = {
             "frequencies": omega[own] / (2 * np.pi),

@@ -57,11 +57,11 @@ def test_robust_designs(tmp_path):
 
 
 def test_a_free_form_input_keeps_its_limits_and_beats_the_square_wave():
-    limits = {"amplitude": (-2.0, 4.0), "rate": 40.0, "output_limits": {"w": 60.0}, "noise": {"i": 0.05, "w": 1.0}}
+    limits = {"amplitude": (-2.0, 4.0), "rate": 200.0, "output_limits": {"w": 60.0}, "noise": {"i": 0.05, "w": 1.0}}
     found = symid.design_free_form("dc_motor", samples=200, dt=0.02, hold=0.1, iterations=40, **limits)
     u = found.data["u"]
     assert -2 <= u.min() < u.max() <= 4
-    assert np.abs(np.diff(u)).max() <= 4 + 1e-12
+    assert np.abs(np.diff(u)).max() <= 200 * 0.02
     assert np.abs(symid.simulate("dc_motor", found.data).outputs["w"]).max() <= 60
     assert found.measures["d_criterion"] == pytest.approx(
         symid.sweep("dc_motor", found.data, noise=limits["noise"])["d_criterion"][0]
