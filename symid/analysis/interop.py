@@ -1,13 +1,23 @@
 """Linear systems to and from python-control and scipy.signal."""
 
+import re
 from typing import Any
 
 import numpy as np
 
 from symid.analysis.linearisation import Linearisation, linearise
+from symid.data.record import Array
 from symid.errors import ModelError, SymidError
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
+from symid.spec.parser import NAME
+
+# A numerator and a denominator, highest power first.
+Fraction = tuple[Array, Array]
+_RESERVED = ("t", "pi", "sample_time", "operating_point")
+_LETTERS = {"input": "u", "output": "y", "state": "x"}
+# The imaginary share that multiplying out nearly conjugate roots can leave.
+_ROUNDING = 1e-10
 
 
 def _matrices(model: ModelLike | Linearisation, pade: int | None) -> tuple[Linearisation, list[Any]]:
@@ -55,98 +65,202 @@ def to_scipy(model: ModelLike | Linearisation, *, pade: int | None = None) -> An
 
 
 def to_control(model: ModelLike | Linearisation, *, pade: int | None = None) -> Any:
-    """As `to_scipy`, but a `control.StateSpace` with named inputs and outputs."""
+    """As `to_scipy`, but a `control.StateSpace` with named signals."""
     try:
         import control
     except ImportError:
         raise SymidError("this needs python-control; install symid with its control extra") from None
     system, matrices = _matrices(model, pade)
-    return control.ss(*matrices, system.sample_time or 0, inputs=list(system.inputs), outputs=list(system.outputs))
+    labels = {"inputs": list(system.inputs), "outputs": list(system.outputs)}
+    if len(matrices[0]) == len(system.states) and all(NAME.fullmatch(name) for name in system.states):
+        labels["states"] = list(system.states)
+    try:
+        return control.ss(*matrices, system.sample_time or 0, **labels)
+    except control.ControlDimension:
+        raise SymidError(
+            f"{system.name}: python-control cannot hold a system with no input and one output or state; use to_scipy"
+        ) from None
 
 
 def from_system(system: Any, *, name: str = "system") -> Model:
     """A model of a python-control or scipy.signal system, whose coefficients are parameters ready to be fitted.
 
-    A transfer function of one input and output gets `b0, b1, ...` over `1, a1, ...`, highest power first.
-    Anything else becomes a state-space model, with a parameter for each entry that is not zero.
+    A transfer function gets `b0, b1, ...` over `1, a1, ...`, highest power first, and a state-space system a
+    parameter for each entry that is not zero. Labels become names, changed only if a model cannot use them.
     """
-    if not hasattr(system, "dt") or not any(hasattr(system, part) for part in ("num", "A", "to_tf")):
-        raise ModelError(f"{type(system).__name__} is not a linear system of python-control or scipy.signal")
-    if system.dt is True:
-        raise ModelError("the system is discrete but has no sample time; give it one")
+    _require_linear(system)
     tables: dict[str, Any] = {"name": name} | ({"sample_time": float(system.dt)} if system.dt else {})
     if hasattr(system, "A"):
         return load(tables | _state_space(system))
-    fraction = system.to_tf() if not hasattr(system, "num") else system
-    if (getattr(fraction, "ninputs", 1), getattr(fraction, "noutputs", 1)) == (1, 1) and np.squeeze(
-        fraction.num
-    ).ndim < 2:
-        return load(tables | _transfer({("u", "y"): (fraction.num, fraction.den)}, "z" if system.dt else "s"))
-    if hasattr(fraction, "ninputs"):
-        inputs, outputs = (
-            _labels(system, "input", "u", fraction.ninputs),
-            _labels(system, "output", "y", fraction.noutputs),
+    fractions = _fractions(system)
+    if len(fractions) > 1 and not hasattr(system, "ninputs"):
+        # The outputs of a SciPy system share their denominator, and so their states.
+        return load(tables | _state_space(system.to_ss()))
+    return load(tables | _transfer(system, fractions))
+
+
+def _require_linear(system: Any) -> None:
+    kind = type(system).__name__
+    if hasattr(system, "omega") and hasattr(system, "dt"):
+        raise ModelError(
+            f"{kind} holds gains at some frequencies, and no model; fit one to them with symid.fit_frequency"
         )
-        paths = {
-            (u, y): (fraction.num[o][i], fraction.den[o][i])
-            for o, y in enumerate(outputs)
-            for i, u in enumerate(inputs)
+    if hasattr(system, "updfcn") and not hasattr(system, "A"):
+        raise ModelError(
+            f"{kind} is nonlinear, and its equations cannot be read; linearise it with control.linearize, "
+            "or write them in a model file"
+        )
+    if not hasattr(system, "dt") or not any(hasattr(system, part) for part in ("num", "A", "to_tf")):
+        raise ModelError(f"{kind} is not a linear system of python-control or scipy.signal")
+    if system.dt is True:
+        raise ModelError("the system is discrete but has no sample time; give it one")
+
+
+def _real(what: str, values: Any) -> Array:
+    numbers = np.asarray(values, complex)
+    if not np.isfinite(numbers).all():
+        raise ModelError(f"the system's {what} has a coefficient that is not finite")
+    if (np.abs(numbers.imag) > _ROUNDING * np.abs(numbers.real)).any():
+        raise ModelError(
+            f"the system's {what} has a complex coefficient; a model is real, so complex roots must come in pairs"
+        )
+    return numbers.real
+
+
+def _fractions(system: Any) -> list[list[Fraction]]:
+    """For each output, a fraction for each input."""
+    if hasattr(system, "ninputs"):
+        return [list(map(_fraction, *row)) for row in zip(system.num, system.den, strict=True)]
+    if hasattr(system, "num"):
+        return [[_fraction(numerator, system.den)] for numerator in np.atleast_2d(system.num)]
+    # SciPy's own conversion drops coefficients below 1e-14.
+    rows, denominator = np.atleast_2d(system.zeros), np.poly(_roots(system.poles))
+    gains = np.broadcast_to(system.gain, len(rows))
+    return [[_fraction(gain * np.poly(_roots(zeros)), denominator)] for gain, zeros in zip(gains, rows, strict=True)]
+
+
+def _roots(values: Any) -> Any:
+    if not np.isfinite(values).all():
+        raise ModelError("the system has a pole or a zero that is not finite")
+    return values
+
+
+def _fraction(*sides: Any) -> Fraction:
+    """Without leading zeros, and with a monic denominator."""
+    numerator, denominator = (
+        np.trim_zeros(np.ravel(_real(what, side)), "f")
+        for what, side in zip(("numerator", "denominator"), sides, strict=True)
+    )
+    if not len(denominator):
+        raise ModelError("the system's denominator is zero")
+    if len(numerator) > len(denominator):
+        raise ModelError(
+            f"the system is improper: it has more zeros than poles ({len(numerator) - 1} against "
+            f"{len(denominator) - 1}), so it cannot be simulated; add a lag"
+        )
+    return numerator / denominator[0], denominator / denominator[0]
+
+
+class _Names:
+    """The names of a system's signals and parameters. A usable label is kept, and all else gives way to it."""
+
+    def __init__(self, system: Any, counts: dict[str, int], variable: str = "") -> None:
+        self._taken = {*_RESERVED, variable}
+        self.parameters: dict[str, float] = {}
+        self._labels = {kind: _labels(system, kind, count) for kind, count in counts.items()}
+        kept: dict[tuple[str, int], str] = {}
+        for kind, labels in self._labels.items():
+            # An output may show a state under that state's name.
+            shared = set(self._labels["output"]) & {*kept.values()} - set(self._labels["input"])
+            for k, label in enumerate(labels):
+                if NAME.fullmatch(label) and (label not in self._taken or (kind == "state" and label in shared)):
+                    kept[kind, k] = label
+                    self._taken.add(label)
+        self.signals = {
+            kind: [kept.get((kind, k)) or self._unique(_spelt(kind, labels, k)) for k in range(len(labels))]
+            for kind, labels in self._labels.items()
         }
-        return load(tables | _transfer(paths, "z" if system.dt else "s"))
-    return load(tables | _state_space(system.to_ss()))
+
+    def _unique(self, name: str) -> str:
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        return name
+
+    def parameter(self, name: str, value: float) -> str:
+        self.parameters[name := self._unique(name)] = float(value)
+        return name
+
+    def tables(self, equations: list[str]) -> dict[str, Any]:
+        """With the outputs' equations. A label that had to change is kept as the description."""
+        inputs, outputs = (
+            {
+                name: {"description": label} if label not in ("", name) else {}
+                for name, label in zip(self.signals[kind], self._labels[kind], strict=True)
+            }
+            for kind in ("input", "output")
+        )
+        outputs = {name: it | {"equation": text} for (name, it), text in zip(outputs.items(), equations, strict=True)}
+        return {"inputs": inputs, "outputs": outputs, "parameters": self.parameters}
 
 
-def _labels(system: Any, kind: str, letter: str, count: int) -> list[str]:
-    given = getattr(system, f"{kind}_labels", [])
-    if given and all(label.isidentifier() for label in given):
-        return list(given)
-    return [letter] if count == 1 else [f"{letter}{k}" for k in range(1, count + 1)]
+def _labels(system: Any, kind: str, count: int) -> list[str]:
+    """Empty where there is none, or only the one that python-control makes up."""
+    given = {place: str(label) for label, place in getattr(system, f"{kind}_index", {}).items()}
+    return ["" if given.get(k) == f"{_LETTERS[kind]}[{k}]" else given.get(k, "") for k in range(count)]
 
 
-def _transfer(paths: dict[tuple[str, str], tuple[Any, Any]], variable: str) -> dict[str, Any]:
-    parameters: dict[str, float] = {}
-    entries: dict[str, list[str]] = {}
-    for (u, y), parts in paths.items():
-        numerator, denominator = (np.ravel(np.array(part, float)) for part in parts)
-        sides = []
-        for letter, coefficients in (("b", numerator), ("a", denominator)):
-            terms = []
-            for k, value in enumerate(coefficients / denominator[0]):
-                name = "1" if (letter, k) == ("a", 0) else f"{letter}{k}" + (f"_{y}_{u}" if len(paths) > 1 else "")
-                if value and name != "1":
-                    parameters[name] = float(value)
-                power = len(coefficients) - 1 - k
-                terms += [f"{name}*{variable}^{power}".removeprefix("1*") if power else name] if value else []
-            sides.append(" + ".join(terms))
-        entries.setdefault(y, []).extend([f"({sides[0]})/({sides[1]}) * {u}"] if sides[0] else [])
-    inputs = list(dict.fromkeys(u for u, _ in paths))
-    return {
-        "inputs": inputs,
-        "outputs": list(entries),
-        "parameters": parameters,
-        "transfer": {y: " + ".join(it) for y, it in entries.items()},
+def _spelt(kind: str, labels: list[str], place: int) -> str:
+    letter = _LETTERS[kind]
+    if name := re.sub(r"\W+", "_", labels[place]).strip("_"):
+        return name if NAME.fullmatch(name) else f"{letter}_{name}"
+    return letter if len(labels) == 1 and kind != "state" else f"{letter}{place + 1}"
+
+
+def _transfer(system: Any, fractions: list[list[Fraction]]) -> dict[str, Any]:
+    variable = "z" if system.dt else "s"
+    names = _Names(system, {"input": len(fractions[0]), "output": len(fractions)}, variable)
+    inputs, outputs = names.signals.values()
+
+    def polynomial(letter: str, coefficients: Array, suffix: str) -> str:
+        terms = []
+        for k in np.flatnonzero(coefficients):
+            factor = "1" if (letter, k) == ("a", 0) else names.parameter(f"{letter}{k}{suffix}", coefficients[k])
+            power = len(coefficients) - 1 - k
+            terms.append(f"{factor}*{variable}^{power}".removeprefix("1*") if power else factor)
+        return " + ".join(terms)
+
+    def block(y: str, u: str, numerator: Array, denominator: Array) -> str:
+        suffix = f"_{y}_{u}" if len(inputs) * len(outputs) > 1 else ""
+        return f"({polynomial('b', numerator, suffix)})/({polynomial('a', denominator, suffix)}) * {u}"
+
+    entries = {
+        y: " + ".join(block(y, u, *fraction) for u, fraction in zip(inputs, row, strict=True) if len(fraction[0]))
+        for y, row in zip(outputs, fractions, strict=True)
     }
+    transfer = {y: entry for y, entry in entries.items() if entry}
+    return names.tables([y if y in transfer else "0" for y in outputs]) | {"transfer": transfer}
 
 
 def _state_space(system: Any) -> dict[str, Any]:
-    a, b, c, d = (np.atleast_2d(np.array(getattr(system, letter), float)) for letter in "ABCD")
-    states = [f"x{k}" for k in range(1, len(a) + 1)] if a.size else []
-    inputs, outputs = _labels(system, "input", "u", d.shape[1]), _labels(system, "output", "y", len(d))
-    parameters: dict[str, float] = {}
+    a, b, c, d = (np.atleast_2d(_real(f"matrix {letter}", getattr(system, letter))) for letter in "ABCD")
+    counts = {"input": d.shape[1], "output": len(d)}
+    if hasattr(system, "ninputs"):
+        counts = {"input": system.ninputs, "output": system.noutputs}
+    if not counts["output"]:
+        raise ModelError("the system has no outputs")
+    names = _Names(system, counts | {"state": len(a) if a.size else 0})
+    inputs, outputs, states = names.signals.values()
 
-    def line(row: int, letters: str, left: Any, right: Any) -> str:
-        terms = []
-        for letter, matrix, signals in zip(letters, (left, right), (states, inputs), strict=True):
-            for column, signal in enumerate(signals):
-                if value := matrix[row, column]:
-                    parameters[name := f"{letter}{row + 1}_{column + 1}"] = float(value)
-                    terms.append(f"{name}*{signal}")
+    def line(row: int, letters: str, left: Array, right: Array) -> str:
+        terms = [
+            f"{names.parameter(f'{letter}{row + 1}_{column + 1}', matrix[row, column])}*{signal}"
+            for letter, matrix, signals in zip(letters, (left, right), (states, inputs), strict=True)
+            for column, signal in enumerate(signals)
+            if matrix[row, column]
+        ]
         return " + ".join(terms) or "0"
 
-    return {
-        "inputs": inputs,
-        "states": dict.fromkeys(states, 0),
-        "updates" if system.dt else "dynamics": {name: line(row, "ab", a, b) for row, name in enumerate(states)},
-        "outputs": {name: line(row, "cd", c, d) for row, name in enumerate(outputs)},
-        "parameters": parameters,
-    }
+    equations = {name: line(row, "ab", a, b) for row, name in enumerate(states)}
+    tables = {"states": dict.fromkeys(states, 0), "updates" if system.dt else "dynamics": equations}
+    return names.tables([line(row, "cd", c, d) for row in range(len(outputs))]) | tables
