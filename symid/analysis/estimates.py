@@ -9,6 +9,7 @@ from symid.analysis.error_bars import AT_BOUND, FIXED, UNDETERMINED, Estimate
 from symid.analysis.uncertainty import Uncertainty
 from symid.data.record import Array
 from symid.spec.functions import value_of
+from symid.spec.removable import with_limits
 
 
 def _estimates(uncertainty: Uncertainty, values: list[float], gradients: Array, units: list[str]) -> list[Estimate]:
@@ -57,7 +58,8 @@ def of_expressions(uncertainty: Uncertainty, expressions: Mapping[str, sp.Expr])
     point = uncertainty.point
     layout, model = point.objective.layout, point.objective.model
     found = {}
-    for name, expression in expressions.items():
+    for name, written in expressions.items():
+        expression = with_limits(written, frozenset(map(sp.Symbol, model.knowns)))
         used = [i for i, unknown in enumerate(model.unknowns) if unknown.symbol in expression.free_symbols]
         variants = list(dict.fromkeys(tuple(columns[used]) for columns in layout.columns))
         for number, columns in enumerate(variants, start=1):

@@ -10,6 +10,7 @@ from symid.spec.functions import Branching, Lookup, Where
 from symid.spec.linearity import LinearForm, linear_form, split_terms, varying_symbols
 from symid.spec.model import Model
 from symid.spec.parts import TIME
+from symid.spec.removable import Beside, with_limits
 
 INTEGRATORS = {
     "direct": "direct evaluation",
@@ -56,6 +57,10 @@ def traits_of(model: Model) -> Traits:
     stepped = ("rk4", "adaptive", "stiff")
     flat = () if model.delays or impulses else ("rk4",)
     form = linear_form(model, flow)
+    # Split into factors and terms, a quotient would lose its limit.
+    limits = [part for it in flow for part in with_limits(it, frozenset(map(sp.Symbol, model.knowns))).atoms(Beside)]
+    if form and any(part.free_symbols & varying_symbols(model) for part in limits):
+        form = None
     if form is None or any(term.diff(symbol).free_symbols & sloped for term in form.forcing for symbol in sloped):
         return Traits(stepped, moving, faster_if_even=flat)
     ramps = any(term.free_symbols & sloped for term in form.forcing)

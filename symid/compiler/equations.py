@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import sympy as sp
 
 from symid.compiler import xla
-from symid.compiler.lowering import Lowering, Value, guarded, total
+from symid.compiler.extremes import guarded
+from symid.compiler.lowering import Lowering, Value, total
 from symid.compiler.partials import partials
 
 # For each static symbol, the entries of its row that are zero by structure.
@@ -37,7 +38,8 @@ class Hoister:
     def __init__(self, unknowns: list[sp.Symbol], knowns: Iterable[sp.Symbol]) -> None:
         self.fitted = set(unknowns)
         self.zeros: Zeros = {symbol: set(range(len(unknowns))) - {i} for i, symbol in enumerate(unknowns)}
-        self.static = self.fitted | set(knowns)
+        self.knowns = frozenset(knowns)
+        self.static = self.fitted | self.knowns
         self._symbols: dict[sp.Expr, sp.Symbol] = {}
         self._done: dict[tuple[sp.Expr, bool], sp.Expr] = {}
         self._partials: dict[sp.Symbol, dict[sp.Symbol, sp.Expr]] = {}
@@ -88,7 +90,7 @@ class Equations:
 
     def __init__(self, expressions: Iterable[sp.Expr], hoister: Hoister, lenient: bool = False) -> None:
         self.lenient = lenient
-        self.expressions = [hoister(guarded(sp.S.One * expression), differentiated=True) for expression in expressions]
+        self.expressions = [hoister(guarded(sp.S.One * it, hoister.knowns), differentiated=True) for it in expressions]
         self.partials = [
             {
                 symbol: hoister(partial, differentiated=False)

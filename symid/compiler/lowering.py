@@ -7,52 +7,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import sympy as sp
+from jax import lax
 
+from symid.compiler.extremes import levelled_off
+from symid.compiler.nodes import Exp, Power, Shared, Shift, SlopeLog, SlopePower
 from symid.spec.functions import Lookup, LookupSlope, Magnitude, Maximum, Minimum, Sign, Where
+from symid.spec.removable import Beside
 
 # A JAX array, a tracer or a Python number.
 Value = Any
-
-
-class Power(sp.Function):
-    """A power with a fractional or fitted exponent, whose derivatives are finite where the base is zero."""
-
-    def fdiff(self, argindex: int = 1) -> sp.Expr:
-        base, exponent = self.args
-        return exponent * _SlopePower(base, exponent - 1) if argindex == 1 else self * _SlopeLog(base)
-
-
-class _SlopePower(Power):
-    """Zero in place of infinity.
-
-    An empty tank's level does not depend on anything yet, so any finite slope is right.
-    """
-
-
-class _SlopeLog(sp.Function):
-    def fdiff(self, argindex: int = 1) -> sp.Expr:
-        return _SlopePower(self.args[0], -1)
-
-
-def guarded(expression: sp.Expr) -> sp.Expr:
-    expression = _sharing_exponentials(expression)
-    return expression.replace(lambda part: part.is_Pow and not part.exp.is_Integer, lambda part: Power(*part.args))
-
-
-class Shared(sp.Function):
-    """Its argument, kept whole: sympy would multiply it out, and it would be computed once for each use."""
-
-
-def _sharing_exponentials(expression: sp.Expr) -> sp.Expr:
-    """sympy turns the square of `exp(a)` into `exp(2*a)`; undo that, to pay for one exponential and not two."""
-    found = expression.atoms(sp.exp)
-    squares = {square: _Exp(base.args[0]) ** 2 for base in found if (square := base**2) in found}
-    return expression.xreplace(squares).replace(sp.exp, _Exp)
-
-
-class _Exp(sp.Function):
-    def fdiff(self, argindex: int = 1) -> sp.Expr:
-        return self
 
 
 def total(terms: Iterable[Value]) -> Value:
@@ -64,7 +27,8 @@ def total(terms: Iterable[Value]) -> Value:
 _PLAIN: dict[type, Callable[..., Value]] = {
     **{getattr(sp, name): getattr(jnp, name) for name in ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{getattr(sp, name): getattr(jnp, name) for name in ("asin", "acos", "atan", "atan2", "asinh")},
-    _Exp: jnp.exp,
+    Exp: jnp.exp,
+    Shift: lambda x: lax.stop_gradient(jnp.where(jnp.isfinite(x), x, 0.0)),
     Shared: lambda x: x,
     sp.cot: lambda x: 1 / jnp.tan(x),
     sp.Abs: jnp.abs,
@@ -73,7 +37,8 @@ _PLAIN: dict[type, Callable[..., Value]] = {
     Minimum: jnp.minimum,
     Maximum: jnp.maximum,
     Where: lambda g, a, b: jnp.where(g > 0, a, jnp.where(g <= 0, b, jnp.nan)),
-    _SlopeLog: lambda x: jnp.log(jnp.where(x > 0, x, 1.0)),
+    Beside: lambda g, formula, series: jnp.where(g <= 0, series, formula),
+    SlopeLog: lambda x: jnp.log(jnp.where(x > 0, x, 1.0)),
 }
 
 
@@ -89,7 +54,11 @@ class Lowering:
 
     def __call__(self, expression: sp.Expr) -> Value:
         if expression not in self.known:
-            self.known[expression] = self._compute(expression)
+            value = self._compute(expression)
+            if (flat := levelled_off(expression)) is not None:
+                # JAX's own derivative, which second derivatives use, would be zero times infinity.
+                value = jnp.where(self(flat) > 0, lax.stop_gradient(value), value)
+            self.known[expression] = value
         return self.known[expression]
 
     def _compute(self, expression: sp.Expr) -> Value:
@@ -100,7 +69,7 @@ class Lowering:
         if expression.is_Mul:
             return self._product(expression)
         if isinstance(expression, Power):
-            return self._power(expression.args[0], expression.args[1], finite=isinstance(expression, _SlopePower))
+            return self._power(expression.args[0], expression.args[1], finite=isinstance(expression, SlopePower))
         if expression.is_Pow:
             base = jnp.asarray(self(expression.base))
             return base ** (int(expression.exp) if expression.exp.is_Integer else self(expression.exp))
@@ -110,7 +79,8 @@ class Lowering:
 
     def _product(self, product: sp.Mul) -> Value:
         """With a true division, so that a quotient is rounded once."""
-        below = [factor for factor in product.args if factor.is_Pow and factor.exp.is_Integer and factor.exp < 0]
+        below = [it for it in product.args if it.is_Pow and it.exp.is_Integer and it.exp < 0]
+        below = [it for it in below if levelled_off(it) is None]
         above = [self(factor) for factor in product.args if factor not in below]
         value = reduce(operator.mul, above) if above else 1.0
         return value / reduce(operator.mul, (self(1 / factor) for factor in below)) if below else value

@@ -9,12 +9,26 @@ from collections.abc import Callable
 
 import sympy as sp
 
-from symid.compiler.lowering import Shared
+from symid.compiler.extremes import levelled_off
+from symid.compiler.nodes import Shared, Shift
 from symid.spec.functions import Branching, Lookup, Where
 
+Partials = dict[sp.Symbol, sp.Expr]
+Wanted = Callable[[sp.Symbol], bool]
 
-def partials(expression: sp.Expr, wanted: Callable[[sp.Symbol], bool]) -> dict[sp.Symbol, sp.Expr]:
+
+def partials(expression: sp.Expr, wanted: Wanted) -> Partials:
     """The derivatives by the `wanted` symbols, without those that are zero."""
+    return _partials(expression, wanted, {})
+
+
+def _partials(expression: sp.Expr, wanted: Wanted, known: dict[sp.Expr, Partials]) -> Partials:
+    if expression not in known:
+        known[expression] = _accumulated(expression, wanted, known)
+    return known[expression]
+
+
+def _accumulated(expression: sp.Expr, wanted: Wanted, known: dict[sp.Expr, Partials]) -> Partials:
     # Each node with the slopes by its parts, every node after all its parts.
     order: dict[sp.Expr, list[tuple[sp.Expr, sp.Expr]]] = {}
 
@@ -22,9 +36,8 @@ def partials(expression: sp.Expr, wanted: Callable[[sp.Symbol], bool]) -> dict[s
         if node.is_Atom:
             return node.is_Symbol and wanted(node)
         if node not in order:
-            if isinstance(node, Where | Branching | Lookup):
-                # The choice must stay outermost: a branch not taken may be infinite, and zero times that is NaN.
-                order[node] = [(it, node.diff(it)) for it in sorted(node.free_symbols, key=str) if wanted(it)]
+            if (chosen := _through_choice(node, wanted, known)) is not None:
+                order[node] = list(chosen.items())
             else:
                 order[node] = [(part, _slope(node, i)) for i, part in enumerate(node.args) if matters(part)]
         return bool(order[node])
@@ -39,6 +52,34 @@ def partials(expression: sp.Expr, wanted: Callable[[sp.Symbol], bool]) -> dict[s
             shares[part].append(outer * slope)
     found = {symbol: sp.Add(*shares[symbol]) for symbol in sorted(shares, key=str)}
     return {symbol: partial for symbol, partial in found.items() if partial != 0}
+
+
+def _through_choice(node: sp.Expr, wanted: Wanted, known: dict[sp.Expr, Partials]) -> Partials | None:
+    """The partials of a node that chooses between forms; None for any other.
+
+    The choice must stay outermost: the form not taken may be infinite, and zero times that is NaN.
+    """
+    if isinstance(node, Shift):
+        return {}
+    if isinstance(node, Lookup):
+        return {it: node.diff(it) for it in sorted(node.free_symbols, key=str) if wanted(it)}
+    if isinstance(node, Branching):
+        return _partials(node.branches(*node.args), wanted, known)
+    flat = levelled_off(node)
+    if flat is None and not isinstance(node, Where):
+        return None
+    parts = [_partials(part, wanted, known) for part in (node.args[1:] if flat is None else node.args)]
+    found = {}
+    for symbol in sorted(set().union(*parts), key=str):
+        inner = [part.get(symbol, sp.S.Zero) for part in parts]
+        if flat is None:
+            found[symbol] = node.func(node.args[0], *inner)
+        elif node.is_Pow:
+            # The square of a large divisor would overflow before the divisor does.
+            found[symbol] = Where(flat, 0, node.exp * node * Shared(inner[0] / node.base))
+        else:
+            found[symbol] = Where(flat, 0, sp.Add(*(_slope(node, i) * it for i, it in enumerate(inner) if it != 0)))
+    return found
 
 
 def _slope(node: sp.Expr, i: int) -> sp.Expr:

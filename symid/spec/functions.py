@@ -25,7 +25,7 @@ class Where(sp.Function):
 
     def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
         g, a, b = self.args
-        return Where(g, a.diff(symbol), b.diff(symbol))
+        return self.func(g, a.diff(symbol), b.diff(symbol))
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
         g, a, b = (printer._print(argument) for argument in self.args)

@@ -8,6 +8,7 @@ import sympy as sp
 
 from symid.spec.linearity import varying_symbols
 from symid.spec.model import Model
+from symid.spec.removable import with_limits
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,10 @@ def tangent(model: Model) -> Tangent:
     lengths = {delay.symbol: delay.length for delay in model.delays}
     matrices = {sp.S.Zero: sp.zeros(len(equations), len(columns))}
     for row, equation in enumerate(equations):
+        mended = with_limits(equation, frozenset(map(sp.Symbol, model.knowns)))
         for symbol in sorted(equation.free_symbols & {*columns, *sources}, key=str):
             matrix = matrices.setdefault(lengths.get(symbol, sp.S.Zero), sp.zeros(len(equations), len(columns)))
-            matrix[row, columns.index(sources.get(symbol, symbol))] += equation.diff(symbol).xreplace(sources)
+            matrix[row, columns.index(sources.get(symbol, symbol))] += mended.diff(symbol).xreplace(sources)
     varying = varying_symbols(model)
     # A jump has slope zero on both sides, so only the equation itself shows it.
     smooth = not any(part.args[0].free_symbols & varying for it in equations for part in it.atoms(sp.Function))
