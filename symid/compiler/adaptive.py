@@ -148,10 +148,10 @@ class AdaptiveSteps(Integrator):
             return States(h * slope.x, h * slope.rows)
 
         first, size = at(offset, states, memory.modes), lax.stop_gradient(h)
-        end, peaks, excesses = self._step(field, first.point, states, memory.peaks, size)
+        at_floor = size <= 1.01 * smallest
+        end, peaks, excesses = self._step(field, first.point, states, memory.peaks, size, at_floor)
         last = at(offset + h, end, memory.modes, -1.0)
         finite = jnp.isfinite(jnp.max(excesses)) & jnp.all(jnp.isfinite(end.x))
-        at_floor = size <= 1.01 * smallest
         taken = accurate = finite & ((jnp.max(excesses) <= 1) | at_floor)
         # A guard that oscillates could be stepped over unseen if steps grew quickly.
         growth = jnp.clip(0.85 * jnp.max(excesses) ** -0.2, 0.1, 3.0 if self.equations.modes else 8.0)
@@ -175,7 +175,7 @@ class AdaptiveSteps(Integrator):
         return states, memory._replace(step=step, peaks=peaks, trusted=trusted, status=status), done, aim
 
     def _step(
-        self, field: Field, point: Point, states: States, peaks: States, size: Value
+        self, field: Field, point: Point, states: States, peaks: States, size: Value, at_floor: Value
     ) -> tuple[States, States, Value]:
         """The end of a step, the peaks so far, and each state's error as a share of what is allowed."""
         matrix = size * self.equations.dynamics.matrix(point, self.bound.system.states) if self.implicit else None
@@ -188,7 +188,9 @@ class AdaptiveSteps(Integrator):
             * jnp.nan_to_num(jnp.array(self.equations.term_sizes.values(point)), posinf=0.0)
         )
         floor = lax.stop_gradient(jnp.maximum(self.floor, noise / self.tolerance))
-        end, error = try_step(field, states, allowed_error(peaks, floor, self.per_unknown, self.tolerance), matrix)
+        # In a step that is taken on trust, a state that grows from zero has no size for the iteration to settle in.
+        settled = allowed_error(peaks, floor, self.per_unknown, self.tolerance)
+        end, error = try_step(field, states, States(*(jnp.where(at_floor, jnp.inf, it) for it in settled)), matrix)
         peaks = jax.tree.map(lambda peak, y: jnp.maximum(peak, jnp.abs(y)), peaks, lax.stop_gradient(end))
         allowed = allowed_error(peaks, floor, self.per_unknown, self.tolerance)
         of_rows = jnp.max(jnp.abs(error.rows) / allowed.rows, axis=1, initial=0.0)

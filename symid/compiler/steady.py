@@ -1,55 +1,111 @@
-"""The equilibrium behind a `"steady"` initial value."""
+"""The equilibrium behind a `"steady"` initial value.
+
+Linearly implicit Euler steps, `(r I - A) d = f`, follow the dynamics from the guess. As `r` falls they turn into
+Newton's method. At a lone equilibrium, the derivatives solve `A S = -B`.
+
+If the dynamics conserve a total, `A` is singular and each total has an equilibrium of its own. The steps conserve it
+too, so they end at the one that belongs to the guess, and the derivatives are those of the steps themselves.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from symid.compiler.dense import matmul, solve
 from symid.compiler.lowering import Value
 
-# At given states: the slopes, their matrix by the states, and their rows.
-Balance = Callable[[Value], tuple[Value, Value, Value]]
+# At given states and rows: the slopes, their matrix by the states, and their rows.
+Balance = Callable[[Value, Value], tuple[Value, Value, Value]]
 
 _FOLLOWING_STEPS = 150
 _MOST_STEPS = 250
+# In roundings. A matrix that is singular but for rounding has a condition near one over a single one.
+_PRECISION = 1e4
 
 
-def equilibrium(balance: Balance, guess: Value) -> tuple[Value, Value]:
+class _Search(NamedTuple):
+    x: Value
+    rows: Value
+    previous: tuple[Value, Value]
+    damping: Value
+    steps: Value
+    found: Value
+    # Steps taken with the rows at rest too.
+    settled: Value
+
+
+def equilibrium(balance: Balance, guess: Value, zero_rows: Value) -> tuple[Value, Value]:
     """States and rows at equilibrium, or NaN when none is found.
 
-    Implicit Euler steps that keep growing follow the dynamics to a stable equilibrium and end as
-    Newton's method. If the dynamics lead nowhere, Newton's method starts again from the guess.
+    If the dynamics lead nowhere, Newton's method starts again from the guess, and may find an unstable one.
     """
-    identity = jnp.eye(len(guess))
-    precision = 1e4 * jnp.finfo(guess.dtype).eps
+    identity, precision = jnp.eye(len(guess)), _PRECISION * jnp.finfo(guess.dtype).eps
+    negligible = jnp.finfo(guess.dtype).tiny ** 0.25
 
-    def improve(carry: tuple[Value, ...]) -> tuple[Value, ...]:
-        x, previous, damping, count, _ = carry
-        following = count < _FOLLOWING_STEPS
-        x = jnp.where(count == _FOLLOWING_STEPS, guess, x)
-        slope, matrix, _ = lax.stop_gradient(balance(x))
+    def improve(at: _Search) -> _Search:
+        following = at.steps < _FOLLOWING_STEPS
+        x = jnp.where((at.steps == _FOLLOWING_STEPS) & ~at.found, guess, at.x)
+        (slope, matrix, drift), along = jax.linearize(lambda x: balance(x, at.rows), x)
         usable = jnp.all(jnp.isfinite(slope)) & jnp.all(jnp.isfinite(matrix))
-        damping = jnp.where(count == 0, 2 * jnp.max(jnp.abs(matrix)) + jnp.finfo(x.dtype).tiny ** 0.25, damping)
+        damping = lax.stop_gradient(jnp.where(at.steps == 0, 2 * jnp.max(jnp.abs(matrix)) + negligible, at.damping))
         # A step longer than the time of a growing mode would jump to the unstable equilibrium.
-        rate = jnp.where(following, jnp.maximum(damping, 2 * jnp.max(jnp.diag(matrix)) * (count < 100)), 0.0)
-        step = solve(rate * identity - matrix, slope[:, None])[:, 0]
-        size = matmul(jnp.abs(matrix), jnp.abs(x))
-        done = usable & (count > 0) & jnp.all(jnp.abs(slope) <= precision * size + jnp.finfo(x.dtype).tiny ** 0.25)
-        following_x = jnp.where(usable, x + step, (x + previous) / 2)
-        return (
-            jnp.where(done, x, following_x),
-            jnp.where(usable, x, previous),
-            damping * jnp.where(usable, 0.4, 2.0),
-            count + 1,
-            done,
+        growth = lax.stop_gradient(2 * jnp.max(jnp.diag(matrix)) * (at.steps < 100))
+        inverse = solve(jnp.where(following, jnp.maximum(damping, growth), 0.0) * identity - matrix, identity)
+        step = matmul(inverse, slope)
+        rows = at.rows + matmul(inverse, drift + along(step)[2])
+        found = usable & jnp.all(jnp.abs(slope) <= precision * matmul(jnp.abs(matrix), jnp.abs(x)) + negligible)
+        sizes = matmul(jnp.abs(matrix), jnp.abs(at.rows) + jnp.abs(x)[:, None] * (at.rows != 0) * precision)
+        settled = found & jnp.all(jnp.abs(drift) <= precision * sizes + negligible)
+        # Once found, a step into the unknown, such as the root of a negative number, is not taken.
+        moved = jnp.where(usable, x + step, jnp.where(at.found, at.previous[0], (x + at.previous[0]) / 2))
+        return _Search(
+            jnp.where(found & ~jnp.isfinite(moved), x, moved),
+            jnp.where(usable, rows, at.previous[1]),
+            jax.tree.map(lambda new, old: jnp.where(usable, new, old), (x, at.rows), at.previous),
+            damping * jnp.where(settled, 1.0, jnp.where(usable, 0.4, 2.0)),
+            at.steps + 1,
+            found | (at.found & ~usable),
+            jnp.where(settled, at.settled + 1, 0),
         )
 
-    start = (guess, guess, jnp.zeros((), guess.dtype), 0, False)
-    x, *_, done = lax.while_loop(lambda carry: ~carry[4] & (carry[3] < _MOST_STEPS), improve, start)
-    # One more Newton step, outside the loop, carries the derivatives that a Hessian needs.
-    slope, matrix, _ = balance(x)
-    polished = x - solve(matrix, slope[:, None])[:, 0]
-    x = jnp.where(jnp.all(jnp.isfinite(balance(polished)[0])), polished, jnp.where(jnp.isfinite(polished), x, jnp.nan))
-    _, matrix, rows = balance(x)
-    return jnp.where(done, x, jnp.nan), -solve(matrix, rows)
+    def unfinished(at: _Search) -> Value:
+        return (at.settled < 2) & (
+            at.steps < jnp.where(at.found & (at.steps <= _FOLLOWING_STEPS), _FOLLOWING_STEPS, _MOST_STEPS)
+        )
+
+    count = jnp.array(0)
+    start = _Search(guess, zero_rows, (guess, zero_rows), jnp.zeros((), guess.dtype), count, jnp.array(False), count)
+    end = lax.while_loop(unfinished, improve, start)
+    x, rows = end.previous
+    slope, matrix, _ = balance(lax.stop_gradient(x), zero_rows)
+    # A state that has died out may hide that the others could rest anywhere.
+    limit = balance(lax.stop_gradient(jnp.where(jnp.abs(x) < precision * jnp.abs(guess), 0.0, x)), zero_rows)[1]
+    limit = lax.stop_gradient(jnp.where(jnp.isfinite(limit), limit, matrix))
+    is_lone = jnp.sum(jnp.abs(solve(limit, identity)) * jnp.abs(limit.T)) < 10 / precision
+    lone = _polished(balance, lax.stop_gradient(x), solve(matrix, slope[:, None])[:, 0], zero_rows)
+    conserved = (end.settled > 0) & _keeps_totals(matrix, end.damping, guess, x)
+    x, rows = (jnp.where(is_lone, a, jnp.where(conserved, b, jnp.nan)) for a, b in zip(lone, (x, rows), strict=True))
+    return jnp.where(end.found, x, jnp.nan), rows
+
+
+def _polished(balance: Balance, x: Value, newton_step: Value, zero_rows: Value) -> tuple[Value, Value]:
+    """One step of Newton's method outside the loop also carries the derivatives that a Hessian needs."""
+    x = jnp.where(jnp.all(jnp.isfinite(balance(x - newton_step, zero_rows)[0])), x - newton_step, x)
+    _, matrix, rows = balance(x, zero_rows)
+    return x, -solve(matrix, rows)
+
+
+def _keeps_totals(matrix: Value, damping: Value, guess: Value, x: Value) -> Value:
+    """Whether `x` has the guess's totals. If not, the end depends on the path, as an epidemic's does, and is refused.
+
+    High powers of `r / (r I - A)` keep the directions in which the equilibrium can move, and lose all others.
+    """
+    identity = jnp.eye(len(x))
+    projector = solve(identity - matrix / damping, identity)
+    for _ in range(6):
+        projector = matmul(projector, projector)
+    room = 1e-6 * matmul(jnp.abs(projector), jnp.abs(x) + jnp.abs(guess)) + 1e-12 * jnp.abs(x - guess)
+    return jnp.all(jnp.abs(matmul(projector, x - guess)) <= room)

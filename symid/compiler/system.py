@@ -128,16 +128,17 @@ class Bound:
         if not steady:
             return completed((), ())
 
-        def balance(x: Value) -> tuple[Value, Value, Value]:
-            point = self.resting_point(completed(x, [self.zero_row] * len(steady)))
+        def balance(x: Value, own_rows: Value) -> tuple[Value, Value, Value]:
+            point = self.resting_point(completed(x, own_rows))
             slope, rows = (part[jnp.array(steady)] for part in self.evaluate(system.dynamics, point).stacked())
             matrix = system.dynamics.matrix(point, [system.states[i] for i in steady])[jnp.array(steady)]
             if system.model.kind == "discrete":
-                return slope - x, matrix - jnp.eye(len(steady)), rows
+                return slope - x, matrix - jnp.eye(len(steady)), rows - own_rows
             return slope, matrix, rows
 
         guesses = [system.model.states[i].guess for i in steady]
-        return completed(*equilibrium(balance, jnp.array([1.0 if guess is None else guess for guess in guesses])))
+        guess = jnp.array([1.0 if guess is None else guess for guess in guesses], self.zero_row.dtype)
+        return completed(*equilibrium(balance, guess, jnp.stack([self.zero_row] * len(steady))))
 
     def kicked(self, states: States, segment: Segment, signals: Point) -> States:
         """The states after the impulses that open the segment."""
