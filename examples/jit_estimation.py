@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 import symid
 
-signal = symid.Signal("multilevel", samples=600, dt=0.1, amplitude=5, hold=3.0, levels=11)
+signal = symid.Signal("multilevel", samples=1000, dt=0.1, amplitude=5, hold=3.0, levels=11)
 model = symid.compile("input_dependent_gain", signal.to_data())
 truth = jnp.array([1.2, 5.0, 2.5])
 
@@ -22,7 +22,7 @@ def estimate(measured):
     return jax.lax.fori_loop(0, 6, improve, jnp.array([1.5, 4.0, 2.0]))
 
 
-records = model.outputs(named(truth))[:, 0] + 0.2 * jax.random.normal(jax.random.key(0), (200, 600))
+records = model.outputs(named(truth))[:, 0] + 0.2 * jax.random.normal(jax.random.key(0), (200, 1000))
 estimates = jax.jit(jax.vmap(estimate))(records)
 for name, mean, spread in zip(model.parameter_names, estimates.mean(axis=0), estimates.std(axis=0), strict=True):
     print(f"{name}: {mean:.4f}, with a spread of {spread:.4f} over {len(records)} records")

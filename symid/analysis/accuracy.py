@@ -75,15 +75,15 @@ def accuracy(
     if (noise is not None or zero_input is not None) and len(levels) < len(names):
         raise SymidError(f"give a noise level for every output: {', '.join(names)}")
     measured = [experiment.outputs for experiment in objective.experiments]
-    grams, squares = sums_of_products(objective.layout, point.traces, objective.measured, measured)
+    grams, squares = sums_of_products(objective.layout, point.x, point.traces, objective.measured, measured)
     used = squares > 0
-    sizes = np.sqrt(squares[used] / objective.counts[used])
+    sizes = np.sqrt(squares[used] / objective.counts[used]) * objective.peaks[used]
     total = np.array([score.rmse for score in scores.values()])[used] / sizes
     is_split = len(levels) == len(names)
     of_noise = np.minimum(np.array([levels[name] for name in names])[used] / sizes, total) if is_split else total
     errn, errn_noise = (100 * float(np.sqrt(np.mean(part**2))) for part in (total, of_noise))
     errn_model = float(np.sqrt(max(errn**2 - errn_noise**2, 0.0))) if is_split else errn
-    least = np.where(point.x != 0, measures(relative_normed(grams, squares, point.x)).s_min_each, 0.0)
+    least = np.where(point.x != 0, measures(relative_normed(grams, squares, 1.0 * (point.x != 0))).s_min_each, 0.0)
     with np.errstate(divide="ignore", invalid="ignore"):
         spread, equivalent = errn_noise / least / np.sqrt(objective.counts[used].sum()), errn_model / least
     rows = zip(objective.layout.names, spread.tolist(), equivalent.tolist(), strict=True)

@@ -6,11 +6,11 @@ from typing import Any
 from symid.analysis import validation
 from symid.analysis.filters import FilterLike, filter_for, prefiltered
 from symid.analysis.result import Fit
-from symid.compiler.binding import experiment_for
+from symid.compiler.binding import experiments_for
 from symid.compiler.simulator import DEFAULT_TOLERANCE
-from symid.data.experiment import DataLike, several
+from symid.data.experiment import DataLike
 from symid.errors import require_choice
-from symid.estimation.estimate import Progress, Settings, estimate, time_objective
+from symid.estimation.estimate import Interrupted, Progress, Settings, estimate, time_objective
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
 
@@ -46,21 +46,26 @@ def fit(
     error_filter, prefilter: "lowpass:F", "highpass:F", "bandpass:F1:F2", or coefficients (b, a).
     integrator, tolerance: see `symid.compile`.
     progress: called with a line of text as the work goes on.
+
+    Ctrl-C raises a `KeyboardInterrupt` whose `result`, once there is one, is the best fit so far.
     """
     model = holding_all_but(load(model), only)
     settings = Settings(weights, method, loss, starts, seed, segments, integrator, tolerance, max_iterations)
-    experiments = [experiment_for(model, record) for record in several(data)]
+    experiments = experiments_for(model, data)
     # Read now, so that a fault in the validation data does not come to light after a long fit.
-    fresh = [experiment_for(model, record) for record in several(validate)] if validate is not None else []
+    fresh = experiments_for(model, validate, every_output=False) if validate is not None else []
     if prefilter is not None:
         experiments = prefiltered(model, experiments, prefilter)
     errors = None if error_filter is None else filter_for(error_filter, experiments)
-    solution = estimate(*time_objective(model, experiments, settings, errors), settings, progress or (lambda _: None))
-    result = Fit(model, solution, settings)
-    if fresh:
-        result.validation = validation.validate(
-            result, fresh, weights=weights, tolerance=tolerance, integrator=integrator
-        )
+    objective, guesses = time_objective(model, experiments, settings, errors)
+    result = estimate(objective, guesses, settings, progress, lambda solution: Fit(model, solution, settings))
+    try:
+        if fresh:
+            result.validation = validation.validate(
+                result, fresh, weights=weights, tolerance=tolerance, integrator=integrator
+            )
+    except KeyboardInterrupt:
+        raise Interrupted(result) from None
     return result
 
 

@@ -105,9 +105,12 @@ def fit_frequency(
     )
     objective = Objective(compared, [_Responder(dynamics, spectrum, path, scale)], Layout(compared, [0]), "none", loss)
     guesses = np.array([unknown.guess for unknown in compared.unknowns], float)
-    solution = estimate(objective, guesses, settings, progress or (lambda _: None))
     notes = [f"a frequency response does not depend on {listed(idle)}, so it is held"] if idle else []
-    return FrequencyFit(model, replace(solution, warnings=(*solution.warnings, *notes)), settings, spectrum, path)
+
+    def finish(solution: Solution) -> FrequencyFit:
+        return FrequencyFit(model, replace(solution, warnings=(*solution.warnings, *notes)), settings, spectrum, path)
+
+    return estimate(objective, guesses, settings, progress, finish)
 
 
 def _number(model: Model, what: str, name: str | None, signals: Iterable[Any]) -> int:

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 
 from symid.analysis.uncertainty import Uncertainty
+from symid.compiler.process import own_settings
 from symid.data.record import Array
 from symid.errors import require_choice
-from symid.estimation.optimiser import minimise
+from symid.estimation.objective import Point
+from symid.estimation.optimiser import Descent, Stop, minimise
+from symid.estimation.starts import RandomStarts
 from symid.summary import Result, Summary
 
-_MOST_STEPS = 40
+_MOST_STEPS = 60
+_RESTARTS = 12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -20,7 +24,7 @@ class Profile(Result):
     """`rises` is the rise of the cost, in units of the noise variance, at each of `values`.
 
     The interval ends where it passes `threshold`. An end that it never reaches is the unknown's
-    bound, or infinite; NaN means that the model could not be simulated that far.
+    bound, or infinite; NaN means that it could not be followed that far.
     """
 
     name: str
@@ -41,6 +45,7 @@ class Profile(Result):
         return Summary("", [text], self.warnings)
 
 
+@own_settings()
 def profile(uncertainty: Uncertainty, name: str, level: float) -> Profile:
     best = uncertainty.point
     objective, layout = best.objective, best.objective.layout
@@ -54,15 +59,34 @@ def profile(uncertainty: Uncertainty, name: str, level: float) -> Profile:
     else:
         reach, half = float(uncertainty.quantile(level)), abs(centre) or 1.0
     visited = {centre: 0.0}
+    guesses = np.array([x if it.guess is None else it.guess for it, x in zip(layout.parameters, best.x, strict=True)])
+    problem, starts = objective.problem(), RandomStarts(layout, best.x, seed=0)
+    # Where the search for the interval ended on an inner fit that had not converged.
+    unsure: list[float] = []
 
-    def depth_at(value: float, nearby: Array) -> tuple[float, Array]:
+    def refitted(value: float, start: Array, iterations: int) -> Descent[Point] | None:
+        x = np.where(held, value, start)
+        point = objective.evaluate(x)
+        return None if point is None else minimise(problem.holding(held, x), point, most_iterations=iterations)
+
+    def depth_of(descent: Descent[Point] | None) -> float:
         """The root of the rise, which is linear in the value for a linear model."""
-        x = np.where(held, value, nearby)
-        if (point := objective.evaluate(x)) is None:
-            return math.nan, nearby
-        point = minimise(objective.problem().holding(held, x), point, most_iterations=100).point
-        visited[value] = (point.cost - best.cost) / uncertainty.variance
-        return math.sqrt(max(visited[value], 0.0)), point.x
+        return math.nan if descent is None else math.sqrt(max(descent.point.cost - best.cost, 0) / uncertainty.variance)
+
+    def best_at(value: float, nearby: Array, expected: float) -> Descent[Point] | None:
+        """A rise past the threshold is believed at once only if it is converged, and no steeper than `expected`."""
+        found = refitted(value, nearby, 100)
+        trusted = found is not None and found.stop in (Stop.OPTIMUM, Stop.EXACT) and depth_of(found) <= expected
+        for number in range(0 if trusted else _RESTARTS):
+            if depth_of(found) < reach:
+                break
+            start = (best.x, guesses, nearby)[number % 3]
+            other = refitted(value, start if number < 2 else starts.around(start, 0.5, flips=0.3), 200)
+            if other is not None and not depth_of(found) <= depth_of(other):
+                found = other
+        if found is not None:
+            visited[value] = (found.point.cost - best.cost) / uncertainty.variance
+        return found
 
     def end(direction: int, bound: float) -> float:
         value, depth, x, step = centre, 0.0, best.x, min(half / 4, abs(centre) / 2 or math.inf)
@@ -70,20 +94,31 @@ def profile(uncertainty: Uncertainty, name: str, level: float) -> Profile:
             if value == bound:
                 return bound
             further = value + direction * step if step < abs(bound - value) else bound
-            new_depth, new_x = depth_at(further, x)
-            if new_depth >= reach and new_depth - depth <= 0.35 * reach:
+            # The symmetric interval says how fast the root of the rise would grow in a linear model.
+            found = best_at(further, x, 1.1 * reach * abs(further - centre) / half)
+            new_depth = depth_of(found)
+            if found and new_depth >= reach and (new_depth - depth <= 0.35 * reach or step < 1e-6 * half):
+                if not found.stop.converged:
+                    unsure.append(further)
                 return value + (further - value) * (reach - depth) / (new_depth - depth)
-            if not new_depth < reach:
+            if found is None or new_depth >= reach:
                 step = abs(further - value) / 2
                 continue
             step *= min(0.25 * reach / max(new_depth - depth, 1e-12), 2.0)
-            value, depth, x = further, new_depth, new_x
+            value, depth, x = further, new_depth, found.point.x
         if abs(value - centre) > 1e3 * abs(centre) or abs(bound - value) < 1e-3 * abs(bound - centre) < math.inf:
             return bound
-        return value if new_depth >= reach else math.nan
+        return math.nan
 
     interval = (end(-1, float(layout.lower[index])), end(1, float(layout.upper[index])))
     values = np.array(sorted(visited))
     rises = np.array([visited[value] for value in values])
-    better = [f"the profile of {name} found a better fit at {values[np.argmin(rises)]:.5g}; fit again from there"]
-    return Profile(name, centre, values, rises, reach**2, level, interval, tuple(better if rises.min() < -0.5 else ()))
+    warnings = [
+        f"the profile of {name} ends near {value:.5g} on a fit that did not converge, so the interval may be wider"
+        for value in unsure
+    ]
+    if rises.min() < -0.5:
+        warnings.append(
+            f"the profile of {name} found a better fit at {values[np.argmin(rises)]:.5g}; fit again from there"
+        )
+    return Profile(name, centre, values, rises, reach**2, level, interval, tuple(warnings))

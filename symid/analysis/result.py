@@ -23,6 +23,7 @@ from symid.data.record import Array
 from symid.errors import SymidError, listed, require_choice
 from symid.estimation.estimate import Settings, Solution
 from symid.estimation.quality import is_poor
+from symid.estimation.squares import root_mean_square
 from symid.spec.model import FittedRecord, Model
 from symid.spec.spelling import spell
 from symid.summary import Result, Summary, Table, rounded, show
@@ -118,7 +119,7 @@ class Fit(Result):
     @property
     def sse(self) -> float:
         """The sum of squared errors, unweighted."""
-        return sum(score.rmse**2 * score.samples for score in self.outputs.values() if score.samples)
+        return sum(score.rmse * score.rmse * score.samples for score in self.outputs.values() if score.samples)
 
     @property
     def aic(self) -> float:
@@ -131,7 +132,7 @@ class Fit(Result):
     def _criterion(self, price: float) -> float:
         """For independent Gaussian errors, with a variance of its own for each output."""
         used = [score for score in self.outputs.values() if score.samples]
-        deviance = sum(it.samples * (math.log(2 * math.pi * max(it.rmse**2, 1e-300)) + 1) for it in used)
+        deviance = sum(it.samples * (math.log(2 * math.pi) + 2 * math.log(max(it.rmse, 1e-300)) + 1) for it in used)
         return deviance + price * (len(self._layout) + len(used))
 
     @property
@@ -142,14 +143,18 @@ class Fit(Result):
     @property
     def covariance(self) -> Array:
         """Allowing for correlated residuals. Rows of unknowns that have no error bar are NaN."""
+        return self._covariance(1.0)
+
+    def _covariance(self, scales: Array | float) -> Array:
         usable = np.array([not self.parameters[name].status for name in self.names], bool)
-        return np.where(usable & usable[:, None], self._uncertainty.honest, np.nan)
+        return np.where(usable & usable[:, None], self._uncertainty.covariance(scales), np.nan)
 
     @property
     def correlations(self) -> Array:
-        spread = np.sqrt(np.diag(self.covariance))
+        scaled = self._covariance(self._uncertainty.norms)
+        spread = np.sqrt(np.diag(scaled))
         with np.errstate(invalid="ignore"):
-            return self.covariance / spread / spread[:, None]
+            return scaled / spread / spread[:, None]
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
@@ -168,7 +173,8 @@ class Fit(Result):
         self, *, parameter_weights: Mapping[str, float] | None = None, threshold: float = DEFAULT_THRESHOLD
     ) -> Sensitivity:
         traces = self._point.traces
-        sums = sums_of_products(self._layout, traces, self._objective.measured, [trace.outputs for trace in traces])
+        levels = [trace.outputs for trace in traces]
+        sums = sums_of_products(self._layout, self._point.x, traces, self._objective.measured, levels)
         return assess(self._layout, self._point.x, *sums, list(self.outputs), parameter_weights, threshold)
 
     def accuracy(
@@ -185,7 +191,7 @@ class Fit(Result):
         weighting, found = self._objective.weighting, []
         # Of each output, as a share of its value where the noise grows with it.
         relative = weighting.logarithmic | weighting.proportional
-        shares = [np.sqrt(np.mean(part**2)) for part in self._point.residuals_by_output()] * weighting.noise
+        shares = [root_mean_square(part) for part in self._point.residuals_by_output()] * weighting.noise
         noise = np.where(relative, shares, [score.rmse for score in self.outputs.values()])
         noise *= np.sqrt(self._objective.counts.sum() / max(self._uncertainty.freedom, 1))
         for trace, columns in zip(self._point.traces, self._layout.columns, strict=True):

@@ -10,6 +10,7 @@ import numpy as np
 from symid.analysis.colour import autocovariance, lagged_products
 from symid.data.record import Array
 from symid.estimation.objective import Point, Responder
+from symid.estimation.squares import root_mean_square
 from symid.summary import Cell, Result, Summary, Table, rounded
 
 _BAND = 2.576
@@ -59,11 +60,9 @@ def comparisons(point: Point) -> list[Comparison]:
 
 
 def scores(point: Point, initial_state: str, kind: str = "simulation") -> dict[str, Score]:
-    records, found = comparisons(point), {}
-    measured, errors = np.concatenate([it.measured for it in records]), np.concatenate([it.errors for it in records])
-    for output, y, error in zip(point.objective.model.outputs, measured.T, errors.T, strict=True):
-        y, error = y[np.isfinite(y)], error[np.isfinite(y)]
-        rmse, spread, size = (math.sqrt(np.mean(x**2)) for x in (error, y - y.mean(), y)) if len(y) else [math.nan] * 3
+    found = {}
+    for output, (y, error) in zip(point.objective.model.outputs, point.errors_by_output(), strict=True):
+        rmse, spread, size = map(root_mean_square, (error, y - y.mean(), y)) if len(y) else [math.nan] * 3
         fit, errn = 100 * (1 - rmse / spread) if spread else math.nan, 100 * rmse / size if size else math.nan
         found[output.name] = Score(rmse, fit, errn, len(y), output.unit, kind, initial_state)
     return found

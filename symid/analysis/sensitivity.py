@@ -139,21 +139,34 @@ def sensitivity(
     warnings = [*(note for it in experiments for note in it.notes), *(text for _, texts in runs for text in texts)]
     traces, names = [trace for trace, _ in runs], [output.name for output in model.outputs]
     # An output counts where it was measured, or everywhere if it was not measured at all.
-    masks = [np.isfinite(it.outputs) | np.isnan(it.outputs).all(axis=0) for it in experiments]
-    grams, squares = sums_of_products(layout, traces, masks, [trace.outputs for trace in traces])
-    return assess(layout, layout.gather(values), grams, squares, names, parameter_weights, threshold, warnings)
+    never = np.all([np.isnan(it.outputs).all(axis=0) for it in experiments], axis=0)
+    masks = [
+        (np.isfinite(it.outputs) | never | np.isnan(it.outputs).all()) & np.isfinite(trace.outputs)
+        for it, trace in zip(experiments, traces, strict=True)
+    ]
+    x = layout.gather(values)
+    grams, squares = sums_of_products(layout, x, traces, masks, [trace.outputs for trace in traces])
+    return assess(layout, x, grams, squares, names, parameter_weights, threshold, warnings)
 
 
 def sums_of_products(
-    layout: Layout, traces: Sequence[Trace], masks: Sequence[Array], levels: Sequence[Array]
+    layout: Layout, values: Array, traces: Sequence[Trace], masks: Sequence[Array], levels: Sequence[Array]
 ) -> tuple[Array, Array]:
-    """For each output, `J'J` and the sum of the squared `levels`."""
+    """For each output, `J'J` and the sum of the squared `levels`.
+
+    To keep the squares in range, an output is measured in its peak, and an unknown in its value unless that is zero.
+    """
     grams, squares = np.zeros((masks[0].shape[1], len(layout), len(layout))), np.zeros(masks[0].shape[1])
+    sizes = np.where(values != 0, values, 1.0)
+    peaks = np.max(
+        [np.abs(level).max(0, where=mask, initial=1e-300) for level, mask in zip(levels, masks, strict=True)], 0
+    )
     for columns, trace, mask, level in zip(layout.columns, traces, masks, levels, strict=True):
         for o, rows in enumerate(mask.T):
-            jacobian = trace.jacobian[slice(None) if rows.all() else rows, o]
-            grams[o][columns[:, None], columns] += jacobian.T @ jacobian
-            squares[o] += np.sum(level[rows, o] ** 2)
+            if peaks[o] > 1e-300:
+                jacobian = trace.jacobian[slice(None) if rows.all() else rows, o] * (sizes[columns] / peaks[o])
+                grams[o][columns[:, None], columns] += jacobian.T @ jacobian
+                squares[o] += np.sum((level[rows, o] / peaks[o]) ** 2)
     return grams, squares
 
 
@@ -179,7 +192,7 @@ def assess(
         notes.append(f"{listed(silent)} stay(s) at zero and cannot be normed, so the measures leave it out")
     if zero := [name for name, value in zip(layout.names, values, strict=True) if value == 0]:
         notes.append(f"a value of zero has no relative change, so the scale of {listed(zero)} is set to make S_i 1")
-    hessian = relative_normed(grams, squares, values) * weights * weights[:, None]
+    hessian = relative_normed(grams, squares, 1.0 * (values != 0)) * weights * weights[:, None]
     return Sensitivity.of_hessian(hessian, layout.names, threshold, notes)
 
 

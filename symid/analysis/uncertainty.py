@@ -1,5 +1,6 @@
 """The covariance of the estimates, and the directions in which the data says nothing."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -14,9 +15,10 @@ LEVEL = 0.95
 
 
 class Uncertainty:
-    """`white` is the textbook covariance.
+    """The textbook covariance is `variance * B B'`, and the honest one `variance * B inflation B'`.
 
-    `honest` also allows for correlated residuals and a measured operating point.
+    The latter also allows for correlated residuals and a measured operating point. Neither is formed on the way to a
+    standard error, because the variance of an unknown near 1e-170 is too small for a number.
     """
 
     def __init__(self, point: Point) -> None:
@@ -24,7 +26,7 @@ class Uncertainty:
         weighting = objective.weighting
         robust = weighting.loss != "squares"
         triangle = triangle_of(lambda: point.blocks(robust=False), len(point.x)) if robust else point.triangle
-        self.norms = np.where(triangle.norms > 1e-150, triangle.norms, 1.0)
+        self.norms = np.where(triangle.norms > 1e-300, triangle.norms, 1.0)
         _, values, vectors = np.linalg.svd(triangle.factor / self.norms)
         kept = values > max(RANK_TOLERANCE, 0.01 * objective.precision)
         self.condition = float(1 / values[-1]) if kept.all() and len(values) else np.inf if len(values) else 1.0
@@ -45,7 +47,6 @@ class Uncertainty:
         elif not objective.depends_on_noise and not stated:
             self.variance = point.cost / self.freedom
         self._basis = vectors[kept].T / values[kept] / self.norms[:, None]
-        self.white = self.variance * self._basis @ self._basis.T
 
     def is_determined(self, gradient: Array) -> bool:
         """Whether a function of the unknowns with this gradient is the same all along the directions that
@@ -54,7 +55,7 @@ class Uncertainty:
         if not len(self._null):
             return True
         scaled = gradient / self.norms
-        return bool(np.linalg.norm(self._null @ scaled) <= 1e-4 * np.linalg.norm(scaled))
+        return math.hypot(*self._null @ scaled) <= 1e-4 * math.hypot(*scaled)
 
     @cached_property
     def _series(self) -> list[list[Array]]:
@@ -84,28 +85,33 @@ class Uncertainty:
         return float(max((it[1] / it[0] for it in covariances), key=abs, default=0.0))
 
     @cached_property
-    def honest(self) -> Array:
+    def _inflation(self) -> Array:
         point, objective = self.point, self.point.objective
         levels = {level.signal for level in objective.model.rest_levels}
         resting = [o for o, output in enumerate(objective.model.outputs) if output.name in levels]
         if not self._basis.size or not (self.is_coloured or resting):
-            return self.white
+            return np.eye(self._basis.shape[1])
         series: list[list[colour.Series]] = [[] for _ in self.orders]
         total = np.zeros((self._basis.shape[1],) * 2)
         for k, columns in enumerate(objective.layout.columns):
             basis = point.weighted(k, point.traces[k].jacobian @ self._basis[columns])
             for o, rows in enumerate(objective.measured[k].T):
-                series[o].append(
-                    (self._series[o][k], basis[rows, o] if not rows.all() else np.ascontiguousarray(basis[:, o]))
-                )
+                if rows.any():
+                    part = np.ascontiguousarray(basis[:, o]) if rows.all() else basis[rows, o]
+                    series[o].append((self._series[o][k], part))
             for o in resting:
                 # The operating point is a mean of a few noisy samples, and its error shifts every residual alike.
                 shift = basis[:, o].sum(axis=0)
                 total += np.outer(shift, shift) / (1 if self.orders[o] else rows_at_rest(objective.experiments[k]))
         # Correlation is never taken as a reason for a narrower interval.
         values, vectors = np.linalg.eigh(colour.inflation(series, self.orders, len(total)))
-        total += vectors * np.maximum(values, 1.0) @ vectors.T
-        return self.variance * self._basis @ total @ self._basis.T
+        return total + vectors * np.maximum(values, 1.0) @ vectors.T
+
+    def covariance(self, scales: Array | float = 1.0) -> Array:
+        """The honest covariance of the unknowns times `scales`."""
+        basis = (self._basis.T * scales).T
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.variance * basis @ self._inflation @ basis.T
 
     def quantile(self, level: float, widening: Array | float = 1.0) -> Array:
         """Student's. Correlated residuals, which widen a variance, hold that many times fewer independent values."""
@@ -116,7 +122,11 @@ class Uncertainty:
 
     def spreads(self, gradient: Array, level: float = LEVEL) -> tuple[Array, Array, Array]:
         """For gradients along the last axis: the textbook standard error, the honest one, and half the interval."""
-        white, honest = (np.sum(gradient @ covariance * gradient, axis=-1) for covariance in (self.white, self.honest))
         with np.errstate(all="ignore"):
-            widening = np.where(white > 0, honest / white, 1.0) if self.is_coloured else 1.0
-            return np.sqrt(white), np.sqrt(honest), self.quantile(level, widening) * np.sqrt(honest)
+            projected = gradient @ self._basis
+            length = np.hypot.reduce(projected, axis=-1, initial=0.0)
+            direction = projected / np.where(length > 0, length, 1.0)[..., None]
+            widening = np.where(length > 0, np.sum(direction @ self._inflation * direction, axis=-1), 1.0)
+            white = np.sqrt(self.variance) * length
+            honest = white * np.sqrt(widening)
+            return white, honest, self.quantile(level, widening if self.is_coloured else 1.0) * honest

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 
 from symid.analysis.scores import Comparison, ResidualTests, Score, comparisons, residual_tests, score_tables, scores
-from symid.compiler.binding import experiment_for, suggested_value
+from symid.compiler.binding import experiments_for, suggested_value
 from symid.compiler.compiled import require_values
+from symid.compiler.process import own_settings
 from symid.compiler.simulator import DEFAULT_TOLERANCE
-from symid.data.experiment import DataLike, several
+from symid.data.experiment import DataLike
 from symid.errors import listed
 from symid.estimation.estimate import Settings, failure_at, settle, time_objective
 from symid.estimation.optimiser import minimise
+from symid.estimation.search import Search
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
+from symid.spec.tangent import tangent
 from symid.summary import Result, Summary
 
 
@@ -50,6 +53,7 @@ def initial_state_in_words(model: Model, how: str) -> str:
     return text + (", operating point from the first samples" if model.rest_levels else "")
 
 
+@own_settings()
 def validate(
     model: ModelLike,
     data: DataLike | Sequence[DataLike],
@@ -61,7 +65,7 @@ def validate(
     """Score a fit, or a model at its guesses. Only unknown initial states and operating points are fitted again."""
     model = load(model)
     settings = Settings(weights, integrator=integrator, tolerance=tolerance)
-    experiments = [experiment_for(model, record) for record in several(data)]
+    experiments = experiments_for(model, data, every_output=False)
     objective, guesses = time_objective(model, experiments, settings)
     layout, held = objective.layout, ~objective.layout.of_record
     require_values(model, np.where(held, guesses, 0.0)[layout.columns[0]])
@@ -72,16 +76,20 @@ def validate(
         ]
     )
     guesses = np.clip(np.nan_to_num(guesses, nan=1.0), layout.lower, layout.upper)
-    starts = [guesses, np.clip(np.where(np.isnan(shown), guesses, shown), layout.lower, layout.upper)]
-    points = [
-        point for x in starts[: 1 + (starts[0] != starts[1]).any()] if (point := objective.evaluate(x, trial=False))
-    ]
-    if not points:
+    starts = [guesses, np.clip(np.where(np.isnan(shown) | held, guesses, shown), layout.lower, layout.upper)]
+    layout.hold(held, guesses)
+    search = Search(objective, starts[1], starts[1], settings.seed)
+    search.problem = replace(search.problem, freedom=objective.counts.sum() - (~held).sum())
+    for x in starts[: 1 + (starts[0] != starts[1]).any()]:
+        if point := objective.evaluate(x, trial=False):
+            search.consider(minimise(search.problem, point))
+    if search.best is None:
         raise failure_at(objective, guesses, "for validation")
-    problem = replace(objective.problem().holding(held, guesses), freedom=objective.counts.sum() - (~held).sum())
-    descent, warnings = settle(
-        min((minimise(problem, it) for it in points), key=lambda it: it.point.cost), settings, held
-    )
+    if any(it.name.endswith("(0)") for it in model.record_parameters) and not tangent(model).is_linear:
+        search.run(None, lambda _: None)
+    descent, warnings = settle(search.best, settings, held)
+    if search.tried > 4 and search.outcome().agreed == 1:
+        warnings.append(f"only one of {search.tried} starts found this initial state, so a better one may exist")
     if not descent.stop.converged:
         warnings.append(f"the initial state for validation may not be the best: {descent.stop.value}")
     if varying := [it.name for it in model.parameters if it.per_experiment and not it.fixed]:

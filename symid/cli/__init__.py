@@ -1,15 +1,19 @@
 """The command line: arguments in, results out. Commands import the mathematics only when they run."""
 
+import contextlib
 import importlib
+import os
+import sys
 from collections.abc import Sequence
 
 import typer
 
 from symid import __version__
 from symid.cli.options import with_groups_expanded
-from symid.cli.output import PRINTED, complain
+from symid.cli.output import INTERRUPTED, PRINTED, complain
 from symid.cli.streams import guarded
 from symid.errors import SymidError
+from symid.interrupts import interruptible
 
 # Each is a module here with a function of the same name.
 _COMMANDS = (
@@ -50,12 +54,27 @@ def _root(
 ) -> None:
     """Turn measurements into models that engineers can trust. Start with: symid demo
 
-    Exit status: 0 done; 1 ran but did not converge; 2 bad input, or an output could not be written.
+    Exit status: 0 done; 1 ran but did not converge; 2 bad input, or an output could not be written; 130 interrupted.
     """
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status."""
+    """Run a command and return its exit status. Without `arguments`, the command is the whole process."""
+    try:
+        with interruptible(patient=arguments is not None):
+            status = _run(arguments)
+    except KeyboardInterrupt:
+        status = INTERRUPTED
+    if status == INTERRUPTED and arguments is None:
+        # XLA may still be compiling, and would crash an orderly end.
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(OSError, ValueError, AttributeError):
+                stream.flush()
+        os._exit(status)
+    return status
+
+
+def _run(arguments: Sequence[str] | None) -> int:
     # A message that cannot be shown is no reason to give up the work.
     with guarded("stderr", None):
         try:

@@ -7,7 +7,7 @@ from symid.cli.output import progress, say
 def demo(*, outputs: Outputs) -> None:
     """Fit a bundled model to a measured step test of a distillation column."""
     outputs.check([])
-    with progress("Loading") as show:
+    with outputs.keeping_best(), progress("Loading") as show:
         from symid.analysis.fitting import fit
         from symid.data.reading import read_data
         from symid.spec.loading import bundled_folder, load

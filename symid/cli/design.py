@@ -102,7 +102,7 @@ def design(
     )
     unsuited |= {"--rate": limits.rate} if signal != "free-form" else {}
     unsuited |= {"--device, --store and the like": running != batches.Running()} if optimised else {}
-    if given := [option for option, value in unsuited.items() if value]:
+    if given := [option for option, value in unsuited.items() if value or isinstance(value, float)]:
         raise SymidError(f"{listed(given)} cannot be used with --signal {signal}")
     result: Any
     with progress("Compiling the model") as show, running.keywords() as keywords:

@@ -1,6 +1,8 @@
 """`symid fit`."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,7 +10,7 @@ import typer
 
 from symid.cli import options
 from symid.cli.delivery import Delivery
-from symid.cli.output import Extras, progress, warn
+from symid.cli.output import progress, warn
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
 from symid.errors import SymidError, require_choice
@@ -60,15 +62,30 @@ class Outputs:
         for name in self.profile:
             require_choice("unknown", name.partition("[")[0], dict.fromkeys(names))
 
+    @contextmanager
+    def keeping_best(self) -> Iterator[None]:
+        """Around a fit: after Ctrl-C, the best so far is reported and saved."""
+        try:
+            yield
+        except KeyboardInterrupt as stop:
+            if (result := getattr(stop, "result", None)) is not None:
+                with suppress(typer.Exit):
+                    replace(self, profile=None, details=False).deliver(result)
+            raise
+
     def deliver(self, result: "Fit", **noise: Any) -> None:
         # The analyses can take longer than the fit, so its files come first, unless they are printed too.
         save_first = not any(is_stream(target) for target in (self.save, self.save_model) if target)
         with Delivery() as delivery:
             if save_first:
                 self._save(result, delivery)
-            delivery.result(result, self.json, self._analyses(result, noise, delivery))
-            if not save_first:
-                self._save(result, delivery)
+            extras: dict[str, Any] = {}
+            try:
+                self._analyse(result, noise, delivery, extras)
+            finally:
+                delivery.result(result, self.json, extras)
+                if not save_first:
+                    self._save(result, delivery)
             if self.plot:
                 from symid.report import plots
 
@@ -89,8 +106,8 @@ class Outputs:
                 save_fit(result, self.save)
         delivery.model(self.save_model, result)
 
-    def _analyses(self, result: "Fit", noise: dict[str, Any], delivery: Delivery) -> Extras:
-        extras: dict[str, Any] = {}
+    def _analyse(self, result: "Fit", noise: dict[str, Any], delivery: Delivery, extras: dict[str, Any]) -> None:
+        """Fills `extras` as it goes, so that Ctrl-C loses only the analysis in hand."""
         with progress("Analysing the fit"):
             if result.names and (self.details or noise):
                 with delivery.attempt("the accuracy"):
@@ -103,7 +120,6 @@ class Outputs:
                 for name in result.names if "all" in self.profile else self.profile:
                     with delivery.attempt(f"--profile {name}"):
                         extras["profiles"][name] = result.profile(name)
-        return extras
 
 
 def _noise_levels(model: "Model", noise: list[str] | None, quiet: "Data | None") -> dict[str, Any]:
@@ -167,7 +183,7 @@ def fit(
         )
     levels = _noise_levels(loaded, noise, reading.read(zero_input) if zero_input else None)
     outputs.check_profiles(loaded, only, segments)
-    with progress("Loading") as show:
+    with outputs.keeping_best(), progress("Loading") as show:
         from symid.analysis import fitting
 
         result = fitting.fit(

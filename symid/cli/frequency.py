@@ -46,7 +46,7 @@ def frequency(
         loaded = options.load_model(model, settings)
     outputs.check_profiles(loaded, only)
     source, _, target = path.partition(":")
-    with progress("Loading") as show:
+    with outputs.keeping_best(), progress("Loading") as show:
         from symid.analysis.frequency import fit_frequency
 
         result = fit_frequency(

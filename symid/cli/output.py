@@ -11,6 +11,8 @@ from symid.summary import Result, printable, wrapped
 Extras = Mapping[str, Result | Mapping[str, Result]]
 
 PRINTED = "standard output"
+# The exit status after Ctrl-C.
+INTERRUPTED = 130
 _SECONDS_BETWEEN_LOG_LINES = 10
 
 

@@ -42,11 +42,13 @@ class Reading:
 
         return read_data(source, **self._settings())
 
-    def rows(self, names: Sequence[str]) -> Iterator[tuple[float, ...]]:
+    def rows(self, names: Sequence[str], unfilled: Sequence[str]) -> Iterator[tuple[float, ...]]:
         """The values of `names` in each line of standard input, as it arrives."""
         from symid.data.stream import read_rows
 
-        return read_rows(getattr(sys.stdin, "buffer", sys.stdin), names, warn=warn, **self._settings())
+        return read_rows(
+            getattr(sys.stdin, "buffer", sys.stdin), names, warn=warn, unfilled=unfilled, **self._settings()
+        )
 
     def _settings(self) -> dict[str, Any]:
         settings = dict(vars(self))

@@ -220,7 +220,8 @@ def _lines(live: "Live", reading: Reading) -> Iterator[str]:
 def _answers(live: "Live", reading: Reading) -> Iterator[list[float]]:
     tracker = live.tracker
     timed = tracker._clocked or reading.dt is not None
-    for count, row in enumerate(reading.rows(["t"] * timed + [*tracker.inputs, *tracker.outputs])):
+    names = ["t"] * timed + [*tracker.inputs, *tracker.outputs]
+    for count, row in enumerate(reading.rows(names, [*tracker._structure.impulses, *tracker.outputs])):
         yield live.take(row[0] if timed else float(count), row[timed:]).tolist()
 
 

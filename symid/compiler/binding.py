@@ -1,22 +1,43 @@
 """A record of data, matched to a model and laid out as a program's arguments."""
 
 import hashlib
+from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from symid.compiler.timeline import Record
-from symid.data.experiment import DataLike, Experiment, as_experiment
+from symid.data.experiment import DataLike, Experiment, as_experiment, several
 from symid.data.record import Array
 from symid.errors import DataError
 from symid.spec.model import FittedRecord, Model
 
 
-def experiment_for(model: Model, data: DataLike, need_outputs: bool = True) -> Experiment:
+def experiments_for(model: Model, data: DataLike | Sequence[DataLike], every_output: bool = True) -> list[Experiment]:
+    """A record may lack the column of an output. With `every_output`, some other record must then have it."""
+    names, records = [output.name for output in model.outputs], several(data)
+    experiments = [experiment_for(model, record, optional=names) for record in records]
+    if every_output:
+        measured = np.any([np.isfinite(it.outputs).any(axis=0) for it in experiments], axis=0)
+        if not measured.all():
+            # A name that no file has is more likely a slip than an intention; this names the columns.
+            experiment_for(model, experiments[0].data, optional=list(compress(names, measured)))
+    return experiments
+
+
+def experiment_for(model: Model, data: DataLike, need_outputs: bool = True, optional: Sequence[str] = ()) -> Experiment:
     inputs, outputs = ([signal.name for signal in signals] for signals in (model.inputs, model.outputs))
     experiment = data
     if not isinstance(data, Experiment):
         experiment = as_experiment(
-            data, inputs, outputs, need_time=model.needs_time, need_outputs=need_outputs, dt=model.sample_time
+            data,
+            inputs,
+            outputs,
+            need_time=model.needs_time,
+            need_outputs=need_outputs,
+            dt=model.sample_time,
+            impulses=[signal.name for signal in model.inputs if signal.hold == "impulse"],
+            optional=optional,
         )
     if model.kind == "discrete" and model.sample_time:
         intervals = np.diff(experiment.elapsed)

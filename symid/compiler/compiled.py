@@ -14,11 +14,12 @@ from symid.compiler import xla
 from symid.compiler.binding import experiment_for, fitted_record, suggested_value
 from symid.compiler.failure import failure
 from symid.compiler.lowering import Value
+from symid.compiler.process import plain_promotion, require_64_bits
 from symid.compiler.program import assemble
 from symid.compiler.simulator import DEFAULT_TOLERANCE, Simulator
 from symid.data.experiment import DataLike, Experiment
 from symid.data.record import Array
-from symid.errors import DataError, ModelError, SymidError, did_you_mean, listed
+from symid.errors import DataError, ModelError, SimulationError, SymidError, did_you_mean, listed
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
 
@@ -73,12 +74,11 @@ class Compiled:
     def outputs(self, parameters: Parameters = None) -> jax.Array:
         """The simulated outputs: (samples, outputs)."""
         values = self._vector(parameters)
-        return self._now(values, 0) if self._is_concrete(values) else self._traceable[0](values)
+        return self._now(values)[0] if self._is_concrete(values) else self._traceable[0](values)
 
     def jacobian(self, parameters: Parameters = None) -> jax.Array:
         """The derivatives of the outputs: (samples, outputs, parameters)."""
-        values = self._vector(parameters)
-        return self._now(values, 1) if self._is_concrete(values) else self._traceable[1](values)[1]
+        return self._with_jacobian(self._vector(parameters))[1]
 
     def cost(self, parameters: Parameters = None) -> jax.Array:
         """Half the sum of squared differences from the measured outputs. Blank cells do not count."""
@@ -86,18 +86,28 @@ class Compiled:
 
     def gradient(self, parameters: Parameters = None) -> jax.Array:
         """The gradient of `cost`: (parameters,)."""
-        outputs, jacobian = self._traceable[1](self._vector(parameters))
+        outputs, jacobian = self._with_jacobian(self._vector(parameters))
         return jnp.einsum("no,nop->p", self._errors(outputs), jacobian)
 
     def gauss_newton(self, parameters: Parameters = None) -> jax.Array:
         """`J'J` over the measured cells: (parameters, parameters)."""
-        jacobian = jnp.where(self._measured[..., None], self.jacobian(parameters), 0.0)
-        return jnp.einsum("nop,noq->pq", jacobian, jacobian)
+        return self._gram(self.jacobian(parameters))
 
     def hessian(self, parameters: Parameters = None) -> jax.Array:
         """The full Hessian of `cost`: (parameters, parameters)."""
-        second = self._traceable[2](self._vector(parameters))
-        return self.gauss_newton(parameters) + jnp.einsum("no,nopq->pq", self._errors(self.outputs(parameters)), second)
+        values = self._vector(parameters)
+        (outputs, jacobian), second = self._with_jacobian(values), self._traceable[2](values)
+        hessian = self._gram(jacobian) + jnp.einsum("no,nopq->pq", self._errors(outputs), second)
+        if not isinstance(hessian, jax.core.Tracer) and not np.isfinite(hessian).all():
+            raise SimulationError(f"{self._model.label}: a second derivative is not a finite number with these values")
+        return hessian
+
+    def _with_jacobian(self, values: Value) -> tuple[Value, Value]:
+        return self._now(values) if self._is_concrete(values) else self._traceable[1](values)
+
+    def _gram(self, jacobian: Value) -> Value:
+        jacobian = jnp.where(self._measured[..., None], jacobian, 0.0)
+        return jnp.einsum("nop,noq->pq", jacobian, jacobian)
 
     @cached_property
     def _measured(self) -> np.ndarray:
@@ -114,6 +124,7 @@ class Compiled:
         return isinstance(values, np.ndarray)
 
     def _vector(self, parameters: Parameters) -> Value:
+        require_64_bits()
         if not isinstance(parameters, Mapping | None):
             raise SymidError(f"parameters are given as a dict of names and values, not as {type(parameters).__name__}")
         given = dict(zip(self.parameter_names, self._guesses.tolist(), strict=True))
@@ -133,33 +144,42 @@ class Compiled:
         require_values(self._model, np.where([name in (parameters or {}) for name in given], 0.0, self._guesses))
         return jnp.stack([jnp.asarray(value, float) for value in given.values()])
 
-    def _now(self, values: Array, part: int) -> jax.Array:
+    def _now(self, values: Array) -> tuple[Value, Value]:
         trace = self._simulator.run(values)
         if not trace.ok:
             raise failure(self._simulator, values, trace, "with these values")
-        whole = trace.padded[part]
-        return whole if len(whole) == self._count else jax.device_put(trace[part], may_alias=True)
+        if trace.padded and len(trace.padded[0]) == self._count:
+            return trace.padded[0], trace.padded[1]
+        return jax.device_put(trace[:2], may_alias=True)
 
     @cached_property
     def _traceable(self) -> tuple[Callable[[Value], Any], ...]:
         """Outputs, outputs with Jacobian, and second derivatives. Each is the derivative rule of the one before."""
         simulator, count = self._simulator, self._count
-        kernel = simulator.program(simulator.integrator).kernel_anywhere
+        kernel = simulator.program(simulator.integrator).kernel_anywhere and xla.has_one_kernel(jax.default_backend())
         controls, recipe = simulator.controls(), simulator.recipe()
+
+        def mended(slopes: Value) -> Value:
+            if simulator.needed.all():
+                return slopes
+            needed = simulator.needed.reshape(*simulator.needed.shape, *[1] * (slopes.ndim - 2))
+            return jnp.where(needed | jnp.isfinite(slopes), slopes, 0.0)
 
         def traced(as_kernel: bool, **changes: bool) -> Callable[[Value], Any]:
             def simulate(values: Value) -> Any:
                 run = assemble(self._model, simulator.recipe(recipe.integrator, **changes))
-                kept, status = (xla.one_kernel(run) if as_kernel else run)(
-                    values, *jax.tree.map(jnp.asarray, (simulator.knowns, simulator.record, controls))
-                )
-                return tuple(part[:count] * jnp.where(status[0] == 0, 1.0, jnp.nan) for part in kept)
+                with plain_promotion():
+                    (outputs, rows), status = (xla.one_kernel(run) if as_kernel else run)(
+                        values, *jax.tree.map(jnp.asarray, (simulator.knowns, simulator.record, controls))
+                    )
+                    failed = jnp.where(status[0] == 0, 1.0, jnp.nan)
+                    return outputs[:count] * failed, mended(rows[:count]) * failed
 
             # A kernel is fastest one member at a time.
             return jax.jit(sequential_vmap(simulate) if as_kernel else simulate)
 
         values_only, with_rows, curved = traced(kernel, rows=False), traced(kernel), traced(False, curvature=True)
-        second = jax.jit(jax.jacfwd(lambda values: curved(values)[1]))
+        second = jax.jit(lambda values: mended(jax.jacfwd(lambda values: curved(values)[1])(values)))
         both, outputs = (
             jax.custom_jvp(lambda values: with_rows(values)),
             jax.custom_jvp(lambda values: values_only(values)[0]),

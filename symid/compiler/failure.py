@@ -28,7 +28,7 @@ def _cause(simulator: Simulator, values: Array, trace: Trace) -> str:
         ("the output '{}'", trace.outputs),
         ("a derivative of the output '{}'", trace.jacobian.sum(axis=2)),
     ):
-        if len(bad := np.argwhere(~np.isfinite(array))):
+        if len(bad := np.argwhere(~np.isfinite(array) & simulator.needed)):
             row, column = bad[0]
             place = f"t = {time[row]:.10g}" if model.needs_time else simulator.experiment.data.place(row)
             return f"{what.format(model.outputs[column].name)} is not a finite number at {place}"
@@ -51,9 +51,8 @@ def _in_states(simulator: Simulator, values: Array, trace: Trace) -> str:
             f"for {_named(model.states[int(status.state)])}"
         )
     shown = replace(model, outputs=tuple(Output(state.name, state.symbol) for state in model.states))
-    probe = Simulator(
-        shown, simulator.experiment, integrator=simulator.integrators[-2:][0], rows=False, knowns=simulator.knowns
-    )
+    blank = replace(simulator.experiment, outputs=np.full((len(simulator.experiment), len(model.states)), np.nan))
+    probe = Simulator(shown, blank, integrator=simulator.integrators[-2:][0], rows=False, knowns=simulator.knowns)
     states = probe.run(values).outputs
     broken = ~np.isfinite(states)
     if broken[0].any():

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import sympy as sp
 
 from symid.compiler.lowering import Lowering, Value
+from symid.compiler.process import own_settings
 from symid.errors import ModelError
 from symid.spec.model import Model
 from symid.spec.tangent import response, tangent
@@ -35,4 +36,4 @@ def frequency_response(model: Model) -> Callable[[Value, Value], tuple[Any, Any]
         return found, found
 
     both = jax.jit(jax.jacfwd(gains, has_aux=True))
-    return lambda unknowns, omega: both(unknowns, omega)[::-1]
+    return own_settings()(lambda unknowns, omega: both(unknowns, omega)[::-1])

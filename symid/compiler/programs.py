@@ -4,11 +4,12 @@ import math
 import threading
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
 from symid.compiler import store, xla
+from symid.compiler.process import default_device, own_settings, require_threads
 from symid.compiler.program import Recipe, assemble
 from symid.spec.model import Model
 
@@ -16,16 +17,45 @@ _MOST_IN_MEMORY = 128
 _LONG_RECORD = 16_384
 _WORTH_A_SNUG_SIZE = 2000
 
+# Gives an executable, and whether its one-kernel form also compiles inside a user's own `jit`.
+Build = Callable[[], tuple[Any, bool]]
 
-class Program(NamedTuple):
-    call: Any
-    # Whether the one-kernel form also compiles inside a user's own `jit`.
+
+class Program:
+    """An executable for one device. One that came from disk is on trial until it has run."""
+
     kernel_anywhere: bool
+
+    def __init__(self, key: Any, build: Build, device: Any, stored: bool) -> None:
+        self._key, self._device, self._stored = key, device, stored
+        found = store.fetch(key, device) if stored else None
+        self._rebuild = build if found else None
+        self._executable, self.kernel_anywhere = found or self._built(build)
+
+    def _built(self, build: Build) -> tuple[Any, bool]:
+        with own_settings(), jax.default_device(self._device):
+            found = build()
+        if self._stored:
+            store.keep(self._key, self._device, *found)
+        return found
+
+    def __call__(self, *arguments: Any) -> Any:
+        with own_settings():
+            if build := self._rebuild:
+                try:
+                    result = jax.block_until_ready(self._executable(*arguments))
+                except Exception:
+                    store.discard(self._key, self._device)
+                    self._executable, self.kernel_anywhere = self._built(build)
+                    result = self._executable(*arguments)
+                self._rebuild = None
+                return result
+            return self._executable(*arguments)
 
 
 _lock = threading.RLock()
 _programs: OrderedDict[Any, Program] = OrderedDict()
-_sizes: defaultdict[str, set[int]] = defaultdict(set)
+_sizes: defaultdict[str, frozenset[int]] = defaultdict(frozenset)
 
 
 def padded_size(model: Model, count: int, snug: bool = False) -> int:
@@ -33,35 +63,33 @@ def padded_size(model: Model, count: int, snug: bool = False) -> int:
 
     If `snug`, a model's first long record gets no padding, which would have to be cut off after each call.
     """
-    sizes = _sizes[model.structure]
-    if snug and not sizes and count >= _WORTH_A_SNUG_SIZE:
-        sizes.add(count)
+    if snug and not _sizes[model.structure] and count >= _WORTH_A_SNUG_SIZE:
+        _sizes[model.structure] |= {count}
     most = max(256, 4 * count) if count < _LONG_RECORD else 1.5 * count
-    if not (fitting := [size for size in sizes if count <= size <= most]):
+    if not (fitting := [size for size in _sizes[model.structure] if count <= size <= most]):
         octave = 2 ** math.ceil(math.log2(max(256, 1.25 * count)))
         grain = octave if count < _LONG_RECORD else octave // 16
         fitting = [grain * math.ceil(1.1 * count / grain)]
-        sizes.add(fitting[0])
+        _sizes[model.structure] |= {fitting[0]}
     return min(fitting)
 
 
 def program_for(model: Model, recipe: Recipe, arguments: tuple[Any, ...]) -> Program:
-    kernel = xla.has_one_kernel(jax.default_backend())
+    kernel = xla.has_one_kernel(default_device().platform)
     key = (model.structure, recipe, len(arguments[2].elapsed), kernel)
     return remembered(key, lambda: xla.compile_ahead(assemble(model, recipe), arguments, kernel))
 
 
-def remembered(key: Any, build: Callable[[], tuple[Any, bool]]) -> Program:
-    """The program for `key`: from memory, from disk, or newly built.
+def remembered(key: Any, build: Build, stored: bool = True) -> Program:
+    """The program for `key` on the default device: from memory, from disk if `stored`, or newly built.
 
     The key's `repr` must say all that it depends on.
     """
+    require_threads()
+    device = default_device()
     with _lock:
-        if key not in _programs:
-            if (found := store.fetch(key)) is None:
-                found = build()
-                store.keep(key, *found)
-            _programs[key] = Program(*found)
+        if (key, device) not in _programs:
+            _programs[key, device] = Program(key, build, device, stored)
             if len(_programs) > _MOST_IN_MEMORY:
                 _programs.popitem(last=False)
-        return _programs[key]
+        return _programs[key, device]

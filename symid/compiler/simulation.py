@@ -49,7 +49,7 @@ class Simulation(Result):
         }
 
     def summary(self) -> Summary:
-        rows = [(name, y[0], y[-1], y.min(), y.max()) for name, y in self.outputs.items()]
+        rows = [(name, y[0], y[-1], np.fmin.reduce(y), np.fmax.reduce(y)) for name, y in self.outputs.items()]
         title = f"Simulation of {len(self.t)} samples by {INTEGRATORS[self.integrator]}"
         return Summary(title, [Table(("Output", "First", "Last", "Lowest", "Highest"), rows)], self.warnings)
 
@@ -83,6 +83,11 @@ def simulate(
         f"{experiment.label} has no values of '{name}' to take its operating point from, so it is shown as a deviation"
         for name, column in zip(names, experiment.outputs.T, strict=True)
         if f"{name}(rest)" in levels and np.isnan(column).all()
+    ]
+    warnings += [
+        f"{experiment.data.place(int(np.argmax(blank)))}: '{name}' has no finite value here, where it was not measured"
+        for name, blank in zip(names, np.isnan(trace.outputs).T, strict=True)
+        if blank.any()
     ]
     unknowns = [unknown.name for unknown in model.unknowns]
     slopes = {y: dict(zip(unknowns, trace.jacobian[:, i].T, strict=True)) for i, y in enumerate(names) if jacobian}

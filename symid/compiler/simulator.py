@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -30,7 +31,10 @@ _TRIALS_FORGIVEN = 2
 
 
 class Trace(NamedTuple):
-    """Outputs are (samples, outputs), and the Jacobian (samples, outputs, unknowns)."""
+    """Outputs are (samples, outputs), and the Jacobian (samples, outputs, unknowns).
+
+    In a cell that is not needed and has no finite value, the output is NaN and its derivatives are zero.
+    """
 
     outputs: Array
     jacobian: Array
@@ -38,7 +42,7 @@ class Trace(NamedTuple):
     ok: bool
     # The integrator and controls that give this very trace again.
     replay: tuple[str, Array] | None = None
-    # Outputs and Jacobian as the program gave them.
+    # Outputs and Jacobian as the program gave them, if they need no mending.
     padded: tuple[jax.Array, ...] = ()
 
 
@@ -77,6 +81,12 @@ class Simulator:
     @property
     def is_exact(self) -> bool:
         return self.integrator not in _BUDGETS
+
+    @cached_property
+    def needed(self) -> Array:
+        """The cells that must be finite: those that were measured, or all in a record without measurements."""
+        measured = np.isfinite(self.experiment.outputs)
+        return measured if measured.any() else ~measured
 
     def recipe(self, integrator: str | None = None, **changes: Any) -> Recipe:
         integrator = integrator or self.integrator
@@ -122,14 +132,19 @@ class Simulator:
 
     def _run(self, values: Array, integrator: str, count: int | None, controls: Array) -> Trace:
         record = self.record if count is None else self.record._replace(count=np.int64(count))
-        (outputs, rows), report = self.program(integrator).call(values, self.knowns, record, controls)
+        (outputs, rows), report = self.program(integrator)(values, self.knowns, record, controls)
         status, count = Status(*np.asarray(report).tolist()), count or len(self.experiment)
-        padded, outputs, jacobian = (outputs, rows), np.asarray(outputs)[:count], np.asarray(rows)[:count]
+        padded: tuple[jax.Array, ...] = (outputs, rows)
+        outputs, jacobian = np.asarray(outputs)[:count], np.asarray(rows)[:count]
         size = (len(self.model.states) + 1) * (len(values) + 4)
         self.work += _SECONDS_PER_CALL + max(status.steps, count) * size * _SECONDS_PER_ENTRY.get(integrator, 4e-9)
         # These integrators only add to the states, so a NaN or an infinity lasts until the final row.
         first = -1 if self._has_plain_outputs and integrator in ("rk4", "exact") else 0
         ok = status.outcome == Outcome.DONE and _is_finite(outputs[first:]) and _is_finite(jacobian[first:])
+        if not ok and status.outcome == Outcome.DONE and not (needed := self.needed[:count]).all():
+            outputs = np.where(needed | np.isfinite(outputs), outputs, np.nan)
+            jacobian = np.where(needed[..., None] | np.isfinite(jacobian), jacobian, 0.0)
+            ok, padded = _is_finite(outputs[needed]) and _is_finite(jacobian), ()
         return Trace(outputs, jacobian, status, ok, (integrator, controls), padded)
 
     def verified(self, values: Array, trace: Trace) -> tuple[Trace, float]:
@@ -178,7 +193,8 @@ def _difference(trace: Trace, finer: Trace, values: Array) -> float:
     """Derivatives count a hundredth as much as outputs."""
 
     def peaks(array: Array) -> Array:
-        return np.abs(array.reshape(len(array), -1).T, order="C").max(axis=1).reshape(array.shape[1:])
+        sizes = np.abs(array.reshape(len(array), -1).T, order="C")
+        return np.fmax.reduce(sizes, axis=1, initial=0.0).reshape(array.shape[1:])
 
     size = peaks(finer.outputs) + np.finfo(float).tiny
     error = np.max(peaks(trace.outputs - finer.outputs) / size)

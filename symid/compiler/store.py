@@ -46,15 +46,15 @@ def _environment() -> str:
     return repr((code.hexdigest(), versions, sys.version, platform.machine(), processor, os.environ.get("XLA_FLAGS")))
 
 
-def _path(key: Any) -> Path | None:
-    root, device = folder(), jax.devices()[0]
-    digest = hashlib.sha256(repr((key, _environment(), device.device_kind, jax.device_count())).encode())
-    return root / f"{digest.hexdigest()}.program" if root else None
+def _path(key: Any, device: Any) -> Path | None:
+    target = (device.platform, device.device_kind, device.id, jax.device_count())
+    digest = hashlib.sha256(repr((key, _environment(), target)).encode())
+    return root / f"{digest.hexdigest()}.program" if (root := folder()) else None
 
 
-def fetch(key: Any) -> tuple[Any, Any] | None:
+def fetch(key: Any, device: Any) -> tuple[Any, Any] | None:
     """The program and the note kept with it."""
-    if (path := _path(key)) is None:
+    if (path := _path(key, device)) is None:
         return None
     try:
         # A program is native code: only take one that this user wrote.
@@ -66,16 +66,23 @@ def fetch(key: Any) -> tuple[Any, Any] | None:
             return None
         serialised, note = pickle.loads(payload)
         code, inputs, outputs = serialised
-        program = serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
-    except (OSError, pickle.UnpicklingError, jax.errors.JaxRuntimeError):
+        program = serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
+    except Exception:
         return None
     with contextlib.suppress(OSError):
         path.touch()
     return program, note
 
 
-def keep(key: Any, program: Any, note: Any) -> None:
-    if (path := _path(key)) is None:
+def discard(key: Any, device: Any) -> None:
+    if path := _path(key, device):
+        with contextlib.suppress(OSError):
+            path.unlink()
+
+
+def keep(key: Any, device: Any, program: Any, note: Any) -> None:
+    # A program that JAX took from its own cache is serialised without its machine code.
+    if (path := _path(key, device)) is None or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return
     with contextlib.suppress(OSError, SymidError, NotImplementedError, jax.errors.JaxRuntimeError):
         payload = pickle.dumps((serialize_executable.serialize(program), note))

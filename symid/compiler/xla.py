@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 
 try:
@@ -17,6 +18,8 @@ try:
 except ImportError:
     set_xla_metadata = None  # type: ignore[assignment]
 
+# A kernel that XLA does not expect aborts the process, so the hook is used only on releases that passed the tests.
+TRIED_VERSIONS = ("0.10.2",)
 _in_kernel = ContextVar("in_kernel", default=False)
 _KERNEL_OPTIONS: dict[str, Any] = {
     # XLA hands large reductions to a library, which a kernel cannot call.
@@ -31,7 +34,10 @@ _REDUCED = re.compile(r"stablehlo\.reduce\(.*?: \(tensor<([0-9x]+)x[a-z]")
 
 
 def has_one_kernel(platform: str) -> bool:
-    return platform == "cpu" and set_xla_metadata is not None and os.environ.get("SYMID_ONE_KERNEL") != "0"
+    """`SYMID_ONE_KERNEL` turns the hook off with 0, and on with 1 for a release of JAX that is yet to be tried."""
+    tried = jax.__version__ in TRIED_VERSIONS and jaxlib.__version__ in TRIED_VERSIONS
+    wanted = {"0": False, "1": True}.get(os.environ.get("SYMID_ONE_KERNEL", ""), tried)
+    return platform == "cpu" and set_xla_metadata is not None and wanted
 
 
 def apart(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -85,7 +91,9 @@ def one_kernel(function: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[
                 _in_kernel.reset(outside)
             return result, jnp.append(vector, jnp.array([leaf.ravel()[0] for leaf in passed], vector.dtype))
 
-        passed = [jnp.asarray(leaf) for leaf in leaves if np.size(leaf)]
+        # In a user's program an argument may be a constant, or the twin of another. Without the barrier XLA would
+        # see that, and use the constant or the twin in the argument's place.
+        passed = jax.lax.optimization_barrier([jnp.asarray(leaf) for leaf in leaves if np.size(leaf)])
         result, vector = set_xla_metadata(jax.jit(kernel)(*passed), xla_cpu_small_call="true", inlineable="false")
         return result, vector[: -len(passed)]
 

@@ -1,7 +1,7 @@
 """A record's columns as the time, inputs and outputs that a method asks for, checked and ready to compute with."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -73,11 +73,14 @@ def as_experiment(
     need_time: bool = True,
     need_outputs: bool = True,
     dt: float | None = None,
+    impulses: Collection[str] = (),
+    optional: Collection[str] = (),
 ) -> Experiment:
     """Match columns to names.
 
     Without a time column, rows are `dt` apart. When time is not needed, its order is not checked, and rows count from 0
     if there is none that can be read. Outputs that are not needed, and not there or not readable, are NaN.
+    So are `optional` outputs that have no column. A blank cell of one of the `impulses` is zero.
     """
     data = source if isinstance(source, Data) else read_data(source)
     signals = [*inputs, *outputs]
@@ -88,9 +91,16 @@ def as_experiment(
     matches = naming.match(data._columns, signals, data._assigned, need_time=TIME in needed)
     if need_time and data._options.dt is None and TIME in matches.rivals:
         needed.insert(0, TIME)
+    absent = [name for name in optional if name not in matches.found and name not in matches.rivals]
+    if need_outputs and len(absent) < len(outputs):
+        needed = [name for name in needed if name not in absent]
     naming.require(data.label, data._columns, matches, needed, ". ".join(data.notes))
 
     notes = list(data.notes)
+    if need_outputs and absent:
+        notes.append(
+            f"{data.label}: there is no column for {listed(map(repr, absent))}, so it is taken as not measured"
+        )
     found = dict(matches.found)
     time = _time(data, found, need_time, dt, notes)
     has_time = time is not None
@@ -103,7 +113,10 @@ def as_experiment(
 
     input_values = np.empty((len(data), len(inputs)))
     for index, name in enumerate(inputs):
-        input_values[:, index] = _input(data, name, found[name], time, notes)
+        if name in impulses:
+            input_values[:, index] = np.nan_to_num(data._values(found[name]))
+        else:
+            input_values[:, index] = _input(data, name, found[name], time, notes)
     output_values = np.full((len(data), len(outputs)), np.nan)
     for index, name in enumerate(outputs):
         if name in found:

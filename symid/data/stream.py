@@ -4,7 +4,7 @@ import codecs
 import io
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import chain
 from typing import IO, Any
 
@@ -34,23 +34,30 @@ def read_rows(
     *,
     label: str = STANDARD_INPUT,
     warn: Callable[[str], None] | None = None,
+    unfilled: Collection[str] = (),
     **settings: Any,
 ) -> Iterator[tuple[float, ...]]:
     """The values of `names` in each row of a text or binary stream, with NaN for a missing one.
 
     `settings` are the keyword arguments of `read_data`, but for those that need the whole file: `table`, and `fill`
-    other than `"previous"`. `warn` is called with what the user should be told.
+    other than `"previous"`. `warn` is called with what the user should be told. `fill` passes over
+    the `unfilled` names.
     """
     options = Options(**settings)
     if options.table is not None or options.fill == "linear":
         option = "--table" if options.table is not None else "--fill linear"
         raise DataError(f"{label}: {option} needs the whole file, and cannot be used on rows as they arrive")
     naming.refuse_unknown(label, options.columns, names)
-    return _rows(_lines(label, stream, options.encoding), names, label, warn or (lambda _: None), options)
+    return _rows(_lines(label, stream, options.encoding), names, label, warn or (lambda _: None), options, unfilled)
 
 
 def _rows(
-    lines: Iterator[str], names: Sequence[str], label: str, warn: Callable[[str], None], options: Options
+    lines: Iterator[str],
+    names: Sequence[str],
+    label: str,
+    warn: Callable[[str], None],
+    options: Options,
+    unfilled: Collection[str],
 ) -> Iterator[tuple[float, ...]]:
     seen, separator, first_line = _opening(lines, label, options)
     layout = Layout(label, options.header, separator == SPACES)
@@ -69,7 +76,7 @@ def _rows(
             for remark in told:
                 warn(f"{label}: {remark}")
         for row in table.take_rows():
-            time, values = reader.read(row)
+            time, values = reader.read(row, unfilled)
             start, stop = options.window or (None, None)
             if stop is not None and time > stop + 2 * math.ulp(stop):
                 return
@@ -135,7 +142,7 @@ class _RowReader:
         self._previous: dict[str, float] = {}
         self._count = 0
 
-    def read(self, row: Row) -> tuple[float, tuple[float, ...]]:
+    def read(self, row: Row, unfilled: Collection[str]) -> tuple[float, tuple[float, ...]]:
         """The row's time, or NaN if none is needed, and its values."""
         values = {name: self._value(row, position) for name, position in self._found.items()}
         if self._options.dt is not None:
@@ -144,7 +151,9 @@ class _RowReader:
             fault = "the time is missing" if math.isnan(values[TIME]) else "time runs backwards"
             raise self._error(row, self._found[TIME], fault)
         if self._options.fill:
-            values = {name: self._previous.get(name, x) if math.isnan(x) else x for name, x in values.items()}
+            values |= {
+                name: x for name, x in self._previous.items() if math.isnan(values[name]) and name not in unfilled
+            }
         self._previous = values
         self._count += 1
         return values.get(TIME, math.nan), tuple(values[name] for name in self._names)

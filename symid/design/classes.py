@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from symid.analysis.result import Fit
+from symid.compiler.process import own_settings
 from symid.data.experiment import DataLike
 from symid.data.record import Array, Data
 from symid.data.signals import Signal
@@ -73,6 +74,7 @@ class Design(Result):
         )
 
 
+@own_settings()
 def design_signal(
     model: ModelLike,
     signal: Signal,

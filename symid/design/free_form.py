@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from symid.compiler.process import own_settings
 from symid.data.signals import Signal
 from symid.design.criteria import CRITERIA, DesignedInput
 from symid.design.level_search import STARTS, Candidate, LevelSearch
@@ -17,6 +18,7 @@ from symid.spec.loading import ModelLike, load
 MOST_SAMPLES = 20_000
 
 
+@own_settings()
 def design_free_form(
     model: ModelLike,
     *,

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from symid.compiler import xla
 from symid.compiler.lowering import Value
 from symid.compiler.march import Observer
+from symid.compiler.process import default_device
 from symid.compiler.program import Recipe, assemble
 from symid.compiler.programs import remembered
 from symid.compiler.system import Bound, States
@@ -102,7 +103,7 @@ class Batch:
 
     def compiled(self, devices: list[Any], arguments: tuple[Any, ...]) -> Callable[..., Any]:
         on_cpu = devices[0].platform == "cpu"
-        if devices == jax.devices()[:1] and on_cpu:
+        if devices == [default_device()] and on_cpu:
             kernel = xla.has_one_kernel("cpu")
             shapes = [(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(arguments)]
             key = repr(
@@ -116,9 +117,7 @@ class Batch:
                     kernel,
                 )
             )
-            return remembered(
-                key, lambda: xla.compile_ahead(self.core(True), arguments, kernel, self.with_signals)
-            ).call
+            return remembered(key, lambda: xla.compile_ahead(self.core(True), arguments, kernel, self.with_signals))
         members, shared = PartitionSpec("members"), PartitionSpec()
         sharded = jax.shard_map(
             self.portable(on_cpu),

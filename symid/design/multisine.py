@@ -6,6 +6,7 @@ import numpy as np
 
 from symid.compiler.compiled import require_values
 from symid.compiler.frequency import frequency_response
+from symid.compiler.process import own_settings
 from symid.data.record import Array, Data
 from symid.data.signals import Signal
 from symid.design.criteria import CRITERIA, DesignedInput, assessed
@@ -18,6 +19,7 @@ _CANDIDATES = 150
 _LEAST_SHARE = 0.01
 
 
+@own_settings()
 def design_multisine(
     model: ModelLike,
     *,

@@ -12,6 +12,7 @@ import numpy as np
 from symid.analysis.measures import measures, relative_normed
 from symid.compiler.binding import knowns_of, record_of
 from symid.compiler.march import Outcome
+from symid.compiler.process import own_settings
 from symid.compiler.simulator import Simulator
 from symid.data.experiment import Experiment
 from symid.data.record import Array
@@ -88,6 +89,7 @@ class Plan:
     def _program(self) -> Callable[..., Any]:
         return self.batch.compiled(devices_of(self.device), self.arguments(np.ones((1, len(self.names)))))
 
+    @own_settings()
     def run(self, members: Array) -> Array:
         """A row of `columns` for each member."""
         with _lock:

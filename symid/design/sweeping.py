@@ -10,6 +10,7 @@ import numpy as np
 
 from symid.compiler.binding import experiment_for, signature
 from symid.compiler.compiled import guesses, require_values
+from symid.compiler.process import own_settings
 from symid.compiler.simulator import DEFAULT_TOLERANCE, Simulator
 from symid.data.experiment import DataLike
 from symid.data.record import Array
@@ -34,6 +35,7 @@ _CHUNK_NUMBERS = {"cpu": 1_000_000, "gpu": 100_000_000}
 _FLOAT32_TOLERANCE = 1e-4
 
 
+@own_settings()
 def sweep(
     model: ModelLike,
     data: DataLike | Signal,

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from symid.compiler.compiled import guesses as guesses_for
 from symid.compiler.failure import failure
+from symid.compiler.process import own_settings
 from symid.compiler.simulation import accuracy_warnings
 from symid.compiler.simulator import DEFAULT_TOLERANCE, Simulator
 from symid.data.experiment import Experiment
@@ -26,6 +27,7 @@ from symid.estimation.weighting import LOSSES, WEIGHTS
 from symid.spec.model import Model
 
 Progress = Callable[[str], None]
+R = TypeVar("R")
 
 _MOST_STARTS = 10_000
 _WEIGHTING_ROUNDS = 50
@@ -79,43 +81,68 @@ def time_objective(
     return Objective(model, simulators, layout, settings.weights, settings.loss, error_filter), guesses
 
 
-def estimate(objective: Objective, guesses: Array, settings: Settings, progress: Progress) -> Solution:
-    with one_blas_thread():
-        return _estimate(objective, guesses, settings, progress)
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a fit. `result` is the best so far."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__()
+        self.result = result
 
 
-def _estimate(objective: Objective, guesses: Array, settings: Settings, progress: Progress) -> Solution:
-    layout = objective.layout
+def estimate(
+    objective: Objective, guesses: Array, settings: Settings, progress: Progress | None, finish: Callable[[Solution], R]
+) -> R:
+    """`finish` makes the result of the solution, also of the one that an interrupt leaves."""
+    monitor = objective.monitor
+    monitor.show = progress
+    try:
+        with own_settings(), one_blas_thread():
+            solution = _estimate(objective, guesses, settings)
+    except KeyboardInterrupt:
+        if (best := monitor.best) is None:
+            raise
+        point = best.objective.reweighted(best)
+        raise Interrupted(finish(Solution(point, Stop.INTERRUPTED, monitor.iterations, Starts(), ()))) from None
+    finally:
+        monitor.show, monitor.best, monitor.stage = None, None, ""
+    return finish(solution)
+
+
+def _estimate(objective: Objective, guesses: Array, settings: Settings) -> Solution:
+    layout, monitor = objective.layout, objective.monitor
     if (values := int(objective.counts.sum())) + len(objective.priors) < len(layout):
         labels = listed(dict.fromkeys(experiment.label for experiment in objective.experiments))
         raise DataError(f"{labels}: {values} measured value(s) cannot determine {len(layout)} unknowns")
     start = first_start(objective.model, layout, guesses)
     blind = [name for name, guess in zip(layout.names, guesses, strict=True) if np.isnan(guess)]
-    search = Search(objective, guesses, start, settings.seed, progress)
-    progress("Compiling the model")
+    search = Search(objective, guesses, start, settings.seed)
+    # Asking for a method or a limit is asking for that one descent.
+    as_asked = (settings.method != "lm" or settings.max_iterations is not None) and not blind
+    starts = settings.starts or (1 if as_asked else None)
+    monitor.begin("Compiling the model")
     if (first := objective.evaluate(start, trial=bool(blind))) is not None:
-        progress("Fitting from the guess")
+        monitor.begin("Fitting from the guess")
+        monitor.keep(first)
         search.consider(descend(search.problem, first, settings.method, settings.max_iterations))
         del first
     elif not blind:
         raise failure_at(objective, start, "at its guess")
-    # Asking for a method or a limit is asking for that one descent.
-    as_asked = (settings.method != "lm" or settings.max_iterations is not None) and not blind
     shooting = _Shooting(objective, settings)
     if len(layout):
-        search.run(settings.starts or (1 if as_asked else None), shooting)
+        search.run(starts, shooting)
     if search.best is None:
         raise failure_at(
             objective, start, f"at any of {search.tried} start(s) for {listed(blind)}; give guesses. At the first"
         )
-    starts, best = search.outcome(), search.best
+    outcome, best = search.outcome(), search.best
     del search
+    monitor.begin("Settling the weights and the integration")
     descent, warnings = settle(best, settings)
     if blind:
         warnings.append(f"{listed(blind)} had no guess, so starts were drawn at random; a guess makes the result surer")
     unstable = shooting.shows_instability(descent.point)
     return Solution(
-        descent.point, Stop.UNSTABLE if unstable else descent.stop, descent.iterations, starts, tuple(warnings)
+        descent.point, Stop.UNSTABLE if unstable else descent.stop, descent.iterations, outcome, tuple(warnings)
     )
 
 

@@ -37,6 +37,10 @@ class Layout:
     def __len__(self) -> int:
         return len(self.names)
 
+    def hold(self, held: Array, x: Array) -> None:
+        """Pin the `held` unknowns to their values in `x`."""
+        self.lower, self.upper = np.where(held, x, self.lower), np.where(held, x, self.upper)
+
     def gather(self, per_record: Sequence[Array]) -> Array:
         x = np.zeros(len(self))
         for columns, values in reversed(list(zip(self.columns, per_record, strict=True))):

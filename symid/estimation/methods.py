@@ -108,6 +108,7 @@ def _by_gradient(problem: Problem[Point], start: Point, method: Any, most_iterat
     judge = Problem(problem.evaluate, problem.lower, problem.upper, problem.freedom, problem.noise, 0.02)
     for iteration in range(most_iterations):
         value, slope = cost_and_slope(z)
+        problem.watch(best)
         if stop := judge.verdict(best, judge.full_step(best)):
             return Descent(best, stop, iteration)
         if not np.isfinite(value):

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
 
@@ -14,11 +14,13 @@ from symid.data.record import Array
 from symid.errors import DataError
 from symid.estimation.layout import Layout
 from symid.estimation.optimiser import Problem
-from symid.estimation.squares import Block, Triangle, triangle_of
+from symid.estimation.squares import Block, Triangle, root_mean_square, triangle_of
 from symid.estimation.weighting import Weighting
 from symid.spec.functions import Branching, Lookup, Where
 from symid.spec.model import Model
 
+# As a share of an output's peak.
+_NEXT_TO_ZERO = 1e-3
 # Applies a linear filter along the first axis of an array.
 Filter = Callable[[Array], Array]
 
@@ -43,9 +45,30 @@ class Responder(Protocol):
     def verified(self, values: Array, trace: Trace) -> tuple[Trace, float]: ...
 
 
-@dataclass
-class Tally:
-    evaluations: int = 0
+class Monitor:
+    """Follows a fit: counts its work, says how it goes, and keeps the best point in case it is interrupted."""
+
+    def __init__(self) -> None:
+        self.evaluations = self.iterations = 0
+        self.best: Point | None = None
+        self.show: Callable[[str], None] | None = None
+        self.stage = ""
+
+    def begin(self, stage: str) -> None:
+        self.stage = stage
+        if self.show:
+            self.show(stage)
+
+    def see(self, point: "Point") -> None:
+        self.iterations += 1
+        self.keep(point)
+        if self.show and self.best:
+            self.show(f"{self.stage}: iteration {self.iterations}, best RMSE {self.best.rmse_in_words()}")
+
+    def keep(self, point: "Point") -> None:
+        # Costs under different weights cannot be compared; the later weights are the better.
+        if self.stage and (not self.best or self.best.objective is not point.objective or point.cost < self.best.cost):
+            self.best = point
 
 
 class Objective:
@@ -70,8 +93,10 @@ class Objective:
             np.where(mask, self._target(it), 0.0) for it, mask in zip(self.experiments, self.measured, strict=True)
         ]
         self.priors = [(i, it.prior) for i, it in enumerate(layout.parameters) if it.prior]
-        self.tally = Tally()
-        self._set_weights([experiment.outputs for experiment in self.experiments], 0.05)
+        self.monitor = Monitor()
+        # Until there is a fit, the measurements stand in for the model, and those near zero are mostly noise.
+        self._smallest = 0.05 * self.peaks
+        self._set_weights([experiment.outputs for experiment in self.experiments], self._smallest)
 
     def _target(self, experiment: Experiment) -> Array:
         if self.has_logarithms and len(bad := np.argwhere((experiment.outputs <= 0) & self.weighting.logarithmic)):
@@ -85,13 +110,15 @@ class Objective:
         logarithmic = self.weighting.logarithmic
         return np.where(logarithmic, np.log(np.where(logarithmic, outputs, 1.0)), outputs)
 
-    def _set_weights(self, levels: Sequence[Array], smallest: float) -> None:
-        """Proportional noise follows `levels`, down to the share `smallest` of the output's peak."""
+    def _set_weights(self, levels: Sequence[Array], floors: Array) -> None:
+        """Proportional noise follows `levels`, and is that of each output's floor wherever it is next to zero."""
         proportional = self.weighting.proportional
         self.weights = [mask / self.weighting.noise for mask in self.measured]
         if proportional.any():
             for weights, level in zip(self.weights, levels, strict=True):
-                weights /= np.where(proportional, np.fmax(np.abs(level), smallest * self.peaks + 1e-300), 1.0)
+                sizes = np.abs(level)
+                sizes = np.where(sizes >= np.minimum(floors, self._smallest), sizes, floors)
+                weights /= np.where(proportional, sizes + 1e-300, 1.0)
         # One weight for each output lets the Jacobian be used as it is, without a weighted copy.
         special = proportional.any() or self.has_logarithms or self.error_filter
         self.is_plain = [not special and bool(mask.all()) for mask in self.measured]
@@ -117,7 +144,7 @@ class Objective:
 
     def evaluate(self, x: Array, share: float = 1.0, trial: bool = True) -> "Point | None":
         """The residuals over the first `share` of each record, or None if the model cannot be simulated."""
-        self.tally.evaluations += 1
+        self.monitor.evaluations += 1
         traces = []
         for responder, columns in zip(self.responders, self.layout.columns, strict=True):
             rows = len(responder.experiment)
@@ -133,29 +160,43 @@ class Objective:
         noise = float(np.sum(self.counts * (self._floor(self.precision) / self.weighting.noise) ** 2))
         closeness = 1e-5 if self.precision < 1e-13 else 1e-3
         layout = self.layout
-        return Problem(
+        problem: Problem[Point] = Problem(
             lambda x: self.evaluate(x, share), layout.lower, layout.upper, freedom, noise, closeness, self.has_corners
         )
+        return replace(problem, watch=self.monitor.see) if share >= 1 else problem
 
     def _floor(self, precision: float) -> Array:
         return precision * np.where(self.weighting.logarithmic | self.weighting.proportional, 1.0, self.peaks)
+
+    def _floors(self, levels: Sequence[Array]) -> Array:
+        """No sensor is exact at zero. So rows where the model is next to zero get the noise that they show."""
+        floors = _NEXT_TO_ZERO * self.peaks
+        simulated, measured = np.concatenate(levels), np.concatenate([it.outputs for it in self.experiments])
+        for o in np.flatnonzero(self.weighting.proportional):
+            level, error = (it[np.isfinite(measured[:, o]), o] for it in (simulated, simulated - measured))
+            low = np.abs(level) < floors[o]
+            if low.any() and not low.all() and (share := root_mean_square(error[~low] / level[~low])) > 0:
+                floors[o] = max(floors[o], root_mean_square(error[low]) / share)
+        return floors
 
     def reweighted(self, point: "Point", held: int = 0) -> "Point":
         """The same point under the noise levels that its residuals show. `held` unknowns were not fitted."""
         renewed = copy.copy(self)
         levels = [trace.outputs for trace in point.traces]
+        renewed._smallest = floors = _NEXT_TO_ZERO * self.peaks
         if self.weighting.proportional.any():
-            renewed._set_weights(levels, 1e-3)
+            floors = self._floors(levels)
+            renewed._set_weights(levels, floors)
             point = Point(renewed, point.x, point.traces)
         # Weighting an exactly matched output without limit would leave the others no say.
         floor = (
-            self._floor(1e-40 if self.weighting.is_uniform and not self.priors else max(self.precision, 1e-9)) + 1e-150
+            self._floor(1e-40 if self.weighting.is_uniform and not self.priors else max(self.precision, 1e-9)) + 1e-300
         )
         leverages = point.leverages() * (1 - held / max(len(point.x), 1))
         weighting = self.weighting.renewed(point.residuals_by_output(), leverages, floor)
         result = copy.copy(renewed)
         result.weighting = weighting
-        result._set_weights(levels, 1e-3)
+        result._set_weights(levels, floors)
         moved = Point(result, point.x, point.traces)
         if weighting.is_uniform and not self.priors:
             moved.triangle = point.triangle.times(self.weighting.noise[0] / weighting.noise[0])
@@ -180,19 +221,16 @@ class Point:
     def _residual(self, k: int) -> Array:
         objective, outputs = self.objective, self.traces[k].outputs
         errors = objective._transformed(outputs) - objective.targets[k][: len(outputs)]
+        if not objective.is_plain[k]:
+            errors = np.where(objective.measured[k][: len(outputs)], errors, 0.0)
         return self.weighted(k, errors, of_outputs=False)
 
     def weighted(self, k: int, array: Array, of_outputs: bool = True) -> Array:
         """Changes of record `k`'s outputs, with any further axes, as changes of its residuals."""
         objective, count = self.objective, len(array)
         weights = objective.weights[k][:count]
-        if objective.has_logarithms:
-            if of_outputs:
-                weights = weights / np.where(
-                    objective.weighting.logarithmic & (weights > 0), self.traces[k].outputs, 1.0
-                )
-            else:
-                array = np.where(weights > 0, array, 0.0)
+        if objective.has_logarithms and of_outputs:
+            weights = weights / np.where(objective.weighting.logarithmic & (weights > 0), self.traces[k].outputs, 1.0)
         array = array * weights.reshape(*weights.shape, *[1] * (array.ndim - 2))
         return objective.error_filter(array) if objective.error_filter else array
 
@@ -224,6 +262,15 @@ class Point:
         pairs = list(zip(self.residuals, self.objective.measured, strict=True))
         return [np.concatenate([r[:, o][mask[:, o]] for r, mask in pairs]) for o in range(len(self.objective.counts))]
 
+    def errors_by_output(self) -> list[tuple[Array, Array]]:
+        """Each output's measured values and their errors, in its own unit."""
+        measured = np.concatenate([experiment.outputs for experiment in self.objective.experiments])
+        errors = np.concatenate([trace.outputs for trace in self.traces]) - measured
+        return [(y[rows], e[rows]) for y, e, rows in zip(measured.T, errors.T, np.isfinite(measured).T, strict=True)]
+
+    def rmse_in_words(self) -> str:
+        return ", ".join(f"{root_mean_square(errors):.5g}" for _, errors in self.errors_by_output()[:4])
+
     def leverages(self) -> Array:
         """How many of the unknowns each output has spent its data on."""
         objective, norms = self.objective, np.where(self.triangle.norms > 0, self.triangle.norms, 1.0)
@@ -235,6 +282,6 @@ class Point:
             jacobian, plain = self.traces[k].jacobian, objective.is_plain[k]
             jacobian = jacobian if plain else self.weighted(k, jacobian)
             for o in range(len(total)):
-                projected = jacobian[:, o] @ root[columns]
-                total[o] += np.vdot(projected, projected) * (objective.weights[k][0, o] ** 2 if plain else 1.0)
+                projected = jacobian[:, o] @ (root[columns] * (objective.weights[k][0, o] if plain else 1.0))
+                total[o] += np.vdot(projected, projected)
         return total

@@ -15,6 +15,7 @@ E = TypeVar("E", bound=Evaluation)
 
 _ITERATIONS_PER_SCALING = 40
 _SLOW_STEPS = 6
+_SCALINGS = ("relative", "by effect", "logarithmic")
 
 
 class Stop(Enum):
@@ -24,11 +25,15 @@ class Stop(Enum):
     FLAT = "no nearby point is better; the error is flat there"
     STALLED = "no step lowers the error, although its slope is not zero"
     ITERATIONS = "the limit on iterations was reached"
-    UNSTABLE = "short stretches fit far better with values at which the plant is unstable or chaotic; use --segments"
+    INTERRUPTED = "it was interrupted; these are the best values so far"
+    UNSTABLE = (
+        "short stretches fit far better than any whole simulation that was found. If the plant is unstable or "
+        "chaotic, use --segments; if not, check the model and the size of the guesses"
+    )
 
     @property
     def converged(self) -> bool:
-        return self not in (Stop.STALLED, Stop.ITERATIONS, Stop.UNSTABLE)
+        return self not in (Stop.STALLED, Stop.ITERATIONS, Stop.INTERRUPTED, Stop.UNSTABLE)
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,8 @@ class Problem(Generic[E]):
     # The optimum is reached when a full step would be shorter than this many standard errors.
     closeness: float = 1e-5
     has_corners: bool = False
+    # Is shown each point that a descent moves to.
+    watch: Callable[[E], None] = lambda point: None
 
     def holding(self, held: Array, x: Array) -> "Problem[E]":
         return replace(self, lower=np.where(held, x, self.lower), upper=np.where(held, x, self.upper))
@@ -82,12 +89,13 @@ def minimise(
 
     Two scalings take turns. Relative steps, multiplying for positive unknowns, are the safer far from
     the optimum. Steps scaled by the Jacobian's columns can reach a bound or grow an unknown from nothing.
-    `model_at` replaces the Gauss-Newton model of the cost, for Newton's method.
+    If neither has arrived, a third moves every unknown by factors: the valley of `a*exp(b*x)` is straight in `log(a)`,
+    and may be hundreds of decades long. `model_at` replaces the Gauss-Newton model of the cost, for Newton's method.
     """
     point, iterations, idle = start, 0, 0
     with np.errstate(all="ignore"):
-        for turn in range(most_iterations + 2):
-            stepper = _Stepper(problem, point, relative=turn % 2 == 0, line_search=line_search)
+        for turn in range(most_iterations + len(_SCALINGS)):
+            stepper = _Stepper(problem, point, _SCALINGS[turn % len(_SCALINGS)], line_search)
             before, slow = point.cost, 0
             for _ in range(_ITERATIONS_PER_SCALING):
                 full = problem.full_step(point)
@@ -101,10 +109,11 @@ def minimise(
                     break
                 small = point.cost - better.cost < max(problem.closeness**2, 1e-7) * problem.variance(point)
                 point, iterations, slow = better, iterations + 1, slow + 1 if small else 0
+                problem.watch(point)
                 if slow >= _SLOW_STEPS:
                     break
             idle = idle + 1 if before - point.cost <= 1e-4 * problem.variance(point) else 0
-            if idle >= 2:
+            if idle >= len(_SCALINGS):
                 if (better := _probe(problem, point)) is None:
                     return Descent(point, _why_stuck(problem, point), iterations)
                 point, iterations, idle = better, iterations + 1, 0
@@ -114,8 +123,9 @@ def minimise(
 class _Stepper(Generic[E]):
     """A trust region in one scaling."""
 
-    def __init__(self, problem: Problem[E], point: E, relative: bool, line_search: bool) -> None:
-        self.problem, self.relative, self.line_search = problem, relative, line_search
+    def __init__(self, problem: Problem[E], point: E, scaling: str, line_search: bool) -> None:
+        self.problem, self.line_search = problem, line_search
+        self.relative, self.logarithmic = scaling != "by effect", scaling == "logarithmic"
         self.sizes = np.zeros(len(point.x))
         self.norms = np.zeros(len(point.x))
         self.radius = 1.0
@@ -125,12 +135,13 @@ class _Stepper(Generic[E]):
         self.first_cost = point.cost
 
     def _multiplied(self, x: Array) -> Array:
-        return self.relative & (self.problem.lower >= 0) & (x > 0)
+        return x != 0 if self.logarithmic else self.relative & (self.problem.lower >= 0) & (x > 0)
 
     def is_heading_for_zero(self, point: E, full: Array) -> bool:
         """Whether an unknown with little effect left keeps being sent to a bound that multiplying never reaches."""
         x = point.x
-        sent = self._multiplied(x) & (x + full <= 1e-9 * x) & (x * point.triangle.norms < 0.03 * np.sqrt(point.cost))
+        weak = np.abs(x) * point.triangle.norms < 0.03 * np.sqrt(point.cost)
+        sent = self._multiplied(x) & (1 + full / x <= 1e-9) & weak
         self.pushes = np.where(sent, self.pushes + 1, 0)
         return bool((self.pushes > 4).any())
 
@@ -150,8 +161,8 @@ class _Stepper(Generic[E]):
             low, high = problem.lower - x, problem.upper - x
             low, high = (np.where(self.unreachable, 0.9 * room, room) for room in (low, high))
             if multiplied.any():
-                low = np.where(multiplied, x * _stretch_to(problem.lower / x), low)
-                high = np.where(multiplied, x * _stretch_to(problem.upper / x), high)
+                low = np.where(multiplied, x * self._stretch_to(problem.lower / x), low)
+                high = np.where(multiplied, x * self._stretch_to(problem.upper / x), high)
             if self.line_search:
                 step = np.clip(full, low, high)
                 step *= min(1.0, self.radius / np.linalg.norm(step / units))
@@ -166,7 +177,7 @@ class _Stepper(Generic[E]):
                 1e-2 * problem.closeness**2 * problem.variance(point), 2e-16 * point.cost
             ):
                 return None
-            moved = np.where(multiplied, x * _factor_for(step / x), x + step)
+            moved = np.where(multiplied, x * self._factor_for(step / x), x + step)
             moved = np.where(step <= (problem.lower - x), np.where(multiplied, moved, problem.lower), moved)
             trial = problem.evaluate(np.clip(moved, problem.lower, problem.upper))
             share = -np.inf if trial is None else (point.cost - trial.cost) / expected
@@ -182,20 +193,19 @@ class _Stepper(Generic[E]):
                 return trial
         return None
 
+    def _factor_for(self, stretch: Array) -> Array:
+        """`exp`. In relative steps it is tamed beyond one, so that a step of any size gives a factor of that order."""
+        size = np.abs(stretch)
+        return np.where(self.logarithmic | (size <= 1), np.exp(size), np.e * size) ** np.sign(stretch)
 
-def _factor_for(stretch: Array) -> Array:
-    """`exp`, tamed beyond one: a relative step of any size gives a positive factor of that order."""
-    size = np.abs(stretch)
-    return np.where(size <= 1, np.exp(size), np.e * size) ** np.sign(stretch)
-
-
-def _stretch_to(factor: Array) -> Array:
-    size = np.maximum(factor, 1 / factor)
-    return np.sign(factor - 1) * np.where(size <= np.e, np.log(size), size / np.e)
+    def _stretch_to(self, factor: Array) -> Array:
+        """The inverse. A bound at or beyond zero is infinitely far."""
+        size = np.where(factor > 0, np.maximum(factor, 1 / factor), np.inf)
+        return np.sign(factor - 1) * np.where(self.logarithmic | (size <= np.e), np.log(size), size / np.e)
 
 
 def _reciprocal(norms: Array) -> Array:
-    return 1 / np.where(norms > 1e-150, norms, 1.0)
+    return 1 / np.where(norms > 1e-300, norms, 1.0)
 
 
 def _probe(problem: Problem[E], point: E) -> E | None:

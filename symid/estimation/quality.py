@@ -5,10 +5,12 @@ import numpy as np
 from symid.data.record import Array
 from symid.estimation.objective import Point
 from symid.estimation.optimiser import Descent, Stop
+from symid.estimation.squares import root_mean_square
 
 
 def has_pattern(residual: Array, significance: float = 3.0) -> bool:
     """Whether any of the first few autocorrelations is beyond what chance gives."""
+    residual = residual / (np.abs(residual).max(initial=0.0) or 1.0)
     power = residual @ residual
     lags = range(1, min(4, len(residual)))
     return bool(
@@ -18,19 +20,27 @@ def has_pattern(residual: Array, significance: float = 3.0) -> bool:
 
 
 def unexplained(point: Point) -> float:
-    """The residuals' root mean square as a share of the data's own variation, averaged over the outputs."""
-    objective = point.objective
-    errors = np.concatenate([t.outputs - e.outputs for t, e in zip(point.traces, objective.experiments, strict=True)])
-    measured = np.concatenate([experiment.outputs for experiment in objective.experiments])
-    shares = []
-    for error, column in zip(errors.T, measured.T, strict=True):
-        error, column = error[np.isfinite(column)], column[np.isfinite(column)]
-        if objective.weighting.loss != "squares":
-            # Outliers are what a robust loss is meant to leave unexplained.
-            error = np.full(1, 1.48 * np.median(np.abs(error))) if len(error) else error
-        if len(column) > 1 and (spread := np.std(column)) > 1e-9 * np.abs(column).max():
-            shares.append(np.sqrt(np.mean(error**2)) / spread)
-    return float(np.mean(shares)) if shares else 0.0
+    """The errors' root mean square as a share of the data's own variation, averaged over the outputs.
+
+    An output that is flat has no variation to explain, so it has no say while there is another.
+    """
+    objective, weighting = point.objective, point.objective.weighting
+    shares: dict[bool, list[float]] = {True: [], False: []}
+    for o, (column, errors) in enumerate(point.errors_by_output()):
+        if len(column) < 2 or not (spread := root_mean_square(column - column.mean())) > 1e-9 * objective.peaks[o]:
+            continue
+        # Outliers are what a robust loss is meant to leave unexplained.
+        error = root_mean_square(errors) if weighting.loss == "squares" else 1.48 * float(np.median(np.abs(errors)))
+        if weighting.groups[o] < 0 and error < 1.5 * weighting.noise[o]:
+            shares[bool(spread < 2 * weighting.noise[o])].append(0.0)
+            continue
+        simulated = column + errors
+        is_still = root_mean_square(simulated - simulated.mean()) < 0.3 * spread
+        is_near = error < max(0.05 * abs(column.mean()), 1.2 * spread)
+        shares[is_still and is_near and (spread < 0.05 * abs(column.mean()) or not has_pattern(errors))].append(
+            error / spread
+        )
+    return float(np.mean(shares[False] or shares[True] or 0.0))
 
 
 def is_poor(point: Point, share: float) -> bool:
@@ -44,9 +54,12 @@ def is_convincing(descent: Descent[Point]) -> bool:
     point = descent.point
     if descent.stop is Stop.EXACT:
         return True
-    layout, norms = point.objective.layout, point.triangle.norms
-    if not descent.stop.converged or np.any((point.x <= layout.lower) | (point.x >= layout.upper) | (norms == 0)):
+    layout, free = point.objective.layout, point.objective.layout.lower < point.objective.layout.upper
+    norms = point.triangle.norms
+    if not descent.stop.converged or np.any(
+        ((point.x <= layout.lower) | (point.x >= layout.upper) | (norms == 0))[free]
+    ):
         return False
-    if point.objective.counts.sum() < 100 or np.linalg.cond(point.triangle.factor / norms) > 1e5:
+    if point.objective.counts.sum() < 100 or np.linalg.cond(point.triangle.factor[:, free] / norms[free]) > 1e5:
         return False
     return not any(map(has_pattern, point.residuals_by_output())) and unexplained(point) < 0.7

@@ -18,6 +18,7 @@ _QUICK_BUDGET = 0.5
 _ENOUGH_AGREE = 4
 _MOST_STARTS = 100
 _SCOUTING_ITERATIONS = 80
+_DECADES = 15
 
 
 @dataclass(frozen=True)
@@ -30,16 +31,16 @@ class Starts:
 
 
 class Search:
-    def __init__(
-        self, objective: Objective, guesses: Array, start: Array, seed: int, progress: Callable[[str], None]
-    ) -> None:
-        self.objective, self.start, self.progress = objective, start, progress
+    def __init__(self, objective: Objective, guesses: Array, start: Array, seed: int) -> None:
+        self.objective, self.start = objective, start
         self.problem = objective.problem()
         self.random = RandomStarts(objective.layout, guesses, seed)
         # Only the best descent keeps its simulation; of the others, the end and the cost.
         self.best: Descent[Point] | None = None
         self.ends: list[tuple[Array, float]] = []
         self.tried = 0
+        self._free = objective.layout.lower < objective.layout.upper
+        self._states = self._free & np.array([it.name.endswith("(0)") for it in objective.layout.parameters], bool)
 
     def consider(self, descent: Descent[Point] | None) -> None:
         self.tried += 1
@@ -67,7 +68,7 @@ class Search:
         return float(np.sum(np.log(np.abs(ratios) + 1e-12) ** 2 + 25 * (ratios < 0)))
 
     def descend(self, x: Array, horizon: bool = False) -> None:
-        self.progress(f"Searching for a better optimum: start {self.tried + 1}")
+        self.objective.monitor.begin(f"Searching for a better optimum, start {self.tried + 1}")
         point = self.objective.evaluate(self._grown(x) if horizon else x)
         if point is None:
             self.consider(None)
@@ -86,7 +87,7 @@ class Search:
         while share < 0.75:
             if (point := objective.evaluate(x, share)) is not None:
                 # Unknowns that the beginning hardly shows would be sent anywhere by its noise.
-                weak = (np.abs(x) * point.triangle.norms < 0.1 * np.sqrt(point.cost)) & (x != 0)
+                weak = (np.abs(x) * point.triangle.norms < 0.1 * np.sqrt(point.cost)) & (x != 0) & ~self._states
                 problem = replace(objective.problem(share).holding(weak, x), closeness=1.0)
                 x = minimise(problem, point, most_iterations=8).point.x
             share *= 1.6
@@ -129,8 +130,15 @@ class Search:
         if dynamic and not blind:
             yield self.start, True
         for number in count():
-            if number == 2 and self.best and is_poor(self.best.point, 0.3) and (x := segmented(self.start)) is not None:
+            poor = self.best is not None and is_poor(self.best.point, 0.3)
+            if number == 0 and poor and not blind:
+                yield from ((x, False) for x in self._other_decades())
+            if number == 2 and poor and (x := segmented(self.start)) is not None:
                 yield x, True
+            if self.best is not None and self._states.any() and (number % 3 == 1 or self._states[self._free].all()):
+                yield self._other_states(self.best.point), dynamic and number % 4 != 2
+                if self._states[self._free].all():
+                    continue
             if self.best is not None and self.best.stop is Stop.CORNER and number % 2:
                 # Corners come in clusters.
                 yield self.random.around(self.best.point.x, 0.01), False
@@ -140,14 +148,60 @@ class Search:
                 decades = 0.5 if number < 2 else 1.0 if number < 10 else 1.0 + number % 3 * 0.75
                 yield self._likeliest(decades, 0.1 * (number >= 6), 16 if blind else 3), dynamic and number % 4 == 2
 
+    def _other_decades(self) -> list[Array]:
+        """The best dips met when each guess in turn is moved by decades. A wrong unit is off by that much."""
+        layout, found = self.objective.layout, []
+        began = self.objective.work
+        for index in np.flatnonzero(self._free & ~layout.of_record & ~layout.delays & (self.start != 0)):
+            costs = {0.0: np.inf if (point := self.objective.evaluate(self.start)) is None else point.cost}
+            points = {}
+            for direction in (-0.5, 0.5):
+                for decades in direction * np.arange(1, 2 * _DECADES + 1):
+                    x = self.start * np.where(np.arange(len(layout)) == index, 10**decades, 1.0)
+                    within = layout.lower[index] <= x[index] <= layout.upper[index]
+                    if not within or self.objective.work - began > _BUDGET / 2:
+                        break
+                    # Where the model cannot be simulated, it seldom can further on; and failing is slow.
+                    if (point := self.objective.evaluate(x)) is None and np.isfinite(costs[decades - direction]):
+                        break
+                    costs[decades], points[decades] = np.inf if point is None else point.cost, x
+            for decades, x in points.items():
+                around = [costs.get(decades + step, np.inf) for step in (-0.5, 0.5)]
+                if abs(decades) > 1 and costs[decades] < (1 - 1e-6) * min(around):
+                    found.append((costs[decades], x))
+        return [x for _, x in sorted(found, key=lambda it: it[0])[:3]]
+
+    def _other_states(self, point: Point) -> Array:
+        """Other initial states. They may have any sign, and a guess of zero says nothing of their size."""
+        objective, layout, random = self.objective, self.objective.layout, self.random.random
+        sizes = np.zeros(len(layout))
+        for columns, trace in zip(layout.columns, point.traces, strict=True):
+            # What would move an output by its own size, early on, before the effect has grown or died away.
+            early = np.abs(trace.jacobian[: max(len(trace.jacobian) // 20, 3)]).max(axis=0)
+            sizes[columns] = np.max(early / (objective.peaks[:, None] + 1e-300), axis=0)
+        sizes = np.where(sizes > 0, 1 / np.where(sizes > 0, sizes, 1.0), np.abs(self.start) + 1)
+
+        def drawn() -> Array:
+            spread = np.maximum(sizes, np.abs(self.start)) * 10 ** random.uniform(-1, 0.7, len(layout))
+            centre = point.x if random.random() < 0.5 else self.start
+            x = np.where(self._states, centre + spread * random.normal(size=len(layout)), point.x)
+            # Mirrored at a bound, since a state that starts on one often stays there.
+            x = np.where(x < layout.lower, 2 * layout.lower - x, np.where(x > layout.upper, 2 * layout.upper - x, x))
+            return np.clip(x, layout.lower, layout.upper)
+
+        # Over a whole record, a state that does nothing beats any that is slightly wrong.
+        return self._cheapest([drawn() for _ in range(4)], share=0.02)
+
+    def _cheapest(self, candidates: list[Array], share: float = 1.0) -> Array:
+        return min(candidates, key=lambda x: point.cost if (point := self.objective.evaluate(x, share)) else np.inf)
+
     def _revived(self, point: Point) -> Array:
         """The point, with the guess back in place of each unknown that has lost its effect."""
         lost = np.abs(point.x) * point.triangle.norms < 0.01 * np.sqrt(point.cost)
         return np.where(lost, self.start, point.x)
 
     def _likeliest(self, decades: float, flips: float, tries: int) -> Array:
-        candidates = [self.random.around(self.start, decades, flips, anywhere=True) for _ in range(tries)]
-        return min(candidates, key=lambda x: point.cost if (point := self.objective.evaluate(x)) else np.inf)
+        return self._cheapest([self.random.around(self.start, decades, flips, anywhere=True) for _ in range(tries)])
 
     def _search_delays(self) -> None:
         """The cost has a corner wherever a delay is a whole number of samples, and often minima far apart."""
@@ -156,7 +210,7 @@ class Search:
         if not (layout.delays.any() and experiment.has_time and span > 0):
             return
         interval = float(np.median(np.diff(experiment.elapsed))) or span / len(experiment)
-        for index in np.flatnonzero(layout.delays):
+        for index in np.flatnonzero(layout.delays & (layout.lower < layout.upper)):
             assert self.best is not None
             if not is_convincing(self.best):
                 for x in self._promising_delays(int(index), span, interval):
@@ -175,7 +229,7 @@ class Search:
         layout, held = self.objective.layout, np.arange(len(self.start)) == index
         low = max(layout.lower[index], 0.0)
         high = min(layout.upper[index], low + 0.6 * span)
-        each = self.objective.work / self.objective.tally.evaluations
+        each = self.objective.work / self.objective.monitor.evaluations
         size = int(np.clip(min((high - low) / interval, 0.1 * _BUDGET / each), 8, 200))
         grid = low + (high - low) * ((np.arange(size) + 0.5) / size) ** 1.5
         found = []

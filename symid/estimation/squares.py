@@ -17,6 +17,16 @@ _SAFE_FOR_CHOLESKY = 1e-7
 _SLACK = 1.1
 
 
+def root_mean_square(values: Array) -> float:
+    """Also of values whose squares would leave the range of numbers. NaN if there are none."""
+    if not len(values):
+        return math.nan
+    with np.errstate(all="ignore"):
+        if 1e-100 < (plain := math.sqrt(values @ values / len(values))) < 1e100:
+            return plain
+        return float(np.hypot.reduce(values / math.sqrt(len(values)), initial=0.0))
+
+
 @dataclass(frozen=True)
 class Triangle:
     """`|r + J d|^2 = |residual + factor d|^2 + constant`, where `J = Q factor`."""
@@ -28,7 +38,8 @@ class Triangle:
 
     @cached_property
     def norms(self) -> Array:
-        return np.sqrt(np.einsum("ij,ij->j", self.factor, self.factor))
+        # Not through squares, which overflow for an unknown near 1e-160.
+        return np.hypot.reduce(self.factor, axis=0, initial=0.0)
 
     def times(self, weight: float) -> "Triangle":
         return Triangle(weight * self.factor, weight * self.residual, self.best_step)
@@ -67,10 +78,13 @@ def triangle_of(blocks: Callable[[], Iterable[Block]], size: int) -> Triangle:
     faster and then as good. Any other gets Householder reflections.
     """
     gram, gradient = np.zeros((size, size)), np.zeros(size)
-    for residual, jacobian, columns, weight in blocks():
-        gram[columns[:, None], columns] += weight**2 * (jacobian.T @ jacobian)
-        gradient[columns] += weight * (residual @ jacobian)
-    if (triangle := _by_cholesky(gram, gradient)) is not None:
+    in_range = True
+    with np.errstate(all="ignore"):
+        for residual, jacobian, columns, weight in blocks():
+            gram[columns[:, None], columns] += np.square(weight) * (jacobian.T @ jacobian)
+            gradient[columns] += weight * (residual @ jacobian)
+            in_range &= 1e-60 < weight < 1e60
+    if in_range and (triangle := _by_cholesky(gram, gradient)) is not None:
         return triangle
     whole = np.zeros((size + 1, size + 1))
     for residual, jacobian, columns, weight in blocks():
@@ -88,7 +102,7 @@ def triangle_of(blocks: Callable[[], Iterable[Block]], size: int) -> Triangle:
 
 def _by_cholesky(gram: Array, gradient: Array) -> Triangle | None:
     norms = np.sqrt(gram.diagonal())
-    if not (len(norms) and all(1e-140 < norm < 1e140 for norm in norms.tolist())):
+    if not (len(norms) and all(1e-80 < norm < 1e80 for norm in norms.tolist())):
         return None
     try:
         lower = np.linalg.cholesky(gram / norms / norms[:, None])
@@ -124,7 +138,8 @@ def bounded_step(triangle: Triangle, units: Array, low: Array, high: Array, radi
             values, pull = values[kept], pull[kept]
             damping = _damping_for(values, pull, radius) if damping is None else damping
             target = step.copy()
-            target[free] = (values * pull / (values**2 + damping)) @ right[kept]
+            damped = np.hypot(values, damping)
+            target[free] = (values / damped * (pull / damped)) @ right[kept]
         if (outside := (target < low) | (target > high)).any():
             limit = np.where(target < low, low, high)
             shares = np.where(outside, (limit - step) / np.where(outside, target - step, 1.0), np.inf)
@@ -135,7 +150,7 @@ def bounded_step(triangle: Triangle, units: Array, low: Array, high: Array, radi
         step = target
         if free.all():
             break
-        slope = (triangle.residual + matrix @ step) @ matrix + (damping or 0.0) * step
+        slope = (triangle.residual + matrix @ step) @ matrix + (damping or 0.0) * step * (damping or 0.0)
         inward = np.where(free | (low == high), 0.0, np.where(step <= low, -slope, slope))
         if inward.max() <= 1e-12 * np.abs(slope).max():
             break
@@ -144,12 +159,17 @@ def bounded_step(triangle: Triangle, units: Array, low: Array, high: Array, radi
 
 
 def _damping_for(values: Array, pull: Array, radius: float) -> float:
-    """Newton's method on the reciprocal of the step's length, which is nearly linear in the damping."""
+    """The root of the damping, by Newton's method on the reciprocal of the step's length, which is nearly linear."""
+    if not len(values) or radius == np.inf:
+        return 0.0
+    largest, shares = values[0], values / values[0]
+    if (slope := math.hypot(*(shares * pull))) > 1e20 * largest * radius:
+        # The step is all damping. Squares of such numbers may not exist.
+        return math.sqrt(slope) * math.sqrt(largest / radius)
     damping = 0.0
     for _ in range(30):
-        terms = values * pull / (values**2 + damping)
-        length = float(np.sqrt(terms @ terms))
-        if not length > _SLACK * radius:
+        terms = shares * (pull / largest) / (shares**2 + damping)
+        if not (length := math.hypot(*terms)) > _SLACK * radius:
             break
-        damping += (length / radius - 1) / float(np.sum((terms / length) ** 2 / (values**2 + damping)))
-    return damping
+        damping += (length / radius - 1) / float(np.sum((terms / length) ** 2 / (shares**2 + damping)))
+    return largest * math.sqrt(damping)

@@ -3,6 +3,9 @@
 Its products here are tall and thin, so more threads gain nothing, and their busy waiting slows the simulations.
 """
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -11,6 +14,24 @@ from threadpoolctl import ThreadpoolController
 _controller = cache(ThreadpoolController)
 
 
-def one_blas_thread() -> Any:
-    """A context manager, which restores the number of threads."""
-    return _controller().limit(limits=1, user_api="blas")
+class _Limit:
+    """The number of threads belongs to the process: the first fit to begin lowers it, the last to end restores it."""
+
+    lock = threading.Lock()
+    holders = 0
+    original: Any = None
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    with _Limit.lock:
+        if not _Limit.holders:
+            _Limit.original = _controller().limit(limits=1, user_api="blas")
+        _Limit.holders += 1
+    try:
+        yield
+    finally:
+        with _Limit.lock:
+            _Limit.holders -= 1
+            if not _Limit.holders:
+                _Limit.original.restore_original_limits()

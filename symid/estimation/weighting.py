@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from symid.data.record import Array
+from symid.estimation.squares import root_mean_square
 from symid.spec.parts import Output
 
 WEIGHTS = ("auto", "rms", "none")
@@ -35,8 +36,8 @@ class Weighting:
         stated = [output.noise if weights == "auto" else None for output in outputs]
         logarithmic, proportional = (np.array([it == kind for it in stated]) for kind in ("log", "proportional"))
         columns = [column[np.isfinite(column)] for column in measured.T]
-        rms = np.array([np.sqrt(np.mean(column**2)) if column.any() else 1.0 for column in columns])
-        spread = np.array([np.std(column) if len(column) else 0.0 for column in columns])
+        rms = np.array([root_mean_square(column) if column.any() else 1.0 for column in columns])
+        spread = np.array([root_mean_square(column - column.mean()) if len(column) else 0.0 for column in columns])
         spread = np.where(logarithmic | proportional, 1.0, np.where(spread > 1e-9 * rms, spread, rms))
         if weights != "auto":
             ratios = rms if weights == "rms" else np.ones(len(rms))

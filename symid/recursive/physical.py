@@ -57,6 +57,7 @@ class Physical(Structure):
     def __init__(self, model: Model, integrator: str) -> None:
         if not any(not parameter.fixed for parameter in model.parameters):
             raise ModelError(f"{model.label}: the model has no parameter to track")
+        self.impulses = tuple(signal.name for signal in model.inputs if signal.hold == "impulse")
         if looped := [delay.source for delay in model.delays if delay.kind == "state"]:
             raise ModelError(
                 f"{model.label}: the delay of '{looped[0]}' is inside a feedback loop, which cannot be tracked; "

@@ -1,27 +1,23 @@
 """The update compiled, for one row and for a whole record."""
 
 import functools
-import hashlib
-from collections import OrderedDict
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from symid.compiler import store, xla
+from symid.compiler import xla
 from symid.compiler.dense import put
 from symid.compiler.lowering import Value
+from symid.compiler.process import default_device
+from symid.compiler.programs import Program, remembered
 from symid.recursive.state import State
 from symid.recursive.update import Update
 
 # Records go through in pieces of one size, so one program serves every length.
 _PIECE = 8192
-_MOST_IN_MEMORY = 32
-_programs: OrderedDict[Any, Any] = OrderedDict()
 
 
 class History(NamedTuple):
@@ -43,27 +39,15 @@ def scanned(update: Update, state: State, inputs: Value, outputs: Value, times: 
     return lax.scan(step, state, (inputs, outputs, times))
 
 
-@functools.cache
-def _code() -> str:
-    return hashlib.sha256(
-        b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    ).hexdigest()
-
-
-def _program(function: Callable[..., Any], update: Update, key: str, arguments: tuple[Any, ...]) -> Any:
+def _program(function: Callable[..., Any], update: Update, key: str, arguments: tuple[Any, ...]) -> Program:
     # A user's constraint may hold anything, also what a kernel cannot, and has no name to be stored under.
     own = update.constraint is None
-    kernel = own and xla.has_one_kernel(jax.default_backend())
-    name = (function.__name__, key, kernel, _code(), update.constraint)
-    if name not in _programs:
-        if (found := store.fetch(name) if own else None) is None:
-            found = xla.compile_ahead(functools.partial(function, update), arguments, kernel)
-            if own:
-                store.keep(name, *found)
-        _programs[name] = found[0]
-        if len(_programs) > _MOST_IN_MEMORY:
-            _programs.popitem(last=False)
-    return _programs[name]
+    kernel = own and xla.has_one_kernel(default_device().platform)
+    return remembered(
+        (function.__name__, key, kernel, update.constraint),
+        lambda: xla.compile_ahead(functools.partial(function, update), arguments, kernel),
+        stored=own,
+    )
 
 
 def _track_row(update: Update, state: State, row: Value) -> tuple[State, Value]:

@@ -42,6 +42,8 @@ class Structure:
     title: str
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
+    # The inputs in which a blank cell is no dose.
+    impulses: tuple[str, ...] = ()
     # Column by column.
     names: tuple[str, ...]
     columns: int = 1

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from symid.compiler.lowering import Value
+from symid.compiler.process import own_settings, require_64_bits
 from symid.data.record import Array
 from symid.errors import DataError, SymidError, did_you_mean, listed, require_choice
 from symid.files import PathLike, strict_json
@@ -46,6 +47,7 @@ class Tracker:
         integrator: For a continuous-time model: `"auto"`, `"exact"`, `"adaptive"` or `"stiff"`.
     """
 
+    @own_settings()
     def __init__(
         self,
         model: "ModelLike | Structure",
@@ -96,6 +98,7 @@ class Tracker:
         if (time := _floats("time", math.nan if time is None else time)).ndim:
             raise DataError(f"time must be one number, but has the shape {time.shape}")
         if _is_traced(state, inputs, outputs, time):
+            require_64_bits()
             return self._update(state, inputs, outputs, time)
         return records.one_row(self._update, self._key, state, np.concatenate([inputs, outputs, time[None]]))
 
@@ -109,6 +112,7 @@ class Tracker:
         if times.shape != rows:
             raise DataError(f"time has the shape {times.shape}, but there are {rows[0]} rows")
         if _is_traced(state, inputs, outputs, times):
+            require_64_bits()
             return records.scanned(self._update, state, inputs, outputs, times)
         times = np.asarray(times)
         if self._clocked and (back := np.diff(times, prepend=np.asarray(state.internal.time)) < 0).any():
@@ -127,6 +131,7 @@ class Tracker:
         """Write a state, or a batch of states, as JSON."""
         save_state(state, self._identity(), path)
 
+    @own_settings()
     def load(self, path: PathLike) -> State:
         """A saved state. One from another model, estimator or setting is refused."""
         return load_state(path, self._identity(), self._first)
@@ -192,11 +197,13 @@ class Tracker:
         names = getattr(self, what)
         array = _floats(what, values) if names or values is not None else np.zeros((*rows, 0))
         shape = (*rows, len(names))
-        if array.shape == shape:
-            return array
-        if array.shape == rows and len(names) == 1:
-            return array.reshape(shape)
-        raise DataError(f"{what} has the shape {array.shape}, but {shape} is needed for {listed(names) or 'none'}")
+        if array.shape != shape and not (array.shape == rows and len(names) == 1):
+            raise DataError(f"{what} has the shape {array.shape}, but {shape} is needed for {listed(names) or 'none'}")
+        array = array.reshape(shape)
+        if what == "inputs" and self._structure.impulses:
+            xp = np if isinstance(array, np.ndarray) else jnp
+            array = xp.where(xp.isnan(array) & np.isin(names, self._structure.impulses), 0.0, array)
+        return array
 
 
 def _is_traced(state: State, *signals: Value) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from symid.compiler.process import own_settings
 from symid.data import names as naming
 from symid.data.experiment import DataLike, as_experiment
 from symid.data.names import TIME
@@ -85,13 +86,15 @@ def refuse_unused(findings: Findings, label: str) -> None:
     raise DataError(f"{label}: none of its {counts.rows} rows could be used: {cause}")
 
 
+@own_settings()
 def track_record(tracker: Tracker, state: State, source: DataLike, window: int | None) -> Tracking:
     structure, window = tracker._structure, window_for(tracker, window)
     data = source if isinstance(source, Data) else read_data(source)
     # Read as outputs, inputs may be missing too.
     inputs = tracker.inputs if data._options.fill else ()
     outputs = (*tracker.inputs[len(inputs) :], *tracker.outputs)
-    experiment = as_experiment(data, inputs, outputs, need_time=tracker._needs_time and not structure.sample_time)
+    need_time = tracker._needs_time and not structure.sample_time
+    experiment = as_experiment(data, inputs, outputs, need_time=need_time, impulses=structure.impulses)
     signals, time = np.hstack([experiment.inputs, experiment.outputs]), experiment.time
     step = data._options.dt
     if not experiment.has_time:

@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+from building import ode
 
 import symid
 from symid.recursive import ARX, Tracker, live
@@ -99,3 +100,16 @@ def test_a_stream_keeps_a_bounded_history_and_warns_once(monkeypatch, rng):
 def test_bad_input_is_refused(cli, log, arguments, message):
     answer = cli("track", log, *arguments)
     assert answer.status == 2 and message in answer.err
+
+
+@pytest.mark.parametrize("live", [False, True])
+@pytest.mark.parametrize("fill", [[], ["--fill", "previous"]])
+def test_a_blank_dose_is_no_dose(cli, tmp_path, monkeypatch, live, fill):
+    t = np.arange(80) * 0.25
+    y = sum(5 * np.exp(-0.7 * (t - time)) * (t >= time) for time in range(0, 20, 4))
+    text = "t,u,x\n" + "".join(f"{time},{'' if time % 4 else 5},{value}\n" for time, value in zip(t, y, strict=True))
+    (tmp_path / "doses.csv").write_text(text)
+    ode("u - k*x", {"k": 0.8}, inputs={"u": {"hold": "impulse"}}).save(tmp_path / "model.toml")
+    monkeypatch.setattr("sys.stdin", io.StringIO(text))
+    done = cli("track", tmp_path / "model.toml", "-" if live else tmp_path / "doses.csv", "--json", *fill)
+    assert done.json["parameters"]["k"]["value"] == pytest.approx(0.7, rel=0.01)
