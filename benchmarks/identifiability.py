@@ -9,9 +9,9 @@ from collections import defaultdict
 
 import symid
 from symid.identifiability.check import check
-from symid.identifiability.local import local_verdicts
-from symid.identifiability.preparation import prepare
-from symid.identifiability.work import Work
+from symid.identifiability.local.directions import local_verdicts
+from symid.identifiability.systems.preparation import prepare
+from symid.identifiability.systems.work import Work
 
 REPEATS = 3
 

@@ -5,7 +5,7 @@ Run: python benchmarks/step_bias.py
 
 import numpy as np
 
-from symid.classical.step_test import METHODS, step
+from symid.blackbox.step.step import METHODS, step
 
 RUNS = 200
 

@@ -9,71 +9,71 @@ from typing import TYPE_CHECKING, Any
 from symid.errors import DataError, ModelError, SimulationError, SymidError
 
 if TYPE_CHECKING:
-    from symid.analysis.asymptotes import bode_guess
-    from symid.analysis.comparison import compare
-    from symid.analysis.fitting import fit
-    from symid.analysis.frequency import fit_frequency
-    from symid.analysis.interop import from_system, to_control, to_scipy
-    from symid.analysis.linearisation import linearise
-    from symid.analysis.result import Fit
     from symid.analysis.sensitivity import sensitivity
-    from symid.analysis.validation import validate
-    from symid.classical.conversion import to_continuous, to_discrete
-    from symid.classical.polynomial import arx
-    from symid.classical.static import curve
-    from symid.classical.step_test import step
-    from symid.compiler.compiled import compile
-    from symid.compiler.simulation import simulate
-    from symid.data.reading import read_data
+    from symid.blackbox.curve.curve import curve
+    from symid.blackbox.polynomial.arx import arx
+    from symid.blackbox.step.step import step
+    from symid.compiler.compile import compile
+    from symid.compiler.simulate import simulate
+    from symid.data.reading.reader import read_data
     from symid.data.record import Data
-    from symid.data.signals import Signal
+    from symid.data.signals.signal import Signal
     from symid.design.classes import design_signal
     from symid.design.free_form import design_free_form
-    from symid.design.members import grid, sobol
     from symid.design.multisine import design_multisine
-    from symid.design.sweeping import sweep
+    from symid.fitting.compare import compare
+    from symid.fitting.fit import fit
+    from symid.fitting.frequency import fit_frequency
+    from symid.fitting.result import Fit
+    from symid.fitting.validate import validate
     from symid.identifiability.check import check
-    from symid.recursive.tracking import track
+    from symid.linear.asymptotes import bode_guess
+    from symid.linear.conversion import to_continuous, to_discrete
+    from symid.linear.interop import from_system, to_control, to_scipy
+    from symid.linear.linearisation import linearise
+    from symid.recursive.whole_record import track
     from symid.report.page import write_report
     from symid.report.saved import save_fit
     from symid.spec.loading import load
     from symid.spec.model import Model
+    from symid.sweeps.members import grid, sobol
+    from symid.sweeps.sweep import sweep
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "Data": "data.record",
-    "Fit": "analysis.result",
+    "Fit": "fitting.result",
     "Model": "spec.model",
-    "Signal": "data.signals",
-    "arx": "classical.polynomial",
-    "bode_guess": "analysis.asymptotes",
+    "Signal": "data.signals.signal",
+    "arx": "blackbox.polynomial.arx",
+    "bode_guess": "linear.asymptotes",
     "check": "identifiability.check",
-    "compare": "analysis.comparison",
-    "compile": "compiler.compiled",
-    "curve": "classical.static",
+    "compare": "fitting.compare",
+    "compile": "compiler.compile",
+    "curve": "blackbox.curve.curve",
     "design_free_form": "design.free_form",
     "design_multisine": "design.multisine",
     "design_signal": "design.classes",
-    "fit": "analysis.fitting",
-    "fit_frequency": "analysis.frequency",
-    "from_system": "analysis.interop",
-    "grid": "design.members",
-    "linearise": "analysis.linearisation",
+    "fit": "fitting.fit",
+    "fit_frequency": "fitting.frequency",
+    "from_system": "linear.interop",
+    "grid": "sweeps.members",
+    "linearise": "linear.linearisation",
     "load": "spec.loading",
-    "read_data": "data.reading",
+    "read_data": "data.reading.reader",
     "save_fit": "report.saved",
     "sensitivity": "analysis.sensitivity",
-    "simulate": "compiler.simulation",
-    "sobol": "design.members",
-    "step": "classical.step_test",
-    "sweep": "design.sweeping",
-    "to_continuous": "classical.conversion",
-    "to_control": "analysis.interop",
-    "to_discrete": "classical.conversion",
-    "to_scipy": "analysis.interop",
-    "track": "recursive.tracking",
-    "validate": "analysis.validation",
+    "simulate": "compiler.simulate",
+    "sobol": "sweeps.members",
+    "step": "blackbox.step.step",
+    "sweep": "sweeps.sweep",
+    "to_continuous": "linear.conversion",
+    "to_control": "linear.interop",
+    "to_discrete": "linear.conversion",
+    "to_scipy": "linear.interop",
+    "track": "recursive.whole_record",
+    "validate": "fitting.validate",
     "write_report": "report.page",
 }
 

@@ -1,7 +1,9 @@
 """The errors that symid raises for bad input, and the wording they share."""
 
 import difflib
+import math
 from collections.abc import Collection, Iterable
+from numbers import Integral, Real
 
 
 class SymidError(ValueError):
@@ -39,3 +41,16 @@ def require_choice(what: str, word: object, choices: Collection[str]) -> None:
     if not isinstance(word, str) or word not in choices:
         hint = did_you_mean(str(word), choices)
         raise SymidError(f"unknown {what} '{word}': choose {listed(choices, 'or') or 'nothing'}{hint}")
+
+
+def whole_number(what: str, value: object, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise SymidError(f"{what} must be a whole number from {least} to {most}, not {value!r}")
+    return int(value)
+
+
+def finite_number(what: str, value: object, least: float = -math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not (math.isfinite(value) and float(value) >= least):
+        limit = f" of at least {least:g}" if least > -math.inf else ""
+        raise SymidError(f"{what} must be a finite number{limit}, not {value!r}")
+    return float(value)

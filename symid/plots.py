@@ -1,8 +1,8 @@
 """Every plot. Each function returns a matplotlib figure, which `savefig` writes and a notebook shows."""
 
-from symid.report.classical_plots import arx_response, static_curve, step_response
+from symid.report.blackbox_plots import arx_response, static_curve, step_response
 from symid.report.design_plots import design, signal, sweep
-from symid.report.plots import (
+from symid.report.fit_plots import (
     bode,
     contours,
     correlations,

@@ -1,1 +1,1 @@
-"""How far a fit can be trusted: sensitivity, uncertainty and validation. Knows nothing of files or printing."""
+"""How far an optimum can be trusted: sensitivity, uncertainty and residuals. Knows nothing of files or printing."""

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from symid.analysis.measures import measures, relative_normed
-from symid.analysis.scores import Score
 from symid.analysis.sensitivity import sums_of_products
 from symid.data.experiment import DataLike, as_experiment
 from symid.errors import DataError, SymidError, require_choice
 from symid.estimation.objective import Point
-from symid.summary import Result, Summary, Table, rounded
+from symid.results.scores import Score
+from symid.results.summary import Result, Summary, Table, rounded
 
 
 @dataclass(frozen=True)

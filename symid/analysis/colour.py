@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from symid.data.record import Array
+from symid.arrays import Array
 
 _MOST_ORDER = 20
 _FEWEST_SAMPLES = 15

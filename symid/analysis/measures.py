@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from symid.data.record import Array
+from symid.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from symid.analysis.uncertainty import Uncertainty
-from symid.compiler.process import own_settings
-from symid.data.record import Array
+from symid.arrays import Array
+from symid.compiler.runtime.process import own_settings
 from symid.errors import require_choice
 from symid.estimation.objective import Point
 from symid.estimation.optimiser import Descent, Stop, minimise
 from symid.estimation.starts import RandomStarts
-from symid.summary import Result, Summary
+from symid.results.summary import Result, Summary
 
 _MOST_STEPS = 60
 _RESTARTS = 12

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from symid.analysis.measures import Measures, measures, pivoted_order, relative_normed, worth_estimating
-from symid.compiler.binding import experiment_for
-from symid.compiler.compiled import guesses, require_values
-from symid.compiler.simulation import checked_run
-from symid.compiler.simulator import DEFAULT_TOLERANCE, Simulator, Trace
+from symid.arrays import Array
+from symid.compiler.compile import guesses, require_values
+from symid.compiler.records import experiment_for
+from symid.compiler.runner import DEFAULT_TOLERANCE, Runner, Trace
+from symid.compiler.simulate import checked_run
 from symid.data.experiment import DataLike, several
-from symid.data.record import Array
 from symid.errors import ModelError, SymidError, listed, require_choice
 from symid.estimation.layout import Layout
+from symid.results.summary import Result, Summary, Table, rounded
 from symid.spec.loading import ModelLike, load
-from symid.summary import Result, Summary, Table, rounded
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -134,8 +134,8 @@ def sensitivity(
     experiments = [experiment_for(model, record, need_outputs=False) for record in several(data)]
     layout = Layout(model, range(len(experiments)))
     values = [require_values(model, guesses(model, experiment)) for experiment in experiments]
-    simulators = [Simulator(model, it, integrator=integrator, tolerance=tolerance) for it in experiments]
-    runs = [checked_run(simulator, x) for simulator, x in zip(simulators, values, strict=True)]
+    runners = [Runner(model, it, integrator=integrator, tolerance=tolerance) for it in experiments]
+    runs = [checked_run(runner, x) for runner, x in zip(runners, values, strict=True)]
     warnings = [*(note for it in experiments for note in it.notes), *(text for _, texts in runs for text in texts)]
     traces, names = [trace for trace, _ in runs], [output.name for output in model.outputs]
     # An output counts where it was measured, or everywhere if it was not measured at all.

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from symid.analysis import colour
-from symid.compiler.binding import rows_at_rest
-from symid.data.record import Array
+from symid.arrays import Array
+from symid.compiler.records import rows_at_rest
 from symid.estimation.objective import Point
 from symid.estimation.squares import RANK_TOLERANCE, triangle_of
 

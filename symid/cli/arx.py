@@ -47,7 +47,7 @@ def arx(
         parts = [record.split(split) for record in records]
         records, fresh = [first for first, _ in parts], [*(rest for _, rest in parts), *fresh]
     with progress("Fitting"):
-        from symid.classical import polynomial
+        from symid.blackbox.polynomial import arx as polynomial
 
         result = polynomial.arx(
             records,
@@ -66,9 +66,9 @@ def arx(
         delivery.result(result, json)
         delivery.model(save_model, result)
         if plot:
-            from symid.report import classical_plots
+            from symid.report import blackbox_plots
 
-            delivery.plot(plot, classical_plots.arx_response, result)
+            delivery.plot(plot, blackbox_plots.arx_response, result)
     if not result.converged:
         raise typer.Exit(1)
 

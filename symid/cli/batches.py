@@ -12,7 +12,7 @@ from symid.cli.options import assignments, number, numbers
 from symid.errors import SymidError
 
 if TYPE_CHECKING:
-    from symid.data.signals import Signal
+    from symid.data.signals.signal import Signal
 
 CLASSES = "step, pulse, staircase, sine, square, square-ramp, chirp, multisine, prbs, gbn, multilevel or noise"
 VALUES = "NAME=V1,V2,... or NAME=LOW:HIGH:COUNT, with :log for equal ratios"
@@ -26,7 +26,7 @@ Noise = Annotated[
 
 
 def make_signal(kind: str, samples: int | None, dt: float | None, settings: list[str] | None, seed: int) -> "Signal":
-    from symid.data.signals import Signal
+    from symid.data.signals.signal import Signal
 
     if samples is None or dt is None:
         raise SymidError("a signal needs --samples and --dt")
@@ -39,7 +39,7 @@ def make_signal(kind: str, samples: int | None, dt: float | None, settings: list
 def value_lists(option: str, words: Iterable[str] | None) -> dict[str, Any]:
     import numpy as np
 
-    from symid.design.members import require_size
+    from symid.sweeps.members import require_size
 
     found: dict[str, Any] = {}
     for name, text in assignments(option, words).items():

@@ -36,15 +36,15 @@ def compare(
     loaded = [options.load_model(name) for name in models]
     records, fresh = read_parts(reading, [name for name in files if name not in models] or files[-1:], validate, split)
     with progress("Loading") as show:
-        from symid.analysis import comparison
+        from symid.fitting import compare as comparison
 
         chosen = vars(searching) | vars(integration)
         result = comparison.compare(loaded, records, validate=fresh, weights=weights, progress=show, **chosen)
     with Delivery() as delivery:
         delivery.result(result, json)
         if plot:
-            from symid.report import plots
+            from symid.report import fit_plots
 
-            delivery.plot(plot, plots.ranking, result)
+            delivery.plot(plot, fit_plots.ranking, result)
     if not result.best.converged:
         raise typer.Exit(1)

@@ -35,7 +35,7 @@ def curve(
     reading: Reading,
 ) -> None:
     """Fit a static curve y = f(x) (columns x, y)."""
-    from symid.classical import static
+    from symid.blackbox.curve import curve as static
 
     check_targets([data], save_model, plot=plot)
     widths = None if dead_zones is None else [options.number("--dead-zones", part) for part in dead_zones.split(",")]
@@ -54,6 +54,6 @@ def curve(
         delivery.result(result, json)
         delivery.model(save_model, result)
         if plot:
-            from symid.report import classical_plots
+            from symid.report import blackbox_plots
 
-            delivery.plot(plot, classical_plots.static_curve, result)
+            delivery.plot(plot, blackbox_plots.static_curve, result)

@@ -10,7 +10,7 @@ import typer
 from symid.cli.output import PRINTED, Extras, complain, emit
 from symid.errors import SymidError
 from symid.files import strict_json, write_atomically
-from symid.summary import Result
+from symid.results.summary import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

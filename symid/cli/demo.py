@@ -8,8 +8,8 @@ def demo(*, outputs: Outputs) -> None:
     """Fit a bundled model to a measured step test of a distillation column."""
     outputs.check([])
     with outputs.keeping_best(), progress("Loading") as show:
-        from symid.analysis.fitting import fit
-        from symid.data.reading import read_data
+        from symid.data.reading.reader import read_data
+        from symid.fitting.fit import fit
         from symid.spec.loading import bundled_folder, load
 
         model = load(bundled_folder() / "first_order_delay.toml")

@@ -83,7 +83,7 @@ def design(
     reading: Reading,
 ) -> None:
     """Find the input that shows the parameters best."""
-    from symid.data.waveforms import CLASSES
+    from symid.data.signals.waveforms import CLASSES
 
     check_targets([model, compare], output, plot=plot, store=running.store)
     require_choice("signal class", signal, [*CLASSES, *_OPTIMISED])
@@ -120,7 +120,8 @@ def design(
                 else design_multisine(loaded, **common)
             )
         else:
-            from symid.design import classes, members
+            from symid.design import classes
+            from symid.sweeps import members
 
             ranges = batches.ranges("--uncertain", uncertain)
             result = classes.design_signal(

@@ -17,8 +17,8 @@ from symid.errors import SymidError, require_choice
 from symid.files import is_stream
 
 if TYPE_CHECKING:
-    from symid.analysis.result import Fit
     from symid.data.record import Data
+    from symid.fitting.result import Fit
     from symid.spec.model import Model
 
 _FILTER = "lowpass:F|highpass:F|bandpass:F1:F2"
@@ -55,7 +55,7 @@ class Outputs:
         """Refuse a name that the fit will not estimate. A record's number, as in `x(0)[2]`, is judged afterwards."""
         if not self.profile or "all" in self.profile:
             return
-        from symid.analysis.fitting import holding_all_but
+        from symid.fitting.fit import holding_all_but
 
         names = [it.name for it in holding_all_but(model, options.names(only)).unknowns]
         names += [f"{state.name}(0)" for state in model.states if segments > 1]
@@ -87,9 +87,9 @@ class Outputs:
                 if not save_first:
                     self._save(result, delivery)
             if self.plot:
-                from symid.report import plots
+                from symid.report import fit_plots
 
-                delivery.plot(self.plot, plots.fit, result)
+                delivery.plot(self.plot, fit_plots.fit, result)
             if self.report:
                 from symid.report.page import write_report
 
@@ -184,7 +184,7 @@ def fit(
     levels = _noise_levels(loaded, noise, reading.read(zero_input) if zero_input else None)
     outputs.check_profiles(loaded, only, segments)
     with outputs.keeping_best(), progress("Loading") as show:
-        from symid.analysis import fitting
+        from symid.fitting import fit as fitting
 
         result = fitting.fit(
             loaded,

@@ -38,7 +38,7 @@ def frequency(
     outputs.check([model, data])
     record = reading.read(data)
     if model == "auto":
-        from symid.analysis.asymptotes import bode_guess
+        from symid.linear.asymptotes import bode_guess
 
         loaded = bode_guess(record).with_values(options.numbers("--set", settings))
         say(f"From the asymptotes: y = {loaded.to_dict()['transfer']['y']}")
@@ -47,7 +47,7 @@ def frequency(
     outputs.check_profiles(loaded, only)
     source, _, target = path.partition(":")
     with outputs.keeping_best(), progress("Loading") as show:
-        from symid.analysis.frequency import fit_frequency
+        from symid.fitting.frequency import fit_frequency
 
         result = fit_frequency(
             loaded,

@@ -22,7 +22,7 @@ def linearise(
     json: options.Json = False,
 ) -> None:
     """Show a model's matrices, poles and zeros; --plot draws its Bode plot."""
-    from symid.analysis import linearisation
+    from symid.linear import linearisation
 
     check_targets([model], save_model, plot=plot)
     result = linearisation.linearise(options.load_model(model, settings), options.numbers("--at", at))
@@ -30,6 +30,6 @@ def linearise(
         delivery.result(result, json)
         delivery.model(save_model, result)
         if plot:
-            from symid.report import plots
+            from symid.report import fit_plots
 
-            delivery.plot(plot, plots.bode, result)
+            delivery.plot(plot, fit_plots.bode, result)

@@ -7,7 +7,7 @@ import typer
 from symid.cli import options
 from symid.errors import require_choice
 from symid.files import strict_json
-from symid.summary import Summary, Table
+from symid.results.summary import Summary, Table
 
 
 def models(

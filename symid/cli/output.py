@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from time import monotonic
 
 from symid.files import strict_json
-from symid.summary import Result, printable, wrapped
+from symid.results.summary import Result, printable, wrapped
 
 Extras = Mapping[str, Result | Mapping[str, Result]]
 

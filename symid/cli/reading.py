@@ -38,11 +38,11 @@ class Reading:
     encoding: Annotated[str | None, _option("NAME", "The encoding of a text file, as in cp1251.")] = None
 
     def read(self, source: str) -> "Data":
-        from symid.data.reading import read_data
+        from symid.data.reading.reader import read_data
 
         return read_data(source, **self._settings())
 
-    def rows(self, names: Sequence[str], unfilled: Sequence[str]) -> Iterator[tuple[float, ...]]:
+    def rows(self, names: Sequence[str], unfilled: Sequence[str] = ()) -> Iterator[tuple[float, ...]]:
         """The values of `names` in each line of standard input, as it arrives."""
         from symid.data.stream import read_rows
 

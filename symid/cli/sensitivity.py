@@ -38,6 +38,6 @@ def sensitivity(
     with Delivery() as delivery:
         delivery.result(result, json)
         if plot:
-            from symid.report import plots
+            from symid.report import fit_plots
 
-            delivery.plot(plot, plots.ellipses, result)
+            delivery.plot(plot, fit_plots.ellipses, result)

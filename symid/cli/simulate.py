@@ -27,7 +27,7 @@ def simulate(
     check_targets([model, data], output, plot=plot)
     loaded, record = options.load_model(model, settings), reading.read(data)
     with progress("Simulating"):
-        from symid.compiler import simulation
+        from symid.compiler import simulate as simulation
 
         result = simulation.simulate(loaded, record, jacobian=jacobian, **vars(integration))
     with Delivery() as delivery:
@@ -39,6 +39,6 @@ def simulate(
             for warning in result.warnings:
                 warn(warning)
         if plot:
-            from symid.report import plots
+            from symid.report import fit_plots
 
-            delivery.plot(plot, plots.simulation, result)
+            delivery.plot(plot, fit_plots.simulation, result)

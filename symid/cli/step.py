@@ -40,7 +40,7 @@ def step(
     pid = None if controller is None else [options.number("--controller", part) for part in controller.split(",")]
     record = reading.read(data)
     with progress("Fitting"):
-        from symid.classical import step_test
+        from symid.blackbox.step import step as step_test
 
         result = step_test.step(
             record, method=method, structure=structure, reference=reference, controller=pid, input_before=input_before
@@ -49,8 +49,8 @@ def step(
         delivery.result(result, json)
         delivery.model(save_model, result)
         if plot:
-            from symid.report import classical_plots
+            from symid.report import blackbox_plots
 
-            delivery.plot(plot, classical_plots.step_response, result)
+            delivery.plot(plot, blackbox_plots.step_response, result)
     if not result.converged:
         raise typer.Exit(1)

@@ -55,7 +55,7 @@ def sweep(
     grids, ranges = batches.value_lists("--vary", vary), batches.ranges("--sobol", sobol)
     if both := grids.keys() & ranges.keys():
         raise SymidError(f"'{both.pop()}' is in both --vary and --sobol")
-    from symid.design import members
+    from symid.sweeps import members
 
     drawn = members.sobol(ranges, count, seed=seed) if ranges else {}
     groups = []
@@ -75,7 +75,7 @@ def sweep(
             product | {name: values[picks.astype(int)] for name, values in sampled.items() if picks is not None}
         )
     with progress("Compiling the model") as show, running.keywords() as keywords:
-        from symid.design import sweeping
+        from symid.sweeps import sweep as sweeping
 
         levels = options.numbers("--noise", noise) or None
         table = sweeping.sweep(

@@ -19,11 +19,11 @@ from symid.errors import SymidError, listed, require_choice
 from symid.files import ReaderLeftError, descriptor_of, write_gradually
 
 if TYPE_CHECKING:
-    from symid.recursive.law import Law
+    from symid.recursive.laws.law import Law
     from symid.recursive.live import Live
-    from symid.recursive.polynomials import ARX
-    from symid.recursive.state import State
+    from symid.recursive.structures.polynomials import ARX
     from symid.recursive.tracker import Tracker
+    from symid.recursive.updating.state import TrackerState
 
 
 def _option(metavar: str, text: str, *flags: str) -> Any:
@@ -52,7 +52,7 @@ class Polynomials:
         return {key: value for key, value in vars(self).items() if value is not None and value is not False}
 
     def model(self) -> "ARX":
-        from symid.recursive.polynomials import ARX
+        from symid.recursive.structures.polynomials import ARX
 
         settings = self.given()
         try:
@@ -125,7 +125,7 @@ def track(
     record = None if sources[-1] == "-" else reading.read(sources[-1])
     with progress("Tracking"):
         from symid.recursive.tracker import Tracker
-        from symid.recursive.tracking import track_record
+        from symid.recursive.whole_record import track_record
 
         is_file = polynomials.orders is None
         model = options.load_model(sources[0], settings) if is_file else polynomials.model()
@@ -178,8 +178,8 @@ def _bounds(words: list[str] | None) -> dict[str, Any]:
     return bounds
 
 
-def _live(tracker: "Tracker", state: "State", reading: Reading, window: int | None) -> "Live":
-    from symid.data.reading import STANDARD_INPUT
+def _live(tracker: "Tracker", state: "TrackerState", reading: Reading, window: int | None) -> "Live":
+    from symid.data.reading.reader import STANDARD_INPUT
     from symid.recursive.live import Live
 
     return Live(tracker, state, STANDARD_INPUT, window, reading.dt or (None if tracker._clocked else 1.0), warn)

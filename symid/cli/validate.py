@@ -22,12 +22,12 @@ def validate(
     check_targets([model, *data], plot=plot)
     loaded, records = options.load_model(model, settings), [reading.read(source) for source in data]
     with progress("Simulating"):
-        from symid.analysis import validation
+        from symid.fitting import validate as validation
 
         result = validation.validate(loaded, records, weights=weights, **vars(integration))
     with Delivery() as delivery:
         delivery.result(result, json, {"residual_tests": result.residual_tests()})
         if plot:
-            from symid.report import plots
+            from symid.report import fit_plots
 
-            delivery.plot(plot, plots.fit, result)
+            delivery.plot(plot, fit_plots.fit, result)

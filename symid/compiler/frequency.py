@@ -1,4 +1,9 @@
-"""A linear model's frequency response with its exact derivatives."""
+"""A linear model's frequency response with its exact derivatives.
+
+    G = C inv(v I - A) B + D,    with v = j omega, or exp(j omega h) at a sample time h
+
+An entry that acts after a delay `L` is multiplied by `exp(-j omega L)`.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -8,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import sympy as sp
 
-from symid.compiler.lowering import Lowering, Value
-from symid.compiler.process import own_settings
+from symid.compiler.runtime.process import own_settings
+from symid.compiler.symbolic.lowering import Lowering, Value
 from symid.errors import ModelError
+from symid.spec.algebra.matrices import linear_matrices, response
 from symid.spec.model import Model
-from symid.spec.tangent import response, tangent
 
 
 @lru_cache(maxsize=16)
@@ -20,7 +25,7 @@ def frequency_response(model: Model) -> Callable[[Value, Value], tuple[Any, Any]
     """From the unknowns and angular frequencies to gains (frequencies, outputs, inputs) and, on a last
     axis, their slopes.
     """
-    parts = tangent(model)
+    parts = linear_matrices(model)
     if not parts.is_linear or not model.inputs:
         raise ModelError(
             f"{model.label}: only a linear model with an input has a frequency response; see `symid linearise`"

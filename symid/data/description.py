@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from symid.data import names as naming
-from symid.data.column import Column
+from symid.data.columns import names as naming
+from symid.data.columns.column import Column
+from symid.data.columns.units import split_unit
 from symid.data.experiment import as_experiment
 from symid.data.record import Data
-from symid.data.units import split_unit
 from symid.errors import DataError
-from symid.summary import Result, Summary, Table
+from symid.results.summary import Result, Summary, Table
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from symid.data import names as naming
-from symid.data.names import TIME
-from symid.data.reading import read_data
-from symid.data.record import Array, Data
+from symid.arrays import Array
+from symid.data.columns import names as naming
+from symid.data.columns.names import TIME
+from symid.data.reading.reader import read_data
+from symid.data.record import Data
 from symid.errors import DataError, listed
 
 # A `Data`, a DataFrame, a dict of columns or a path.

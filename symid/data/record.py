@@ -9,17 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from symid.data import names as naming
-from symid.data.column import Array, Column, Rows
-from symid.data.frames import columns_of, frame_pairs
-from symid.data.names import TIME
-from symid.data.options import Options
+from symid.arrays import Array
+from symid.data.columns import names as naming
+from symid.data.columns.column import Column, RowNumbers
+from symid.data.columns.frames import columns_of, frame_pairs
+from symid.data.columns.names import TIME
+from symid.data.columns.options import Options
 from symid.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd
-
-__all__ = ["Array", "Data"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +29,7 @@ class Provenance:
     without data were passed over, which matters when time is counted in rows.
     """
 
-    lines: Rows | None = None
+    lines: RowNumbers | None = None
     line_word: str = "data row"
     details: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from symid.arrays import Array
 from symid.data.experiment import DataLike, as_experiment
-from symid.data.reading import read_data
-from symid.data.record import Array, Data
+from symid.data.reading.reader import read_data
+from symid.data.record import Data
 from symid.errors import DataError, listed
 
 # Of each group, one column or pair is needed.

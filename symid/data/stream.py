@@ -8,18 +8,18 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import chain
 from typing import IO, Any
 
-from symid.data import names as naming
-from symid.data import numerals
-from symid.data.column import Column, shortened
-from symid.data.conversion import as_part, convert, missing_numbers
-from symid.data.layout import Layout
-from symid.data.names import TIME
-from symid.data.options import Options
-from symid.data.reading import STANDARD_INPUT
-from symid.data.rows import SPACES, Row, row_of
-from symid.data.separators import detect_separator
-from symid.data.table import Table
-from symid.data.text import whole_lines
+from symid.data.columns import names as naming
+from symid.data.columns import numerals
+from symid.data.columns.column import Column, shortened
+from symid.data.columns.conversion import as_part, convert, missing_numbers
+from symid.data.columns.names import TIME
+from symid.data.columns.options import Options
+from symid.data.reading.reader import STANDARD_INPUT
+from symid.data.reading.tables.finder import TableFinder
+from symid.data.reading.tables.rows import SPACES, Row, row_of
+from symid.data.reading.tables.separators import detect_separator
+from symid.data.reading.tables.table import RawTable
+from symid.data.reading.text import whole_lines
 from symid.errors import DataError
 from symid.files import detect_encoding
 
@@ -60,12 +60,12 @@ def _rows(
     unfilled: Collection[str],
 ) -> Iterator[tuple[float, ...]]:
     seen, separator, first_line = _opening(lines, label, options)
-    layout = Layout(label, options.header, separator == SPACES)
+    finder = TableFinder(label, options.header, separator == SPACES)
     reader = None
     told: list[str] = []
     for index, line in whole_lines(chain(seen, lines), separator):
-        layout.feed(row_of(index + 1, line, separator))
-        if not layout.tables or (table := layout.tables[-1]).first.line < first_line:
+        finder.feed(row_of(index + 1, line, separator))
+        if not finder.tables or (table := finder.tables[-1]).first.line < first_line:
             continue
         if table.first.line > first_line:
             raise DataError(f"{label}, line {table.first_line}: another table begins here, with other columns")
@@ -84,7 +84,7 @@ def _rows(
                 yield values
     if reader is None:
         raise DataError(f"{label}: there are no rows of numbers in it")
-    for remark in layout.finish()[-1].remarks():
+    for remark in finder.finish()[-1].remarks():
         if remark not in told:
             warn(f"{label}: {remark}")
 
@@ -99,10 +99,10 @@ def _opening(lines: Iterator[str], label: str, options: Options) -> tuple[list[s
         if not re.search(r"\d", line):
             continue
         separator = options.separator or detect_separator(seen[-20:], options.decimal)
-        layout = Layout(label, options.header, separator == SPACES)
+        finder = TableFinder(label, options.header, separator == SPACES)
         for index, whole in whole_lines(seen, separator):
-            layout.feed(row_of(index + 1, whole, separator))
-        table = layout.open_table
+            finder.feed(row_of(index + 1, whole, separator))
+        table = finder.open_table
         if table and not table.is_settings and (table.header or options.columns or table.length > 1):
             return seen, separator, table.first.line
     raise DataError(f"{label}: there are no rows of numbers in its first {len(seen)} lines")
@@ -114,7 +114,7 @@ class _RowReader:
     def __init__(
         self,
         label: str,
-        table: Table,
+        table: RawTable,
         names: Sequence[str],
         options: Options,
         semicolons: bool,

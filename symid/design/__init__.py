@@ -1,1 +1,1 @@
-"""Sweeps and input design. Knows nothing of printing."""
+"""Choosing the input of the next experiment. Knows nothing of printing."""

@@ -6,18 +6,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from symid.analysis.result import Fit
-from symid.compiler.process import own_settings
+from symid.arrays import Array
+from symid.compiler.runtime.process import own_settings
 from symid.data.experiment import DataLike
-from symid.data.record import Array, Data
-from symid.data.signals import Signal
+from symid.data.record import Data
+from symid.data.signals.signal import Signal
 from symid.design.criteria import CRITERIA, measures_of, side_by_side
-from symid.design.members import as_columns, grid, unit_sobol
-from symid.design.sweeping import Noise, record_for, sweep
 from symid.errors import ModelError, SimulationError, SymidError, require_choice
+from symid.fitting.result import Fit
+from symid.results.summary import Result, Summary, Table, rounded
 from symid.spec.loading import ModelLike, load, read_saved_fit
 from symid.spec.model import Model
-from symid.summary import Result, Summary, Table, rounded
+from symid.sweeps.members import as_columns, grid, unit_sobol
+from symid.sweeps.sweep import Noise, record_for, sweep
 
 if TYPE_CHECKING:
     import pandas as pd

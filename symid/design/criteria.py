@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from symid.arrays import Array
 from symid.data.experiment import DataLike
-from symid.data.record import Array, Data
-from symid.design.sweeping import Noise, sweep
+from symid.data.record import Data
 from symid.errors import SimulationError
+from symid.results.summary import Result, Summary, Table, rounded
 from symid.spec.model import Model
-from symid.summary import Result, Summary, Table, rounded
+from symid.sweeps.sweep import Noise, sweep
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ from functools import cache
 
 import numpy as np
 
-from symid.compiler.process import own_settings
-from symid.data.signals import Signal
+from symid.compiler.runtime.process import own_settings
+from symid.data.signals.signal import Signal
 from symid.design.criteria import CRITERIA, DesignedInput
 from symid.design.level_search import STARTS, Candidate, LevelSearch
 from symid.design.limits import Range, limits_of
-from symid.design.sweeping import Noise, noise_levels
 from symid.errors import ModelError, SymidError, require_choice
 from symid.spec.loading import ModelLike, load
+from symid.sweeps.sweep import Noise, noise_levels
 
 MOST_SAMPLES = 20_000
 

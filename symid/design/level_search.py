@@ -10,19 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from symid.compiler.binding import experiment_for, record_of
-from symid.compiler.compiled import guesses, require_values
-from symid.compiler.lowering import Value
-from symid.compiler.program import Recipe, assemble
-from symid.compiler.simulator import Simulator
-from symid.data.record import Array, Data
-from symid.data.signals import Signal
+from symid.arrays import Array
+from symid.compiler.compile import guesses, require_values
+from symid.compiler.integrators.assembly import Recipe, assemble
+from symid.compiler.records import experiment_for, record_of
+from symid.compiler.runner import Runner
+from symid.compiler.symbolic.lowering import Value
+from symid.data.record import Data
+from symid.data.signals.signal import Signal
 from symid.design.criteria import CRITERIA, measures_of
 from symid.design.limits import Limits
-from symid.design.plan import measure_table
-from symid.design.sweeping import record_for
 from symid.errors import ModelError
 from symid.spec.model import Model
+from symid.sweeps.plan import measure_table
+from symid.sweeps.sweep import record_for
 
 _MOST_SUBSTEPS = 64
 STARTS = 4
@@ -46,7 +47,7 @@ class LevelSearch:
         self.values = require_values(
             model, guesses(model, experiment_for(model, record_for(model, square), need_outputs=False))
         )
-        self.simulator: Simulator | None = None
+        self.runner: Runner | None = None
         self.steps_per_row = 1.0
 
     def data(self, levels: Array) -> Data:
@@ -56,18 +57,18 @@ class LevelSearch:
         )
 
     def best_of(self, trials: list[Array], shrinking: bool = False) -> Candidate | None:
-        """The best trial within the limits, by the checked simulator.
+        """The best trial within the limits, by the checked runner.
 
         A `shrinking` one is scaled down until it is within.
         """
         found = []
         for levels in map(self.limits.kept, trials):
             for _ in range(12 if shrinking else 1):
-                simulator = Simulator(self.model, experiment_for(self.model, self.data(levels), need_outputs=False))
-                if not (trace := simulator.run(self.values)).ok:
+                runner = Runner(self.model, experiment_for(self.model, self.data(levels), need_outputs=False))
+                if not (trace := runner.run(self.values)).ok:
                     break
-                self.simulator, self.steps_per_row = (
-                    simulator,
+                self.runner, self.steps_per_row = (
+                    runner,
                     max(self.steps_per_row, trace.status.steps / len(self.t)),
                 )
                 if (excess := self.limits.excess(trace.outputs).max()) == 0:
@@ -135,26 +136,28 @@ class LevelSearch:
 
     def _loss(self) -> Callable[[Value], Value]:
         """Reverse differentiation needs a fixed number of steps, so this only steers; `best_of` has the last word."""
-        simulator, values = self.simulator, self.values
-        assert simulator is not None
-        recipe = simulator.recipe(substeps=1)
-        if simulator.integrator != "direct" and not (simulator.is_exact and recipe.even):
-            divisions = math.ceil(self.steps_per_row * (1 if simulator.integrator == "rk4" else 3))
-            if divisions > _MOST_SUBSTEPS or simulator.integrator == "stiff":
+        runner, values = self.runner, self.values
+        assert runner is not None
+        recipe = runner.recipe(substeps=1)
+        if runner.integrator != "direct" and not (runner.is_exact and recipe.even):
+            divisions = math.ceil(self.steps_per_row * (1 if runner.integrator == "rk4" else 3))
+            if divisions > _MOST_SUBSTEPS or runner.integrator == "stiff":
                 raise ModelError(
                     f"{self.model.label}: the model is too stiff at this sample time for a free-form design"
                 )
             recipe = Recipe("rk4", substeps=divisions)
-        run, record = assemble(self.model, recipe), record_of(self.model, simulator.experiment, len(self.t))
+        run, record = assemble(self.model, recipe), record_of(self.model, runner.experiment, len(self.t))
         sizes = np.where(values != 0, values, 1.0)
 
         def loss(levels: Value) -> Value:
             own = jax.tree.map(jnp.asarray, record._replace(inputs=self.limits.inputs(levels, jnp)))
-            (outputs, rows), _ = run(jnp.asarray(values), jnp.asarray(simulator.knowns), own, simulator.controls())
+            (outputs, gradients), _ = run(jnp.asarray(values), jnp.asarray(runner.knowns), own, runner.controls())
             normed = self.noise is None or self.criterion not in "DAE"
             scales = jnp.sqrt(jnp.sum(outputs**2, axis=0) * outputs.shape[1]) + 1e-150 if normed else self.noise
-            rows = (rows * sizes / jnp.asarray(scales)[:, None]).reshape(-1, len(values))
-            return _badness(rows.T @ rows, self.criterion) + _PENALTY * jnp.mean(self.limits.excess(outputs, jnp) ** 2)
+            gradients = (gradients * sizes / jnp.asarray(scales)[:, None]).reshape(-1, len(values))
+            return _badness(gradients.T @ gradients, self.criterion) + _PENALTY * jnp.mean(
+                self.limits.excess(outputs, jnp) ** 2
+            )
 
         return loss
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from symid.compiler.lowering import Value
-from symid.data.record import Array
-from symid.data.signals import Signal
+from symid.arrays import Array
+from symid.compiler.symbolic.lowering import Value
+from symid.data.signals.signal import Signal
 from symid.errors import SymidError, require_choice
 from symid.spec.model import Model
 

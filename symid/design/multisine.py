@@ -4,16 +4,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from symid.compiler.compiled import require_values
+from symid.arrays import Array
+from symid.compiler.compile import require_values
 from symid.compiler.frequency import frequency_response
-from symid.compiler.process import own_settings
-from symid.data.record import Array, Data
-from symid.data.signals import Signal
+from symid.compiler.runtime.process import own_settings
+from symid.data.record import Data
+from symid.data.signals.signal import Signal
 from symid.design.criteria import CRITERIA, DesignedInput, assessed
 from symid.design.limits import Range, input_ranges, scaled
-from symid.design.sweeping import Noise, noise_levels
 from symid.errors import ModelError, SymidError, require_choice
 from symid.spec.loading import ModelLike, load
+from symid.sweeps.sweep import Noise, noise_levels
 
 _CANDIDATES = 150
 _LEAST_SHARE = 0.01

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from symid.data.record import Array
+from symid.arrays import Array
 from symid.spec.model import Model
 from symid.spec.parts import Parameter
 

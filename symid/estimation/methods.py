@@ -1,12 +1,16 @@
-"""Other ways down the same objective: Newton's method, and optax's gradient methods."""
+"""Other ways down the same objective: Newton's method, and optax's gradient methods.
+
+Newton's method puts `H = J'J + sum over k of r[k] d2r[k]/dx2` in place of `J'J`. The others see only the cost and its
+gradient, `2 J'r`.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from symid.compiler.compiled import Compiled
-from symid.compiler.simulator import Simulator
-from symid.data.record import Array
+from symid.arrays import Array
+from symid.compiler.compile import Compiled
+from symid.compiler.runner import Runner
 from symid.errors import SymidError, require_choice
 from symid.estimation.objective import Objective, Point
 from symid.estimation.optimiser import Descent, Problem, Stop, minimise
@@ -33,10 +37,10 @@ class _Newton:
     """The cost's model with the exact Hessian, whose negative curvatures are mirrored to keep the step downhill."""
 
     def __init__(self, objective: Objective) -> None:
-        simulators = [responder for responder in objective.responders if isinstance(responder, Simulator)]
-        if not simulators or objective.weighting.loss != "squares":
+        runners = [responder for responder in objective.responders if isinstance(responder, Runner)]
+        if not runners or objective.weighting.loss != "squares":
             raise SymidError("the method 'newton' needs data in time and the loss 'squares'; 'lm' has no such limit")
-        self.second_derivatives = [Compiled(simulator)._traceable[2] for simulator in simulators]
+        self.second_derivatives = [Compiled(runner)._traceable[2] for runner in runners]
 
     def __call__(self, point: Point) -> Triangle:
         objective, triangle = point.objective, point.triangle

@@ -1,4 +1,10 @@
-"""The weighted differences between a model and its records, as a problem for the optimiser."""
+"""The weighted differences between a model and its records, as a problem for the optimiser.
+
+    r = (simulated - measured) / noise        for each measured cell
+    r = (x - mean) / std                      for each prior
+
+The cost is the sum of `r^2`, or of a robust loss of `r`.
+"""
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
@@ -8,15 +14,15 @@ from typing import Protocol
 
 import numpy as np
 
-from symid.compiler.simulator import Trace
+from symid.arrays import Array, root_mean_square
+from symid.compiler.runner import Trace
 from symid.data.experiment import Experiment
-from symid.data.record import Array
 from symid.errors import DataError
 from symid.estimation.layout import Layout
 from symid.estimation.optimiser import Problem
-from symid.estimation.squares import Block, Triangle, root_mean_square, triangle_of
+from symid.estimation.squares import ResidualBlock, Triangle, triangle_of
 from symid.estimation.weighting import Weighting
-from symid.spec.functions import Branching, Lookup, Where
+from symid.spec.language.functions import Branching, Lookup, Where
 from symid.spec.model import Model
 
 # As a share of an output's peak.
@@ -26,7 +32,7 @@ Filter = Callable[[Array], Array]
 
 
 class Responder(Protocol):
-    """What gives a model's outputs on one record: a `Simulator`, or a frequency response."""
+    """What gives a model's outputs on one record: a `Runner`, or a frequency response."""
 
     experiment: Experiment
     operating_point: dict[str, float]
@@ -234,7 +240,7 @@ class Point:
         array = array * weights.reshape(*weights.shape, *[1] * (array.ndim - 2))
         return objective.error_filter(array) if objective.error_filter else array
 
-    def blocks(self, robust: bool = True) -> Iterator[Block]:
+    def blocks(self, robust: bool = True) -> Iterator[ResidualBlock]:
         objective = self.objective
         robust = robust and objective.weighting.loss != "squares"
         for k, (residual, columns) in enumerate(zip(self.residuals, objective.layout.columns, strict=True)):

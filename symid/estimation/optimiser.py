@@ -1,4 +1,13 @@
-"""The one optimiser: Levenberg-Marquardt or damped Gauss-Newton, with bounds, on any sum of squares."""
+"""The one optimiser: Levenberg-Marquardt or damped Gauss-Newton, with bounds, on any sum of squares.
+
+Near `x`, the residuals are taken as linear, `r + J d`. Each step solves
+
+    minimise |r + J d|^2    with |d / units| <= radius and lower <= x + d <= upper
+
+The radius grows when the cost falls by over 3/4 of what was predicted, and shrinks under 1/4. The optimum is reached
+when the step without a radius would gain less than `closeness^2` times the residuals' variance: that step is then
+shorter than `closeness` standard errors.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,7 +17,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from symid.data.record import Array
+from symid.arrays import Array
 from symid.estimation.squares import Evaluation, Triangle, bounded_step, triangle_of
 
 E = TypeVar("E", bound=Evaluation)

@@ -1,11 +1,14 @@
-"""Whether a point looks like the right optimum, judged by its residuals."""
+"""Whether a point looks like the right optimum, judged by its residuals.
+
+The share left unexplained is `rms(error) / std(measured)`. Residuals have a pattern if one of their first three
+autocorrelations is beyond `3 / sqrt(samples)`.
+"""
 
 import numpy as np
 
-from symid.data.record import Array
+from symid.arrays import Array, root_mean_square
 from symid.estimation.objective import Point
 from symid.estimation.optimiser import Descent, Stop
-from symid.estimation.squares import root_mean_square
 
 
 def has_pattern(residual: Array, significance: float = 3.0) -> bool:

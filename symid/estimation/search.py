@@ -1,4 +1,9 @@
-"""Looking for a better optimum than the one nearest the guess."""
+"""Looking for a better optimum than the one nearest the guess.
+
+Each start is followed down roughly, and to the end if it comes within four variances of the best cost. Two optima tie
+when their costs differ by under 1 % of the residuals' variance; of those, the one with the least
+`sum of log(x / guess)^2` is taken.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -6,7 +11,7 @@ from itertools import count
 
 import numpy as np
 
-from symid.data.record import Array
+from symid.arrays import Array
 from symid.estimation.objective import Objective, Point
 from symid.estimation.optimiser import Descent, Stop, minimise
 from symid.estimation.quality import is_convincing, is_poor

@@ -1,6 +1,7 @@
-"""Multiple shooting: a record cut into segments, each simulated from an estimated state of its own.
+"""Multiple shooting: a record cut into stretches, each simulated from an estimated state of its own.
 
-No error has time to grow, so an unstable or chaotic plant can be fitted.
+An error grows as `exp(rate * t)` in an unstable or chaotic plant. Restarting at `x(t[j]) = z[j]`, with every `z[j]`
+among the unknowns, keeps `t` short.
 """
 
 from collections.abc import Sequence
@@ -9,10 +10,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from symid.compiler.binding import knowns_of, suggested_value
-from symid.compiler.simulator import Simulator
+from symid.arrays import Array
+from symid.compiler.records import knowns_of, suggested_value
+from symid.compiler.runner import Runner
 from symid.data.experiment import Experiment
-from symid.data.record import Array
 from symid.errors import SymidError
 from symid.estimation.layout import Layout
 from symid.spec.model import Model
@@ -30,8 +31,8 @@ def most_segments(model: Model, experiments: Sequence[Experiment]) -> int:
 
 def cut_into_segments(
     model: Model, experiments: Sequence[Experiment], count: int, integrator: str, tolerance: float
-) -> tuple[Model, list[Simulator], Layout, Array]:
-    """The model with every initial state unknown, a simulator for each segment, their layout, and the guesses."""
+) -> tuple[Model, list[Runner], Layout, Array]:
+    """The model with every initial state unknown, a runner for each segment, their layout, and the guesses."""
     if not 1 <= count <= (most := most_segments(model, experiments)):
         raise SymidError(
             f"{model.label}: at most {most} segment(s) suit this data; a model with delays or no states has one"
@@ -46,14 +47,14 @@ def cut_into_segments(
     known = {
         f"{it.name}(0)": float(it.initial) for it in model.states if it.initial is not None and it.initial.is_number
     }
-    simulators, origins, guesses = [], [], []
+    runners, origins, guesses = [], [], []
     for number, whole in enumerate(experiments):
         for first, last in pairwise(np.linspace(0, len(whole), count + 1).astype(int)):
             part = replace(
                 whole, time=whole.time[first:last], inputs=whole.inputs[first:last], outputs=whole.outputs[first:last]
             )
-            simulators.append(
-                Simulator(free, part, integrator=integrator, tolerance=tolerance, knowns=knowns_of(free, whole))
+            runners.append(
+                Runner(free, part, integrator=integrator, tolerance=tolerance, knowns=knowns_of(free, whole))
             )
             origins.append(number)
             shown = {
@@ -68,4 +69,4 @@ def cut_into_segments(
                 np.array([value if shown.get(name) is None else shown[name] for name, value in given.items()])
             )
     layout = Layout(free, origins)
-    return free, simulators, layout, layout.gather(guesses)
+    return free, runners, layout, layout.gather(guesses)

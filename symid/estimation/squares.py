@@ -1,4 +1,12 @@
-"""A sum of squares near one point, reduced to a small triangle, and the steps that it proposes."""
+"""A sum of squares near one point, reduced to a small triangle, and the steps that it proposes.
+
+With `J = Q R`, `|r + J d|^2 = |Q'r + R d|^2 + constant`, so the many samples are needed only once. With the singular
+values `s` of `R = U diag(s) V'`, the step under a damping `m` is
+
+    d = -V diag(s / (s^2 + m^2)) U'Q'r
+
+and `m` is raised from zero until `d` is as short as the radius. An unknown that meets a bound is held there.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -8,23 +16,13 @@ from typing import Protocol
 
 import numpy as np
 
-from symid.data.record import Array
+from symid.arrays import Array
 
 # Singular values of the column-normalised Jacobian below this share of the largest count as zero.
 RANK_TOLERANCE = 1e-10
 _BLOCK_ROWS = 8192
 _SAFE_FOR_CHOLESKY = 1e-7
 _SLACK = 1.1
-
-
-def root_mean_square(values: Array) -> float:
-    """Also of values whose squares would leave the range of numbers. NaN if there are none."""
-    if not len(values):
-        return math.nan
-    with np.errstate(all="ignore"):
-        if 1e-100 < (plain := math.sqrt(values @ values / len(values))) < 1e100:
-            return plain
-        return float(np.hypot.reduce(values / math.sqrt(len(values)), initial=0.0))
 
 
 @dataclass(frozen=True)
@@ -68,10 +66,10 @@ class Evaluation(Protocol):
 
 
 # Residuals, their Jacobian, the unknowns that its columns belong to, and a factor that the Jacobian still lacks.
-Block = tuple[Array, Array, Array, float]
+ResidualBlock = tuple[Array, Array, Array, float]
 
 
-def triangle_of(blocks: Callable[[], Iterable[Block]], size: int) -> Triangle:
+def triangle_of(blocks: Callable[[], Iterable[ResidualBlock]], size: int) -> Triangle:
     """The QR factorisation of the stacked blocks.
 
     A well-conditioned Jacobian gets its factor from a Cholesky factorisation, which is several times

@@ -1,11 +1,15 @@
-"""Where to start: the user's guesses made usable, and seeded random points around them."""
+"""Where to start: the user's guesses made usable, and seeded random points around them.
+
+A guess is varied as `guess * 10^v`, with `v` uniform within so many decades. An unknown without one is drawn between
+its bounds, evenly in the logarithm if they are positive.
+"""
 
 from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
 
-from symid.data.record import Array
+from symid.arrays import Array
 from symid.estimation.layout import Layout
 from symid.spec.model import Model
 

@@ -1,12 +1,16 @@
-"""How much each residual counts: noise levels, noise models and robust losses."""
+"""How much each residual counts: noise levels, noise models and robust losses.
+
+A noise level that is not stated is `sqrt(sum of e^2 / (samples - unknowns spent on them))`. With a knee `c`, the losses
+are `r^2` inside and `c (2 |r| - c)` outside (Huber's), and `c^2 log(1 + (r/c)^2)` (Cauchy's). Each is minimised as
+squares, with every residual weighted by `loss'(r) / (2 r)`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from symid.data.record import Array
-from symid.estimation.squares import root_mean_square
+from symid.arrays import Array, root_mean_square
 from symid.spec.parts import Output
 
 WEIGHTS = ("auto", "rms", "none")

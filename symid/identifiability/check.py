@@ -3,14 +3,14 @@
 import numbers
 
 from symid.errors import SymidError, listed
-from symid.identifiability.combinations import identifiable_combinations
-from symid.identifiability.findings import Finding
-from symid.identifiability.local import LocalVerdicts, local_verdicts
-from symid.identifiability.measurements import Advice, free_directions, further_measurements
-from symid.identifiability.preparation import prepare
-from symid.identifiability.process import Outcome, run_global_test
+from symid.identifiability.cures.combinations import identifiable_combinations
+from symid.identifiability.cures.measurements import Advice, free_directions, further_measurements
+from symid.identifiability.local.directions import LocalVerdicts, local_verdicts
 from symid.identifiability.result import Identifiability, Verdict
-from symid.identifiability.work import Undecided, Work
+from symid.identifiability.systems.preparation import prepare
+from symid.identifiability.systems.work import Undecided, Work
+from symid.identifiability.uniqueness.proofs import Finding
+from symid.identifiability.uniqueness.supervisor import Ending, run_global_test
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
 
@@ -36,7 +36,7 @@ def check(model: ModelLike, *, time_limit: float = 10.0, seed: int = 0) -> Ident
     except Undecided as reason:
         local, notes = LocalVerdicts(doubt=str(reason)), []
     findings: list[Finding] = []
-    outcome: Outcome = "skipped"
+    outcome: Ending = "skipped"
     if time_limit and (asked := [x.symbol for x in model.unknowns if x.symbol in local.identifiable]):
         findings, outcome = run_global_test(system, asked, seed, float(time_limit))
     verdicts = _verdicts(model, local, findings)

@@ -5,11 +5,11 @@ from functools import lru_cache
 
 import sympy as sp
 
-from symid.identifiability.combinations import identifiable_combinations
-from symid.identifiability.local import local_verdicts
-from symid.identifiability.preparation import equations_of, prepare
-from symid.identifiability.work import Work
-from symid.spec.functions import Branching, Lookup, Where
+from symid.identifiability.cures.combinations import identifiable_combinations
+from symid.identifiability.local.directions import local_verdicts
+from symid.identifiability.systems.preparation import equations_of, prepare
+from symid.identifiability.systems.work import Work
+from symid.spec.language.functions import Branching, Lookup, Where
 from symid.spec.model import Model
 
 _WORK = 2e6

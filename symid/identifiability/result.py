@@ -7,10 +7,10 @@ from typing import Any, Literal
 import sympy as sp
 
 from symid.errors import listed
-from symid.identifiability.findings import OtherSolution
-from symid.identifiability.process import Outcome
-from symid.spec.spelling import spell
-from symid.summary import Result, Summary, Table
+from symid.identifiability.uniqueness.proofs import OtherSolution
+from symid.identifiability.uniqueness.supervisor import Ending
+from symid.results.summary import Result, Summary, Table
+from symid.spec.language.spelling import spell
 
 Verdict = Literal["global", "local", "identifiable", "unidentifiable", "undecided"]
 
@@ -46,7 +46,7 @@ class Identifiability(Result):
     measure: tuple[str, ...]
     measure_helps: tuple[str, ...]
     other_solutions: tuple[OtherSolution, ...]
-    global_test: Outcome
+    global_test: Ending
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from symid.data.record import Array
+from symid.arrays import Array
 from symid.errors import DataError, listed
-from symid.recursive.settings import require_count
+from symid.recursive.laws.settings import require_count
 
 MOST_WINDOW = 1_000_000
 # Levels at which, with every regressor scaled to size 1, a direction is not excited, or only weakly.
@@ -17,7 +17,7 @@ _ENTRIES_AT_ONCE = 4_000_000
 _MOST_NAMED = 3
 _ROUNDING = 1e-13
 
-Direction = dict[str, float]
+UnexcitedDirection = dict[str, float]
 
 
 def _used(regressors: Array) -> tuple[Array, Any]:
@@ -61,7 +61,7 @@ def levels(regressors: Array, window: int) -> Array:
     return found
 
 
-def weak_directions(matrix: Array, squares: Array, names: Iterable[str], level: float) -> list[Direction]:
+def weak_directions(matrix: Array, squares: Array, names: Iterable[str], level: float) -> list[UnexcitedDirection]:
     """Changes of the parameters that `matrix` all but misses, each in as few parameters as can be.
 
     `squares` are the regressors' usual squared sizes, which makes the verdict independent of units.
@@ -80,8 +80,8 @@ def weak_directions(matrix: Array, squares: Array, names: Iterable[str], level: 
     return found
 
 
-def described(directions: list[Direction]) -> str:
-    def one(direction: Direction) -> str:
+def described(directions: list[UnexcitedDirection]) -> str:
+    def one(direction: UnexcitedDirection) -> str:
         steps = ", ".join(f"{step:.3g}" for step in direction.values())
         return f"the direction ({', '.join(direction)}) = ({steps})" if len(direction) > 1 else next(iter(direction))
 
@@ -117,7 +117,7 @@ class ExcitationWindow:
             return np.nan
         return float(level_of(mean_square(self._ring)))
 
-    def unexcited(self) -> list[Direction]:
+    def unexcited(self) -> list[UnexcitedDirection]:
         """Changes of the parameters that would alter no prediction in the window."""
         matrix = mean_square(self._ring) if self._count else self._total
         return weak_directions(matrix, np.diag(self._overall), self.names, UNEXCITED)

@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from symid.analysis.error_bars import AT_BOUND, UNDETERMINED
-from symid.data.record import Array
+from symid.arrays import Array
 from symid.errors import listed
 from symid.recursive import excitation
-from symid.recursive.excitation import Direction
-from symid.recursive.gradient import GradientLaw
-from symid.recursive.physical import Physical
-from symid.recursive.polynomials import ARX
-from symid.recursive.state import State
-from symid.recursive.structure import Structure
+from symid.recursive.excitation import UnexcitedDirection
+from symid.recursive.laws.gradient import GradientLaw
+from symid.recursive.structures.physical import Physical
+from symid.recursive.structures.polynomials import ARX
+from symid.recursive.structures.structure import Structure
 from symid.recursive.tracker import Tracker
-from symid.recursive.update import MARGIN, Counts
+from symid.recursive.updating.state import TrackerState
+from symid.recursive.updating.update import MARGIN, Counts
+from symid.results.estimates import AT_BOUND, UNDETERMINED
 
 # A nonlinear model's regressor moves with the estimate, which looks like a little excitation.
 _UNEXCITED_NONLINEAR = 1e-6
@@ -35,7 +35,7 @@ _NOT_HELD = (
 )
 
 
-class Rows(NamedTuple):
+class Trajectory(NamedTuple):
     """Samples, and the state's public fields after each."""
 
     time: Array
@@ -52,13 +52,13 @@ def followed(structure: Structure) -> tuple[list[int], list[str]]:
     return kept, [structure.regressor_names[i] for i in kept]
 
 
-def _is_pulled(tracker: Tracker, state: State) -> bool:
+def _is_pulled(tracker: Tracker, state: TrackerState) -> bool:
     """Whether noise in the regressor has had long enough at rest to move an estimate that is not held."""
     rest = state.internal.rest
     return bool(rest.noisy >= _LONG_REST and (tracker._structure.measured_terms.any() or rest.moves.unchanged == 0))
 
 
-def rest_warning(tracker: Tracker, state: State) -> str | None:
+def rest_warning(tracker: Tracker, state: TrackerState) -> str | None:
     """What a long rest, if the plant is in one, means for the estimate."""
     if not tracker._update.can_rest or (length := int(state.internal.rest.length)) < _LONG_REST:
         return None
@@ -73,8 +73,8 @@ class Findings:
     """`latest` is the last window, and `overall` the mean of `phi phi'` over the whole record."""
 
     tracker: Tracker
-    state: State
-    latest: Rows
+    state: TrackerState
+    latest: Trajectory
     overall: Array
 
     @property
@@ -85,13 +85,13 @@ class Findings:
     def counts(self) -> Counts:
         return Counts(*np.asarray(self.state.internal.counts, int).tolist())
 
-    def _weak(self, regressors: Array | None, level: float | None = None) -> list[Direction]:
+    def _weak(self, regressors: Array | None, level: float | None = None) -> list[UnexcitedDirection]:
         kept, names = followed(self._structure)
         matrix = self.overall if regressors is None else excitation.mean_square(regressors[..., kept])
         level = level or (excitation.UNEXCITED if self._structure.linear else _UNEXCITED_NONLINEAR)
         return excitation.weak_directions(matrix, np.diag(self.overall), names, level)
 
-    def _involved(self, directions: list[Direction]) -> NDArray[np.bool_]:
+    def _involved(self, directions: list[UnexcitedDirection]) -> NDArray[np.bool_]:
         named = {name for direction in directions for name in direction}
         return np.tile([name in named for name in self._structure.regressor_names], self._structure.columns)
 
@@ -101,7 +101,7 @@ class Findings:
         return float(excitation.level_of(matrix))
 
     @cached_property
-    def unexcited(self) -> list[Direction]:
+    def unexcited(self) -> list[UnexcitedDirection]:
         return self._weak(self.latest.regressor)
 
     @cached_property
@@ -131,7 +131,7 @@ class Findings:
         if bounded := [name for name, note in self.notes.items() if note == AT_BOUND]:
             yield f"{listed(bounded)} ended at a bound, so the data would take it further"
 
-    def lapses(self, whole: Rows) -> Iterator[str]:
+    def lapses(self, whole: Trajectory) -> Iterator[str]:
         """The first stretch without excitation before the last window."""
         window, count = len(self.latest.time), len(whole.time)
         if self._weak(None):

@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from symid.data.record import Array
+from symid.arrays import Array
 from symid.errors import DataError
 from symid.recursive.excitation import ExcitationWindow
-from symid.recursive.findings import Findings, Rows, followed, rest_warning
+from symid.recursive.findings import Findings, Trajectory, followed, rest_warning
 from symid.recursive.result import Tracking, column_values
-from symid.recursive.state import State
 from symid.recursive.tracker import Tracker
-from symid.recursive.tracking import refuse_unused, time_shift, window_for
+from symid.recursive.updating.state import TrackerState
+from symid.recursive.whole_record import refuse_unused, time_shift, window_for
 
 _MOST_KEPT = 4096
 
@@ -23,7 +23,7 @@ class Live:
     def __init__(
         self,
         tracker: Tracker,
-        state: State,
+        state: TrackerState,
         label: str,
         window: int | None,
         step: float | None,
@@ -32,8 +32,8 @@ class Live:
         self.tracker, self.state, self._label, self._step, self._warn = tracker, state, label, step, warn
         self._kept, names = followed(tracker._structure)
         self._window = ExcitationWindow(names, window_for(tracker, window))
-        self._latest: deque[tuple[Rows, float]] = deque(maxlen=self._window.length)
-        self._history: list[tuple[Rows, float]] = []
+        self._latest: deque[tuple[Trajectory, float]] = deque(maxlen=self._window.length)
+        self._history: list[tuple[Trajectory, float]] = []
         self.count, self._stride, self._shift, self._excited = 0, 1, 0.0, True
 
     def take(self, time: float, signals: Sequence[float]) -> Array:
@@ -43,7 +43,7 @@ class Live:
             self._shift = time_shift(tracker, self.state, time, self._step, self._label)
         time += self._shift
         state = tracker.update(self.state, signals[:width], signals[width:], time)
-        row = Rows(np.array([time]), np.array([signals[width:]]), *(np.array(part)[None] for part in state[:4]))
+        row = Trajectory(np.array([time]), np.array([signals[width:]]), *(np.array(part)[None] for part in state[:4]))
         self._window.add(row.regressor[0][:, self._kept])
         entry = (row, self._window.level)
         self._latest.append(entry)
@@ -69,7 +69,7 @@ class Live:
             raise DataError(f"{self._label}: there are no rows of numbers in it")
         history = self._history + ([] if self._history[-1] is self._latest[-1] else [self._latest[-1]])
         rows, latest = (
-            Rows(*map(np.concatenate, zip(*(row for row, _ in entries), strict=True)))
+            Trajectory(*map(np.concatenate, zip(*(row for row, _ in entries), strict=True)))
             for entries in (history, self._latest)
         )
         findings = Findings(self.tracker, self.state, latest, self._window._overall)

@@ -5,30 +5,55 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from symid.data.record import Array
+from symid.arrays import Array
 from symid.errors import listed
 from symid.files import PathLike
-from symid.recursive.findings import Findings, Rows
-from symid.recursive.physical import Physical
-from symid.recursive.polynomials import ARX
-from symid.recursive.state import State
+from symid.recursive.findings import Findings, Trajectory
+from symid.recursive.structures.physical import Physical
+from symid.recursive.structures.polynomials import ARX
 from symid.recursive.tracker import Tracker
-from symid.spec.functions import value_of
+from symid.recursive.updating.state import TrackerState
+from symid.results.estimates import Estimate, Estimation, estimate_table
+from symid.results.scores import Score, score, score_table
+from symid.results.summary import Summary, Table
+from symid.spec.language.functions import value_of
 from symid.spec.model import Model
-from symid.summary import Result, Summary, Table, rounded
+
+_NORMAL_95 = 1.959964
 
 
-class Tracked(NamedTuple):
-    """A parameter's last value. `note` says why there is no `stderr`, if the reason is its own."""
+@dataclass(frozen=True)
+class Tracked(Estimate):
+    """A parameter's last value. Without an error bar `stderr` is None, and `note` gives a reason that is its own.
 
-    value: float
-    stderr: float | None
-    unit: str = ""
-    note: str = ""
+    It also unpacks as `(value, stderr, unit, note)`.
+    """
+
+    stderr: float | None = None  # type: ignore[assignment]
+
+    @property
+    def note(self) -> str:
+        return self.status
+
+    def _asdict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("value", "stderr", "unit", "note")}
+
+    def __getitem__(self, index: Any) -> Any:
+        return tuple(self._asdict().values())[index]
+
+    def __len__(self) -> int:
+        return 4
+
+
+def _tracked(value: float, stderr: float, unit: str, note: str) -> Tracked:
+    """The recursion's own standard error already allows for errors that follow one another."""
+    if note or math.isnan(stderr):
+        return Tracked(value, unit=unit, status=note)
+    return Tracked(value, stderr, stderr, (value - _NORMAL_95 * stderr, value + _NORMAL_95 * stderr), unit)
 
 
 def column_names(tracker: Tracker) -> list[str]:
@@ -37,22 +62,22 @@ def column_names(tracker: Tracker) -> list[str]:
     return ["t", *names, *(f"stderr({name})" for name in names), *outputs, "excitation(level)"]
 
 
-def column_values(tracker: Tracker, rows: Rows, levels: Array) -> Array:
+def column_values(tracker: Tracker, rows: Trajectory, levels: Array) -> Array:
     shown = [name not in tracker._structure.hidden for name in tracker.names]
     outputs = np.stack([rows.prediction, rows.measured - rows.prediction], axis=2).reshape(len(levels), -1)
     return np.column_stack([rows.time, rows.estimate[:, shown], rows.stderr[:, shown], outputs, levels])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tracking(Result):
+class Tracking(Estimation):
     """The last estimate, and the way there. `tracker.update(state, ...)` goes on from it."""
 
     tracker: Tracker
-    state: State
+    state: TrackerState
     label: str
     window: int
     warnings: tuple[str, ...]
-    _rows: Rows
+    _rows: Trajectory
     _findings: Findings
     _levels: Callable[[], Array] = field(compare=False)
 
@@ -85,12 +110,7 @@ class Tracking(Result):
         units = {it.name: it.unit for it in structure.model.unknowns} if isinstance(structure, Physical) else {}
         last = self._by_parameter(np.array([self.state.estimate, self.state.stderr]))
         return {
-            name: Tracked(
-                float(value),
-                None if name in notes or math.isnan(stderr) else float(stderr),
-                units.get(name, ""),
-                notes.get(name, ""),
-            )
+            name: _tracked(float(value), float(stderr), units.get(name, ""), notes.get(name, ""))
             for name, (value, stderr) in last.items()
         }
 
@@ -123,14 +143,17 @@ class Tracking(Result):
         structure, findings, law = self.tracker._structure, self._findings, self.tracker.estimator
         found = structure.coefficients(np.asarray(self.state.estimate)) if isinstance(structure, ARX) else {}
         return {key: value.tolist() for key, value in found.items()} | {
-            "converged": self.converged,
+            **self._common_keys(),
             "estimator": {"name": law.name, **dataclasses.asdict(law)},
             "linear": structure.linear,
             "rows": findings.counts.rows,
             "used": findings.counts.used,
-            "parameters": {name: it._asdict() for name, it in self.parameters.items()},
+            "parameters": {name: vars(it) | it._asdict() for name, it in self.parameters.items()},
             "derived": self._derived(),
-            "outputs": {name: {"recent_rmse": rmse} for name, rmse in self._recent_errors().items()},
+            "outputs": {
+                name: vars(it) | {"recent_rmse": it.rmse if it.samples else None}
+                for name, it in self._recent_scores().items()
+            },
             "excitation": {"window": self.window, "level": findings.level, "unexcited": findings.unexcited},
             "warnings": list(self.warnings),
         }
@@ -142,15 +165,13 @@ class Tracking(Result):
             for key, value in dataclasses.asdict(law).items()
             if isinstance(value, int | float)
         )
-        rows = [[name, it.value, rounded(it.stderr, 2), it.unit, it.note] for name, it in self.parameters.items()]
-        errors = listed(f"{rmse:.3g} for {name}" for name, rmse in self._recent_errors().items() if rmse is not None)
         recent = f"Over the last {len(findings.latest.time)} samples the excitation level is {findings.level:.3g}"
         used = f"{findings.counts.used} of {findings.counts.rows} samples used."
         blocks: list[Table | str] = [
             f"Estimator: {law.name}{settings}. {used}\n{self._form()}".strip(),
-            Table(["parameter", "value", "std. error", "unit", "note"], rows, f"At t = {self.time[-1]:.10g}:"),
-            Table(["derived", "value"], [list(pair) for pair in self._derived().items()]),
-            recent + (f", and the RMS error of the predictions is {errors}." if errors else "."),
+            estimate_table(self.parameters, caption=f"At t = {self.time[-1]:.10g}:"),
+            estimate_table({name: Estimate(value) for name, value in self._derived().items()}, title="Derived"),
+            score_table(self._recent_scores().items(), f"{recent}, and the predictions score:"),
         ]
         return Summary(f"Tracking {self.tracker._structure.title} on {self.label}", blocks, self.warnings)
 
@@ -173,13 +194,10 @@ class Tracking(Result):
         values = {**structure.model.knowns, **dict(zip(self.tracker.names, self.state.estimate.tolist(), strict=True))}
         return {name: value_of(expression, values) for name, expression in structure.model.derived.items()}
 
-    def _recent_errors(self) -> dict[str, float | None]:
-        errors = (self._findings.latest.measured - self._findings.latest.prediction).T
-        kept = (column[np.isfinite(column)] for column in errors)
-        return {
-            name: float(np.sqrt(np.mean(column**2))) if len(column) else None
-            for name, column in zip(self.tracker.outputs, kept, strict=True)
-        }
+    def _recent_scores(self) -> dict[str, Score]:
+        latest = self._findings.latest
+        columns = zip(self.tracker.outputs, latest.measured.T, (latest.measured - latest.prediction).T, strict=True)
+        return {name: score(y + 0 * errors, errors, kind="prediction", horizon=1) for name, y, errors in columns}
 
     @property
     def _interval(self) -> float:

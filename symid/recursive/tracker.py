@@ -9,22 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from symid.compiler.lowering import Value
-from symid.compiler.process import own_settings, require_64_bits
-from symid.data.record import Array
+from symid.arrays import Array
+from symid.compiler.runtime.process import own_settings, require_64_bits
+from symid.compiler.symbolic.lowering import Value
 from symid.errors import DataError, SymidError, did_you_mean, listed, require_choice
 from symid.files import PathLike, strict_json
-from symid.recursive import records
-from symid.recursive.gradient import Gradient, IntegralGradient
-from symid.recursive.law import Law
-from symid.recursive.least_squares import LDDIF, RLS, CovarianceLaw, LeastSquares
-from symid.recursive.physical import Physical
-from symid.recursive.polynomials import ARX
-from symid.recursive.projection import Constraint
-from symid.recursive.settings import MOST_PARAMETERS, require_number
-from symid.recursive.state import State, load_state, save_state
-from symid.recursive.structure import Structure
-from symid.recursive.update import Update
+from symid.recursive.laws.gradient import Gradient, IntegralGradient
+from symid.recursive.laws.law import Law
+from symid.recursive.laws.least_squares import LDDIF, RLS, CovarianceLaw, LeastSquares
+from symid.recursive.laws.projection import Constraint
+from symid.recursive.laws.settings import MOST_PARAMETERS, require_number
+from symid.recursive.structures.physical import Physical
+from symid.recursive.structures.polynomials import ARX
+from symid.recursive.structures.structure import Structure
+from symid.recursive.updating import loops
+from symid.recursive.updating.state import TrackerState, load_state, save_state
+from symid.recursive.updating.update import Update
 from symid.spec.loading import load
 
 if TYPE_CHECKING:
@@ -84,11 +84,11 @@ class Tracker:
         self._first = jax.tree.map(jax.device_put, self._update.first_state())
         self._key = strict_json([self._identity(), values, self._update.dt, self._update.priors])
 
-    def init(self) -> State:
+    def init(self) -> TrackerState:
         """The state before the first sample."""
         return self._first
 
-    def update(self, state: State, inputs: Any, outputs: Any, time: Any = None) -> State:
+    def update(self, state: TrackerState, inputs: Any, outputs: Any, time: Any = None) -> TrackerState:
         """The state after one sample. It is a pure function, and works under `jax.jit` and `jax.vmap`.
 
         `inputs` and `outputs` are in the order of the attributes of those names, with NaN for a missing value.
@@ -100,9 +100,11 @@ class Tracker:
         if _is_traced(state, inputs, outputs, time):
             require_64_bits()
             return self._update(state, inputs, outputs, time)
-        return records.one_row(self._update, self._key, state, np.concatenate([inputs, outputs, time[None]]))
+        return loops.one_row(self._update, self._key, state, np.concatenate([inputs, outputs, time[None]]))
 
-    def run(self, state: State, inputs: Any, outputs: Any, time: Any = None) -> tuple[State, records.History]:
+    def run(
+        self, state: TrackerState, inputs: Any, outputs: Any, time: Any = None
+    ) -> tuple[TrackerState, loops.History]:
         """`update` for each row, as one compiled loop. Returns the last state, and the history of its fields."""
         self._require_time(time)
         outputs = _floats("outputs", outputs)
@@ -113,13 +115,13 @@ class Tracker:
             raise DataError(f"time has the shape {times.shape}, but there are {rows[0]} rows")
         if _is_traced(state, inputs, outputs, times):
             require_64_bits()
-            return records.scanned(self._update, state, inputs, outputs, times)
+            return loops.scanned(self._update, state, inputs, outputs, times)
         times = np.asarray(times)
         if self._clocked and (back := np.diff(times, prepend=np.asarray(state.internal.time)) < 0).any():
             raise DataError(f"row {back.argmax() + 1}: time runs backwards, to {times[back.argmax()]:.12g}")
-        return records.all_rows(self._update, self._key, state, np.asarray(inputs), np.asarray(outputs), times)
+        return loops.all_rows(self._update, self._key, state, np.asarray(inputs), np.asarray(outputs), times)
 
-    def covariance(self, state: State) -> Value:
+    def covariance(self, state: TrackerState) -> Value:
         """The matrix `P` of a least-squares estimator. The outputs of an `ARX` share it."""
         if not isinstance(self.estimator, CovarianceLaw):
             raise SymidError(f"the estimator '{self.estimator.name}' has a fixed gain and no covariance")
@@ -127,12 +129,12 @@ class Tracker:
         product = root @ jnp.swapaxes(root, -1, -2)
         return (product + jnp.swapaxes(product, -1, -2)) / 2
 
-    def save(self, state: State, path: PathLike) -> None:
+    def save(self, state: TrackerState, path: PathLike) -> None:
         """Write a state, or a batch of states, as JSON."""
         save_state(state, self._identity(), path)
 
     @own_settings()
-    def load(self, path: PathLike) -> State:
+    def load(self, path: PathLike) -> TrackerState:
         """A saved state. One from another model, estimator or setting is refused."""
         return load_state(path, self._identity(), self._first)
 
@@ -206,9 +208,9 @@ class Tracker:
         return array
 
 
-def _is_traced(state: State, *signals: Value) -> bool:
+def _is_traced(state: TrackerState, *signals: Value) -> bool:
     """Whether the caller has a `jit` or `vmap` of their own around this call."""
-    if not isinstance(state, State):
+    if not isinstance(state, TrackerState):
         raise SymidError(
             f"the first argument must be a state, from init, update, run or load, not {type(state).__name__}"
         )

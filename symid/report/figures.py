@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from symid.data.record import Array
+from symid.arrays import Array
 from symid.files import PathLike, picture_format, write_atomically
-from symid.summary import printable
+from symid.results.summary import printable
 
 DATA, MODEL, OTHER = "#555555", "#d55e00", "#0072b2"
 _MOST_POINTS = 6000

@@ -9,15 +9,15 @@ from matplotlib import mathtext
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 
-from symid.analysis.error_bars import AT_BOUND, UNDETERMINED
-from symid.analysis.result import Fit
 from symid.errors import SymidError, listed
 from symid.files import PathLike, write_atomically
+from symid.fitting.result import Fit
 from symid.identifiability.check import check
-from symid.report import plots
+from symid.report import fit_plots
 from symid.report.figures import picture
 from symid.report.saved import versions
-from symid.summary import Result, Summary, Table, escaped
+from symid.results.estimates import AT_BOUND, UNDETERMINED
+from symid.results.summary import Result, Summary, Table, escaped
 
 _CHECK_SECONDS = 3.0
 _MOST_TYPESET = 40
@@ -75,7 +75,7 @@ def write_report(result: Fit, path: PathLike) -> None:
     parts: list[Any] = [*model.inputs, *model.outputs, *model.parameters]
     described = [(it.name, it.unit, it.description) for it in parts if it.description]
     sections = {
-        "Estimates": [result.summary().html(), image(plots.fit, "Data and model")],
+        "Estimates": [result.summary().html(), image(fit_plots.fit, "Data and model")],
         "Next steps": [part("the next steps", lambda: _bullets(_next_steps(result)))],
         "Model": [
             *map(_equation, model.latex()[:_MOST_TYPESET]),
@@ -85,17 +85,17 @@ def write_report(result: Fit, path: PathLike) -> None:
         "Identifiability": [table("the identifiability", lambda: check(model, time_limit=_CHECK_SECONDS))],
         "Residuals": [
             table("the residual tests", result.residual_tests),
-            image(plots.residuals, "Residuals and their correlations"),
+            image(fit_plots.residuals, "Residuals and their correlations"),
         ],
     }
     if result.names:
         sections["Sensitivity"] = [
             table("the sensitivity", result.sensitivity),
-            image(plots.ellipses, "Sensitivity ellipses"),
+            image(fit_plots.ellipses, "Sensitivity ellipses"),
         ]
         sections["Accuracy"] = [
             table("the accuracy", result.accuracy),
-            image(plots.correlations, "Correlations of the estimates"),
+            image(fit_plots.correlations, "Correlations of the estimates"),
         ]
     body = "\n".join(f"<h2>{title}</h2>\n" + "\n".join(parts) for title, parts in sections.items())
     made_with = ", ".join(f"{name} {version}" for name, version in versions().items())

@@ -3,9 +3,9 @@
 import importlib.metadata
 
 from symid import __version__
-from symid.analysis.result import Fit
-from symid.compiler.binding import signature
+from symid.compiler.records import signature
 from symid.files import PathLike, strict_json, write_atomically
+from symid.fitting.result import Fit
 from symid.spec.loading import SAVED_FIT_FORMAT, SAVED_FIT_KIND
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from symid.summary import printable
+from symid.results.summary import printable
 
 
 def csv_cell(value: Any) -> str:

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from symid.analysis.error_bars import UNDETERMINED
-from symid.data.record import Array
+from symid.arrays import Array
 from symid.report.figures import DATA, MODEL, OTHER, panels, plain, thinned
+from symid.results.estimates import UNDETERMINED
 
 if TYPE_CHECKING:
     from symid.recursive.result import Tracking

@@ -11,11 +11,10 @@ import sympy as sp
 
 from symid.errors import ModelError, did_you_mean
 from symid.files import PathLike, decode, read_bytes
-from symid.spec import limits
-from symid.spec.build import build_model
-from symid.spec.model import FittedRecord, Model
-from symid.spec.source import Source
-from symid.spec.spelling import spell
+from symid.spec.building.source import Source
+from symid.spec.language import limits
+from symid.spec.language.spelling import spell
+from symid.spec.model import FittedRecord, Model, build_model
 
 SAVED_FIT_KIND = "symid fit"
 SAVED_FIT_FORMAT = 1

@@ -12,6 +12,10 @@ import tomli_w
 
 from symid.errors import ModelError, did_you_mean
 from symid.files import PathLike, write_atomically
+from symid.spec.building.builder import model_fields
+from symid.spec.building.declarations import Declarations
+from symid.spec.building.source import Source
+from symid.spec.building.typeset import equations
 from symid.spec.parts import TIME, Delayed, Input, Output, Parameter, RestLevel, State
 
 
@@ -96,9 +100,6 @@ class Model:
 
     def with_values(self, values: Mapping[str, float] | None = None, *, fixed: Iterable[str] = ()) -> "Model":
         """A copy with other guesses or constants, in which the parameters named in `fixed` are held."""
-        from symid.spec.build import build_model
-        from symid.spec.source import Source
-
         document, values, fixed = self.to_dict(), {name: float(x) for name, x in (values or {}).items()}, list(fixed)
         parameters = [parameter.name for parameter in self.parameters]
         starts = [unknown.name for unknown in self.record_parameters if unknown.name.endswith("(0)")]
@@ -140,9 +141,7 @@ class Model:
 
     def latex(self) -> list[str]:
         """The equations as written in the file, one LaTeX formula each."""
-        from symid.spec.typeset import equations
-
-        return equations(self)
+        return equations(Declarations(self.to_dict(), Source(self.label)))
 
     def _repr_latex_(self) -> str:
         return "$$\\begin{gathered}" + r" \\ ".join(self.latex()) + "\\end{gathered}$$"
@@ -153,6 +152,10 @@ class Model:
             f"{title} {', '.join(part.name for part in parts)}" for title, parts in groups.items() if parts
         )
         return f"<Model {self.name!r} ({self.kind}): {names}>"
+
+
+def build_model(document: Mapping[str, Any], source: Source, default_name: str) -> Model:
+    return Model(**model_fields(document, source, default_name))
 
 
 def _text(expression: sp.Expr | None) -> str:

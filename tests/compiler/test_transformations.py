@@ -6,7 +6,7 @@ from building import DELAYED_LAG, differences, ode, square, step
 from numpy.testing import assert_allclose
 
 import symid
-from symid.compiler import programs, store, xla
+from symid.compiler.runtime import programs, store, xla
 
 T = np.linspace(0, 2, 9)
 DECAY = ode("-k*x^2", {"k": 2.0}, {"x": {"guess": 1.5}}, inputs=[])

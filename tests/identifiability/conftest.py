@@ -2,7 +2,7 @@ import pytest
 
 import symid
 from symid.identifiability import check as checking
-from symid.identifiability.uniqueness import findings
+from symid.identifiability.uniqueness.verdicts import findings
 
 
 def _model(parameters, y, *, dynamics=None, states=None, inputs="u", **tables):

@@ -9,8 +9,8 @@ import pytest
 
 import symid
 from symid.identifiability.check import check
-from symid.identifiability.preparation import prepare
-from symid.identifiability.work import Work
+from symid.identifiability.systems.preparation import prepare
+from symid.identifiability.systems.work import Work
 
 LAGS = {"v": "K/((tau1*s + 1)*(tau2*s + 1)) * u"}
 
@@ -62,7 +62,7 @@ def test_the_worker_ends_by_itself_when_its_parent_is_gone(endless):
     system = prepare(endless, Work(1e7))
     question = pickle.dumps((system, system.unknowns, 0, 20))
     # Closing the pipe is all that a killed parent does.
-    command = [sys.executable, "-m", "symid.identifiability.worker"]
+    command = [sys.executable, "-m", "symid.identifiability.uniqueness.worker"]
     assert subprocess.run(command, input=question, capture_output=True, check=False).returncode == 0
 
 

@@ -1,0 +1,74 @@
+"""Values with error bars: of the unknowns, of derived quantities, and of identifiable combinations."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import sympy as sp
+
+from symid.analysis.uncertainty import Uncertainty
+from symid.arrays import Array
+from symid.results.estimates import AT_BOUND, FIXED, UNDETERMINED, Estimate
+from symid.spec.algebra.removable import with_limits
+from symid.spec.language.functions import value_of
+
+
+def _estimates(uncertainty: Uncertainty, values: list[float], gradients: Array, units: list[str]) -> list[Estimate]:
+    spreads = np.transpose(uncertainty.spreads(gradients)).tolist()
+    return [
+        Estimate(value, stderr, corrected, (value - half, value + half), unit)
+        if uncertainty.is_determined(gradient)
+        else Estimate(value, unit=unit, status=UNDETERMINED)
+        for value, gradient, (stderr, corrected, half), unit in zip(values, gradients, spreads, units, strict=True)
+    ]
+
+
+def at_bounds(uncertainty: Uncertainty) -> Array:
+    """On a bound, or pressed so close to it that the rest of the way would make no difference."""
+    point = uncertainty.point
+    layout, x, slope = point.objective.layout, point.x, point.triangle.gradient
+    room = np.where(slope > 0, x - layout.lower, layout.upper - x)
+    problem = point.objective.problem()
+    close = 1e-3 * np.sqrt(problem.variance(point))
+    with np.errstate(invalid="ignore"):
+        pressed = (room * point.triangle.norms < close) & (np.abs(slope) > 10 * close * point.triangle.norms)
+    return (x <= layout.lower) | (x >= layout.upper) | (pressed & (point.cost > problem.noise))
+
+
+def of_unknowns(uncertainty: Uncertainty, unidentifiable: set[str]) -> dict[str, Estimate]:
+    """Parameters in the file's order, fixed ones included, and then each record's own unknowns."""
+    point = uncertainty.point
+    layout, model = point.objective.layout, point.objective.model
+    found: dict[str, dict[str, Estimate]] = {
+        it.name: {it.name: Estimate(model.knowns[it.name], unit=it.unit, status=FIXED)} if it.fixed else {}
+        for it in (*model.parameters, *model.record_parameters)
+    }
+    plain = _estimates(uncertainty, point.x.tolist(), np.eye(len(layout)), [it.unit for it in layout.parameters])
+    rows = zip(layout.names, layout.parameters, plain, at_bounds(uncertainty), strict=True)
+    for name, parameter, estimate, is_at_bound in rows:
+        if parameter.name in unidentifiable:
+            estimate = Estimate(estimate.value, unit=parameter.unit, status=UNDETERMINED)
+        elif is_at_bound and not estimate.status:
+            estimate = Estimate(estimate.value, unit=parameter.unit, status=AT_BOUND)
+        found[parameter.name][name] = estimate
+    return {name: estimate for group in found.values() for name, estimate in group.items()}
+
+
+def of_expressions(uncertainty: Uncertainty, expressions: Mapping[str, sp.Expr]) -> dict[str, Estimate]:
+    """By first-order propagation; once for each experiment if the expression holds an unknown of its own."""
+    point = uncertainty.point
+    layout, model = point.objective.layout, point.objective.model
+    found = {}
+    for name, written in expressions.items():
+        expression = with_limits(written, frozenset(map(sp.Symbol, model.knowns)))
+        used = [i for i, unknown in enumerate(model.unknowns) if unknown.symbol in expression.free_symbols]
+        variants = list(dict.fromkeys(tuple(columns[used]) for columns in layout.columns))
+        for number, columns in enumerate(variants, start=1):
+            symbols = [model.unknowns[i].symbol for i in used]
+            values = {**model.knowns, **{s.name: point.x[column] for s, column in zip(symbols, columns, strict=True)}}
+            gradient = np.zeros(len(layout))
+            gradient[list(columns)] = [value_of(expression.diff(symbol), values) for symbol in symbols]
+            value = value_of(expression, values)
+            smooth = np.isfinite(gradient).all()
+            estimate = _estimates(uncertainty, [value], gradient[None], [""])[0] if smooth else Estimate(value)
+            found[f"{name}[{number}]" if len(variants) > 1 else name] = estimate
+    return found

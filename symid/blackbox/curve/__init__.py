@@ -1,0 +1,1 @@
+"""`symid.curve`: static curves."""

@@ -1,0 +1,182 @@
+"""A fitted static curve."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from symid.arrays import Array
+from symid.blackbox.curve.bases import Basis
+from symid.blackbox.regression import folded
+from symid.data.experiment import Experiment
+from symid.errors import DataError, require_choice
+from symid.results.estimates import Estimate, Estimation, as_dicts, estimate_table
+from symid.results.scores import Score, score_table
+from symid.results.summary import Summary, Table, rounded, show
+
+if TYPE_CHECKING:
+    from symid.spec.model import Model
+
+RISING, FALLING = "rising", "falling"
+
+
+@dataclass(frozen=True, eq=False)
+class Branch:
+    """The curve through some of the rows, which lie between `low` and `high`. `name` is empty without hysteresis."""
+
+    name: str
+    bases: tuple[Basis, ...]
+    coefficients: Array
+    low: float
+    high: float
+
+    @property
+    def names(self) -> list[str]:
+        return [basis.name + f"_{self.name}" * bool(self.name) for basis in self.bases]
+
+    def __call__(self, x: Array, hold: bool) -> Array:
+        x = np.clip(x, self.low, self.high) if hold else x
+        return np.asarray(sum(value * basis(x) for value, basis in zip(self.coefficients, self.bases, strict=True)))
+
+
+@dataclass(frozen=True)
+class Direction:
+    """Whether x is rising: a slider with `play` on either side is dragged along, and its last move counts."""
+
+    play: float
+    start: float
+    is_rising: bool
+
+    def of(self, x: Array) -> np.ndarray:
+        slider, is_rising, rising = self.start, self.is_rising, np.empty(len(x), bool)
+        for row, value in enumerate(x.tolist()):
+            moved = min(max(slider, value - self.play), value + self.play)
+            rising[row] = is_rising = is_rising if moved == slider else moved > slider
+            slider = moved
+        return rising
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CurveResult(Estimation):
+    """Call it with values of x to evaluate the curve.
+
+    `rmse` is that of the fitted rows. `cv_rmse` is that of predicting each row from a fit to the others, and
+    `search` has it for each order that was tried.
+    """
+
+    parameters: dict[str, Estimate]
+    order: int | None
+    ridge: float
+    hold: bool
+    _score: Score
+    cv_rmse: float
+    search: dict[int, float]
+    warnings: tuple[str, ...]
+    _branches: tuple[Branch, ...] = field(repr=False)
+    _direction: Direction | None = field(repr=False)
+    _experiment: Experiment = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Linear least squares has nothing to iterate."""
+        return True
+
+    @property
+    def rmse(self) -> float:
+        return self._score.rmse
+
+    @property
+    def fit_percent(self) -> float:
+        return self._score.fit_percent
+
+    def __call__(self, x: Any, *, branch: str | None = None) -> Array:
+        """With hysteresis and no `branch`, the values of x are a sequence whose direction picks the branch."""
+        x = np.asarray(x, dtype=float)
+        if branch is not None or self._direction is None:
+            return self._branch(branch)(x, self.hold)
+        rising, falling = (each(x, self.hold) for each in self._branches)
+        return np.where(self._direction.of(x.ravel()).reshape(x.shape), rising, falling)
+
+    def to_model(self, *, branch: str | None = None) -> "Model":
+        """A static model. With hysteresis and no `branch`, a discrete one that remembers the direction of x."""
+        from symid.spec.loading import load
+
+        direction = self._direction if branch is None else None
+        parameters: dict[str, float] = {}
+        definitions: dict[str, str] = {}
+        formulas = []
+        for each in self._branches if direction else [self._branch(branch)]:
+            variable = f"x_{each.name or 'held'}" if self.hold else "x"
+            definitions |= {variable: f"clip(x, {each.low!r}, {each.high!r})"} if self.hold else {}
+            parameters |= dict(zip(each.names, each.coefficients, strict=True))
+            formulas.append(
+                " + ".join(it.times(name, variable) for it, name in zip(each.bases, each.names, strict=True))
+            )
+        document: dict[str, Any] = {"name": "curve", "inputs": ["x"], "parameters": parameters}
+        if direction is None:
+            return load(
+                document | ({"definitions": definitions} if self.hold else {}) | {"outputs": {"y": formulas[0]}}
+            )
+        definitions |= {
+            "dragged": f"clip(slider, x - {direction.play!r}, x + {direction.play!r})",
+            "heading": "where(dragged > slider, 1, where(dragged < slider, -1, direction))",
+        }
+        memory = {
+            "sample_time": self._sample_time(),
+            "states": {"slider": direction.start, "direction": 1 if direction.is_rising else -1},
+            "definitions": definitions,
+            "updates": {"slider": "dragged", "direction": "heading"},
+            "outputs": {"y": f"where(heading > 0, {formulas[0]}, {formulas[1]})"},
+        }
+        return load(document | memory)
+
+    def equations(self) -> list[str]:
+        lines = []
+        for each in self._branches:
+            terms = [it.times(f"{value:.6g}") for it, value in zip(each.bases, each.coefficients, strict=True)]
+            formula = terms[0] + "".join(f" - {it[1:]}" if it[0] == "-" else f" + {it}" for it in terms[1:])
+            lines.append(f"{each.name}: " * bool(each.name) + f"y = {formula}")
+        return lines
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "equations": self.equations(),
+            **self._common_keys(),
+            "outputs": as_dicts({"y": self._score}),
+            "basis": {basis.name: basis.text for basis in self._branches[0].bases},
+            "range": {each.name or "x": (each.low, each.high) for each in self._branches},
+            **{name: getattr(self, name) for name in ("order", "ridge", "hold", "rmse", "fit_percent", "cv_rmse")},
+            "search": [{"order": order, "cv_rmse": error} for order, error in self.search.items()],
+        }
+
+    def summary(self) -> Summary:
+        ranges = " and ".join(f"{each.low:.6g} to {each.high:.6g} {each.name}".strip() for each in self._branches)
+        outside = "the end values are held" if self.hold else "the formula is extrapolated"
+        texts = {name: it.text for each in self._branches for name, it in zip(each.names, each.bases, strict=True)}
+        tried = [(order, rounded(error, 4), "chosen" * (order == self.order)) for order, error in self.search.items()]
+        blocks: list[Table | str] = [
+            "\n".join([*map(folded, self.equations()), f"Measured for x from {ranges}.", f"Outside that, {outside}."]),
+            estimate_table(self.parameters, {name: f"times {text}" * (text != "1") for name, text in texts.items()}),
+            f"Ridge {self.ridge:.3g} pulls the coefficients towards zero, so they have no error bars."
+            * (self.ridge > 0),
+            score_table([("y", self._score)], "On the fitted rows:"),
+            f"Prediction of each row from the others: RMSE {show(self.cv_rmse, 4) or 'unknown'}.",
+            Table(("Order", "Prediction RMSE", ""), tried, "The lowest order that predicts as well as any other:"),
+        ]
+        return Summary(f"Static curve of {self._experiment.label}", blocks, self.warnings)
+
+    def _branch(self, name: str | None) -> Branch:
+        if name is None:
+            return self._branches[0]
+        require_choice("branch", name, [each.name for each in self._branches if each.name])
+        return self._branches[name == FALLING]
+
+    def _sample_time(self) -> float:
+        """Only the order of the rows matters, but a discrete model must match the record's time."""
+        steps = np.diff(self._experiment.time)
+        if not np.all(np.abs(steps - steps.mean()) < 0.05 * steps.mean()):
+            raise DataError(
+                f"{self._experiment.label}: a model with hysteresis is discrete, and these rows are unevenly spaced in "
+                "time. Give --dt 1 to count rows instead, or take one branch with to_model(branch=...)"
+            )
+        return float(f"{steps.mean():.12g}")

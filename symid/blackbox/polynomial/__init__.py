@@ -1,0 +1,1 @@
+"""`symid.arx`: difference equations."""

@@ -1,0 +1,261 @@
+"""`symid.arx`: difference equations of the ARX, output-error, ARMAX and Box-Jenkins structures."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from symid.blackbox.polynomial import checks
+from symid.blackbox.polynomial.coefficients import Coefficients, Signals
+from symid.blackbox.polynomial.difference import Orders
+from symid.blackbox.polynomial.lagged import LaggedRegression, OutputFit, Records
+from symid.blackbox.polynomial.orders import Trial, search_orders
+from symid.blackbox.polynomial.prediction_error import prediction_error
+from symid.blackbox.polynomial.result import MOST_HORIZON, STRUCTURES, ArxResult, require_interval, run
+from symid.data.experiment import DataLike, Experiment, as_experiment, several
+from symid.errors import DataError, SymidError, listed, require_choice, whole_number
+from symid.results.estimates import UNDETERMINED
+
+MOST_ORDER, MOST_DELAY, MOST_SIGNALS = 30, 150, 10
+_MOST_SEARCHED_ORDER = 10
+_MOST_CELLS = 100_000_000
+_OFFSETS = ("auto", "shared", "each", "none")
+
+
+def arx(
+    data: DataLike | Sequence[DataLike],
+    orders: Sequence[Any] | None = None,
+    *,
+    structure: str = "arx",
+    noise_orders: int | Sequence[int] | None = None,
+    inputs: str | Sequence[str] = "u",
+    outputs: str | Sequence[str] = "y",
+    offset: str = "auto",
+    horizon: int = 1,
+    validate: DataLike | Sequence[DataLike] | None = None,
+    max_order: int = 5,
+    max_delay: int = 30,
+) -> ArxResult:
+    """Fit `y(k) + a1 y(k-1) + ... = b1 u(k-NK) + ... + offset + noise` to one experiment or a list of them.
+
+    orders: (NA, NB, NK), where NB and NK may have an entry for each input. None searches up to `max_order` and
+        `max_delay`.
+    structure: "arx", "iv" (instrumental variables), "oe" (output error), "armax" or "bj" (Box-Jenkins).
+    noise_orders: NC for "armax" and (NC, ND) for "bj". Each is NA by default.
+    offset: "shared" by the experiments, one for "each", "none", or "auto" for shared unless they clearly differ.
+    horizon: how many samples ahead the prediction that is scored looks.
+    validate: fresh data on which to score the result.
+    """
+    require_choice("structure", structure, STRUCTURES)
+    require_choice("offset", offset, _OFFSETS)
+    horizon = whole_number("the horizon", horizon, 1, MOST_HORIZON)
+    inputs, outputs = _names(inputs, outputs)
+    noise = _checked_noise_orders(structure, noise_orders)
+    given = None if orders is None else _checked_orders(orders, len(inputs))
+    most = whole_number("the highest order of a search", max_order, 1, _MOST_SEARCHED_ORDER)
+    longest = whole_number("the longest delay of a search", max_delay, 0, MOST_DELAY)
+    experiments, fresh, sample_time, notes = _read(data, validate, inputs, outputs)
+    signals, records = _centred(experiments, inputs, outputs, offset)
+
+    def noise_for(na: int) -> tuple[int, int]:
+        return noise or (max(na, 1) * (structure in ("armax", "bj")), max(na, 1) * (structure == "bj"))
+
+    trials: list[Trial] = []
+    if given is None:
+        most, longest = _searchable(experiments, records, most, longest)
+        trials = search_orders(records, structure, most, longest, noise_for)
+        given = trials[0].orders
+        notes += _at_limits(given, most, longest)
+    chosen = Orders(given.na, given.nb, given.nk, *noise_for(given.na))
+    fitted = _fit(experiments, records, chosen, structure)
+    if offset == "auto" and records.offsets > 1:
+        shared = _fit(experiments, replace(records, offsets=1), chosen, structure)
+        if _offsets_differ(shared, fitted):
+            notes.append(
+                "the experiments have different offsets, so each got its own; validation, the printed equation and "
+                "the saved model use that of the first"
+            )
+        else:
+            fitted = shared
+
+    found = Coefficients(signals, fitted, on_output=structure in ("oe", "bj"))
+    equations = found.equations
+    result = ArxResult(
+        *(structure, chosen, inputs, outputs, sample_time, horizon, found.parameters, found.derived(sample_time)),
+        search=tuple(trials),
+        converged=all(solution.converged for _, solution in fitted),
+        warnings=(),
+        _equations=equations,
+        _terms=tuple(found.terms),
+        _runs=tuple(run(equations, it, own, horizon) for it, own in zip(experiments, found.offsets, strict=True)),
+        _fresh=tuple(run(equations, it, found.offsets[0], horizon) for it in fresh),
+    )
+    poor = checks.poor_inputs(records.u, inputs, chosen)
+    return replace(result, warnings=tuple(dict.fromkeys([*notes, *poor, *_doubts(result, fitted)])))
+
+
+def _names(inputs: str | Sequence[str], outputs: str | Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    ins, outs = ((names,) if isinstance(names, str) else tuple(names) for names in (inputs, outputs))
+    for what, names in (("inputs", ins), ("outputs", outs)):
+        whole_number(f"the number of {what}", len(names), 1, MOST_SIGNALS)
+    for name in (*ins, *outs):
+        if not isinstance(name, str) or not name.isidentifier() or name in ("t", "pi"):
+            raise SymidError(
+                f"'{name}' cannot name a signal; choose a name of letters, digits and _, other than t and pi, and give "
+                "it its column with --column NAME=HEADER"
+            )
+        if (*ins, *outs).count(name) > 1:
+            raise SymidError(f"'{name}' is listed twice among the inputs and outputs")
+    return ins, outs
+
+
+def _checked_orders(orders: Sequence[Any], inputs: int) -> Orders:
+    if isinstance(orders, str) or not hasattr(orders, "__len__") or len(orders) != 3:
+        raise SymidError(f"the orders are three whole numbers, NA,NB,NK, not {orders!r}")
+
+    def each(what: str, given: Any, least: int, most: int) -> tuple[int, ...]:
+        values = list(given) if isinstance(given, list | tuple | np.ndarray) else [given] * inputs
+        if len(values) != inputs:
+            raise SymidError(f"{what} has {len(values)} entries, but the number of inputs is {inputs}")
+        return tuple(whole_number(what, value, least, most) for value in values)
+
+    na = whole_number("NA", orders[0], 0, MOST_ORDER)
+    return Orders(na, each("NB", orders[1], 1, MOST_ORDER), each("NK", orders[2], 0, MOST_DELAY))
+
+
+def _checked_noise_orders(structure: str, given: int | Sequence[int] | None) -> tuple[int, int] | None:
+    if given is None:
+        return None
+    names = {"armax": ["NC"], "bj": ["NC", "ND"]}.get(structure)
+    values = list(given) if isinstance(given, list | tuple) else [given]
+    if names is None:
+        raise SymidError(f"the {structure} structure has no noise orders; they belong to armax and bj")
+    if len(values) != len(names):
+        raise SymidError(f"the noise orders of {structure} are {','.join(names)}, not {','.join(map(str, values))}")
+    nc, nd, *_ = *(whole_number(name, it, 0, MOST_ORDER) for name, it in zip(names, values, strict=True)), 0
+    return nc, nd
+
+
+def _read(
+    data: DataLike, validate: DataLike, inputs: Sequence[str], outputs: Sequence[str]
+) -> tuple[list[Experiment], list[Experiment], float, list[str]]:
+    """The records to fit and to validate on, their sample time, and what there is to say about reading them."""
+    sources, notes = several(data), []
+    first = as_experiment(sources[0], inputs, outputs, dt=1.0)
+    if len(first) < 2:
+        raise DataError(f"{first.label}: one row is too few for a difference equation")
+    if not as_experiment(first.data, inputs, outputs, need_time=False).has_time:
+        notes.append(f"{first.label}: there is no time column, so time counts samples; give the sample time with --dt")
+    require_interval(first, float(np.median(np.diff(first.elapsed))))
+    sample_time = float(f"{first.elapsed[-1] / (len(first) - 1):.12g}")
+    others = [*sources[1:], *(several(validate) if validate is not None else [])]
+    experiments = [first, *(as_experiment(source, inputs, outputs, dt=sample_time) for source in others)]
+    for experiment in experiments:
+        require_interval(experiment, sample_time)
+        notes += experiment.notes
+    return experiments[: len(sources)], experiments[len(sources) :], sample_time, notes
+
+
+def _centred(
+    experiments: Sequence[Experiment], inputs: tuple[str, ...], outputs: tuple[str, ...], offset: str
+) -> tuple[Signals, Records]:
+    u, y = np.vstack([it.inputs for it in experiments]), np.vstack([it.outputs for it in experiments])
+    for name, column in zip(outputs, y.T, strict=True):
+        if np.isnan(column).all() or np.nanmin(column) == np.nanmax(column):
+            raise DataError(f"{_labels(experiments)}: the output '{name}' never changes, so there is nothing to model")
+    # The midrange of a constant input takes it to zero exactly.
+    levels = [(np.nanmin(it, axis=0) + np.nanmax(it, axis=0)) / 2 * (offset != "none") for it in (u, y)]
+    count = {"none": 0, "shared": 1}.get(offset, len(experiments))
+    records = Records(
+        [it.inputs - levels[0] for it in experiments], [it.outputs - levels[1] for it in experiments], count
+    )
+    return Signals(inputs, outputs, *levels), records
+
+
+def _labels(experiments: Sequence[Experiment]) -> str:
+    return listed(dict.fromkeys(it.label for it in experiments))
+
+
+def _searchable(experiments: Sequence[Experiment], records: Records, most: int, longest: int) -> tuple[int, int]:
+    """The limits of a search, lowered until its widest candidate has rows enough."""
+    longest = min(longest, max(min(map(len, experiments)) // 5, 1))
+    inputs, outputs = records.u[0].shape[1], records.y[0].shape[1]
+    for order in range(most, 0, -1):
+        _require_room(experiments, order * outputs + (longest + order) * inputs)
+        widest = Orders(order, (order,) * inputs, (longest,) * inputs)
+        regressions = [LaggedRegression(records, widest, i, True) for i in range(outputs)]
+        if all(len(it.target) >= 3 * it.size for it in regressions):
+            return order, longest
+    raise DataError(f"{_labels(experiments)}: there are too few complete rows to search for the orders")
+
+
+def _require_room(experiments: Sequence[Experiment], columns: int) -> None:
+    if (rows := sum(map(len, experiments))) * columns > _MOST_CELLS:
+        raise DataError(
+            f"{_labels(experiments)}: {rows} rows times {columns} coefficients pass the limit of {_MOST_CELLS:.0e}; "
+            "lower the orders or the limits of the search, or take fewer rows with --window"
+        )
+
+
+def _at_limits(orders: Orders, most: int, longest: int) -> Iterator[str]:
+    if max(orders.nk) == longest > 0:
+        yield f"the search ended at its longest delay, {longest}; a longer one (--max-delay) may be better"
+    if max(orders.na, *orders.nb) == most:
+        yield (
+            f"the search ended at its highest order, {most}. That often means that the coefficients are modelling "
+            "noise: try another --structure, or else a higher --max-order"
+        )
+
+
+def _fit(
+    experiments: Sequence[Experiment], records: Records, orders: Orders, structure: str
+) -> list[tuple[LaggedRegression, OutputFit]]:
+    fitted, outputs = [], records.y[0].shape[1]
+    _require_room(experiments, orders.na * outputs + sum(orders.nb))
+    for i in range(outputs):
+        regression = LaggedRegression(records, orders, i, coupled=structure == "arx")
+        states = max(orders.na * (structure in ("oe", "bj")) + orders.nc, orders.nd)
+        rows = sum(max(part.stop - part.start - states, 0) for part in regression.parts)
+        if rows <= (count := regression.size + orders.nc + orders.nd):
+            raise DataError(f"{_labels(experiments)}: {rows} usable rows are too few for {count} coefficients")
+        if structure in ("arx", "iv"):
+            solution: OutputFit | None = regression.instrumental() if structure == "iv" else regression.least_squares()
+        else:
+            solution = prediction_error(regression, structure)
+        if solution is None:
+            raise DataError(f"{_labels(experiments)}: the {structure} structure has no stable predictor here; use arx")
+        fitted.append((regression, solution))
+    return fitted
+
+
+def _offsets_differ(
+    shared: Sequence[tuple[LaggedRegression, OutputFit]], each: Sequence[tuple[LaggedRegression, OutputFit]]
+) -> bool:
+    """By Schwarz's criterion, in any output."""
+    for (regression, one), (_, many) in zip(shared, each, strict=True):
+        rows, floor = len(regression.target), 1e-18 * float(regression.target @ regression.target)
+        gain = rows * math.log((one.cost + floor) / (many.cost + floor))
+        if gain > (len(many.theta) - len(one.theta)) * math.log(rows) + 4:
+            return True
+    return False
+
+
+def _doubts(result: ArxResult, fitted: Sequence[tuple[LaggedRegression, OutputFit]]) -> Iterator[str]:
+    if not result.converged:
+        yield "the optimiser did not converge; the orders are often too high when that happens"
+    if loose := [name for name, it in result.parameters.items() if it.status == UNDETERMINED]:
+        yield f"the data does not determine {listed(loose)}: other values fit just as well"
+    if (growth := np.abs(result.poles).max(initial=0.0)) > 1 + 1e-6:
+        yield f"the model is unstable (a pole of size {growth:.6g}), so its simulation grows without bound"
+    for (output, scores), (regression, solution) in zip(result.scores.items(), fitted, strict=True):
+        is_exact = solution.cost <= 1e-14 * float(regression.target @ regression.target)
+        if not is_exact and result.structure not in ("iv", "oe") and not checks.is_white(solution.residuals):
+            remedy = "try --structure armax, oe or bj" if result.structure == "arx" else "try higher orders or bj"
+            yield (
+                f"the errors of '{output}' are not white, so the coefficients may be biased by more than their error "
+                f"bars; {remedy.removesuffix(' or bj' * (result.structure == 'bj'))}"
+            )
+        if growth <= 1 + 1e-6 and not scores["simulation"].fit_percent >= 20:
+            yield f"the inputs explain little of '{output}' in simulation, however well it is predicted from its past"

@@ -1,0 +1,58 @@
+"""Reasons to doubt a difference equation: a poor input, or errors that are not noise."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+from scipy.special import chdtrc
+
+from symid.analysis import colour
+from symid.arrays import Array
+from symid.blackbox.polynomial.difference import Orders
+
+_LAGS = 20
+
+
+def excitation_order(signals: Sequence[Array], lags: int) -> int:
+    """How many independent shapes, up to `lags`, an input shows in windows of that length. A sine shows two."""
+    windows = [np.lib.stride_tricks.sliding_window_view(u, lags) for u in signals if len(u) >= lags]
+    matrix = np.vstack([np.zeros((0, lags)), *windows])
+    if not len(matrix) or not np.ptp(matrix):
+        return 0
+    values = np.linalg.svd(matrix - matrix.mean(axis=0), compute_uv=False)
+    # Below a cliff there is only the noise with which the input was measured.
+    is_lost = values[1:] <= 1e-4 * values[0]
+    is_lost[1:] |= values[2:] < 0.03 * np.minimum(values[1:-1], 10 * values[1:-1] ** 2 / values[0])
+    return int(np.argmax(is_lost)) + 1 if is_lost.any() else len(values)
+
+
+def poor_inputs(inputs: Sequence[Array], names: Sequence[str], orders: Orders) -> Iterator[str]:
+    for j, name in enumerate(names):
+        needed = orders.na + orders.nb[j]
+        signals = [u[:, j] for u in inputs]
+        # Longer windows tell a slow sine from a constant.
+        shown = max(excitation_order(signals, lags) for lags in (needed, needed + 20))
+        if shown == 0:
+            yield f"the input '{name}' never changes, so the data says nothing about its effect"
+        elif shown < needed:
+            like = ", like a single sine," if shown == 2 else ""
+            yield (
+                f"the input '{name}' is too poor for these orders: it is exciting of order {shown}{like} and cannot "
+                f"determine {needed} coefficients. Lower the orders, or use a richer input such as a PRBS"
+            )
+    joined = np.vstack(list(inputs))
+    joined = joined - joined.mean(axis=0)
+    for (j, one), (k, other) in combinations(enumerate(names), 2):
+        sizes = np.linalg.norm(joined[:, j]) * np.linalg.norm(joined[:, k])
+        if abs(joined[:, j] @ joined[:, k]) > 0.995 * sizes:
+            yield f"the inputs '{one}' and '{other}' move together, so their effects cannot be told apart"
+
+
+def is_white(residuals: Sequence[Array]) -> bool:
+    """Ljung and Box's test, at a level of 0.1 %."""
+    count = sum(map(len, residuals))
+    covariances = colour.autocovariance(residuals, lags := min(_LAGS, count // 5))
+    if not lags or not covariances[0] > 0:
+        return True
+    statistic = count * (count + 2) * np.sum((covariances[1:] / covariances[0]) ** 2 / (count - np.arange(1, lags + 1)))
+    return bool(chdtrc(lags, statistic) > 1e-3)

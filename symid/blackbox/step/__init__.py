@@ -1,0 +1,1 @@
+"""`symid.step`: low-order models with delay from a step test."""

@@ -1,0 +1,1 @@
+"""A model's equations at given parameter values, on a record cut into segments."""

@@ -1,0 +1,37 @@
+"""Small dense algebra in plain operations, because a LAPACK call would break the one-kernel compilation.
+
+`A X = B` is solved by row operations that turn `[A | B]` into `[I | X]`. Each row is first divided by its largest
+entry, and each column's pivot is the largest entry left in it.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+
+from symid.compiler.symbolic.lowering import Value
+
+
+def put(array: Value, index: Value, value: Value) -> Value:
+    """`array.at[index].set(value)`, without the scatter that a kernel cannot hold."""
+    return lax.dynamic_update_index_in_dim(
+        array, jnp.asarray(value, array.dtype), index, 0, allow_negative_indices=False
+    )
+
+
+def matmul(left: Value, right: Value) -> Value:
+    """`left @ right` over the last axis of `left` and the first of `right`."""
+    return jnp.sum(left.reshape(*left.shape, *[1] * (right.ndim - 1)) * right, axis=left.ndim - 1)
+
+
+def solve(matrix: Value, right: Value) -> Value:
+    """Gauss-Jordan elimination with scaled row pivoting. `right` has a column for each system."""
+    size = len(matrix)
+    numbers = jnp.arange(size)
+    tableau = jnp.concatenate([matrix, right], axis=1) / jnp.max(jnp.abs(matrix), axis=1, keepdims=True)
+
+    def eliminate(k: Value, tableau: Value) -> Value:
+        best = jnp.argmax(jnp.where(numbers >= k, jnp.abs(tableau[:, k]), -1.0))
+        pivot = tableau[best] / tableau[best, k]
+        swapped = jnp.where((numbers == best)[:, None], tableau[k], tableau)
+        return jnp.where((numbers == k)[:, None], pivot, swapped - swapped[:, k, None] * pivot)
+
+    return lax.fori_loop(0, size, eliminate, tableau)[:, size:]

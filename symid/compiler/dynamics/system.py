@@ -1,0 +1,188 @@
+"""A model's equations, prepared symbolically, and then tied to parameter values inside a trace.
+
+With states `x`, inputs `u` and unknowns `p`, the gradients `S = dx/dp` obey an equation of their own:
+
+    x' = f(x, u, p)    S' = (df/dx) S + df/dp    S(0) = dx(0)/dp
+    y  = g(x, u, p)    dy/dp = (dg/dx) S + dg/dp
+
+Both are integrated together. An impulse of size `a` adds `(df/du) a` to the states at once.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import sympy as sp
+
+from symid.compiler.dynamics.steady import equilibrium
+from symid.compiler.dynamics.timeline import RecordArrays, Segment, Timeline, channels, delay_groups
+from symid.compiler.runtime import xla
+from symid.compiler.symbolic.equations import Equations, Hoister, Valuation
+from symid.compiler.symbolic.lowering import Value
+from symid.spec.model import Model
+
+
+class States(NamedTuple):
+    """Each state's value and gradient, as lists or stacked into arrays."""
+
+    x: Value
+    gradients: Value
+
+    def stacked(self) -> "States":
+        return States(jnp.stack(list(self.x)), jnp.stack(list(self.gradients)))
+
+
+def known_symbols(model: Model) -> list[sp.Symbol]:
+    return [*map(sp.Symbol, model.knowns), *(level.symbol for level in model.rest_levels)]
+
+
+class System:
+    def __init__(self, model: Model, lenient: bool = False) -> None:
+        self.model = model
+        self.states = [state.symbol for state in model.states]
+        self.channels = channels(model)
+        self.hoister = Hoister([unknown.symbol for unknown in model.unknowns], known_symbols(model))
+        self.lenient = lenient
+        impulses = [channel.symbol for channel in self.channels if channel.hold == "impulse"]
+        equations = [state.equation for state in model.states]
+        self.flow = [equation.xreplace(dict.fromkeys(impulses, sp.S.Zero)) for equation in equations]
+        self.dynamics = self.prepare(self.flow)
+        self.impulse_jumps = (
+            self.prepare([sum(f.diff(dose) * dose for dose in impulses) for f in equations]) if impulses else None
+        )
+        self.outputs = self.prepare([output.equation for output in model.outputs])
+        self.delays = self.prepare(delay_groups(model))
+        # A delayed copy starts where its original does.
+        starts = {state.symbol: state.initial for state in model.states}
+        self.origins = [self.states.index(x if x in starts else symbol) for symbol, x in starts.items()]
+        self.initial = self.prepare([sp.S.Zero if x is None or x in starts else x for x in starts.values()])
+
+    def prepare(self, expressions: list[sp.Expr]) -> Equations:
+        return Equations(expressions, self.hoister, self.lenient)
+
+
+class Plant:
+    """A system at given parameter values. Gradients begin with an entry for each of the first `width` unknowns.
+
+    `extra_entries` entries follow. The last is the probe: the derivative along a mixture of all unknowns,
+    which is cheap to watch in place of each one. The others pad the gradient for vector instructions.
+    """
+
+    def __init__(
+        self, system: System, unknowns: Value, knowns: Value, record: RecordArrays, width: int, extra_entries: int = 0
+    ) -> None:
+        self.system = system
+        self.unknowns = unknowns
+        self.width = width
+        self.zero_gradient = jnp.zeros(width + extra_entries, unknowns.dtype)
+        symbols = [unknown.symbol for unknown in system.model.unknowns]
+        values = dict(zip([*symbols, *known_symbols(system.model)], [*unknowns, *knowns], strict=True))
+        places = jnp.arange(len(self.zero_gradient))
+        gradients = {symbol: (places == i).astype(unknowns.dtype) for i, symbol in enumerate(symbols[:width])}
+        for i, symbol in enumerate(symbols[:width] if extra_entries else ()):
+            # Unlike weights, so that effects do not cancel.
+            weight = math.cos(2.4 * i) + math.copysign(0.7, math.cos(2.4 * i))
+            gradients[symbol] += (places == len(places) - 1) * weight * jnp.where(unknowns[i] != 0, unknowns[i], 1.0)
+        self._static = [xla.packed(part) for part in system.hoister.extend(Valuation(values, gradients))]
+        delays, delay_gradients = self.evaluate(system.delays, self.static)
+        # A negative delay would need the future.
+        self.valid = jnp.all(jnp.array(delays) >= 0)
+        self.timeline = Timeline(record, system.channels, delays, delay_gradients)
+
+    @property
+    def static(self) -> Valuation:
+        """The parameters, and the terms that hold nothing else."""
+        return Valuation(*(unpack() for unpack in self._static))
+
+    def evaluate(self, equations: Equations, valuation: Valuation) -> States:
+        values, gradients = equations(valuation, self.system.hoister.zeros)
+        dtype = self.zero_gradient.dtype
+        return States(
+            [jnp.asarray(x, dtype) for x in values],
+            [self.zero_gradient if gradient is None else gradient for gradient in gradients],
+        )
+
+    def valuation(self, states: States, signals: Valuation) -> Valuation:
+        symbols = self.system.states
+        gradients = dict(zip(symbols, states.gradients, strict=True)) if self.zero_gradient.size else {}
+        return self.static | signals | Valuation(dict(zip(symbols, states.x, strict=True)), gradients)
+
+    def slope(self, states: States, signals: Valuation) -> States:
+        return self.evaluate(self.system.dynamics, self.valuation(states, signals))
+
+    def observe(self, states: States, signals: Valuation) -> States:
+        outputs, gradients = self.evaluate(self.system.outputs, self.valuation(states, signals))
+        return States(outputs, [gradient[: self.width] for gradient in gradients]).stacked()
+
+    def first_signals(self) -> Valuation:
+        """The inputs at the first row, with every delay still showing what came before."""
+        pointers = [0, *[-1] * (len(self.timeline.delays) - 1)]
+        segment = self.timeline.fill([jnp.asarray(pointer) for pointer in pointers], 0.0, 0.0)
+        return segment.signals().without_gradients()
+
+    def resting_valuation(self, states: States) -> Valuation:
+        """The point at the first row. The past of a state is its initial value."""
+        valuation = self.valuation(states, self.first_signals())
+        past = {d.symbol: sp.Symbol(d.source) for d in self.system.model.delays if d.kind == "state"}
+        return valuation | Valuation(*({echo: part[x] for echo, x in past.items() if x in part} for part in valuation))
+
+    def initial(self) -> States:
+        system = self.system
+        given = self.evaluate(system.initial, self.static)
+        steady = [i for i, state in enumerate(system.model.states) if state.initial is None]
+
+        def completed(x: Value, gradients: Value) -> States:
+            found = {i: (x[k], gradients[k]) for k, i in enumerate(steady)}
+            pairs = [found.get(i, (given.x[i], given.gradients[i])) for i in system.origins]
+            return States([x for x, _ in pairs], [gradient for _, gradient in pairs])
+
+        if not steady:
+            return completed((), ())
+
+        def balance(x: Value, own_gradients: Value) -> tuple[Value, Value, Value]:
+            valuation = self.resting_valuation(completed(x, own_gradients))
+            slope, gradients = (part[jnp.array(steady)] for part in self.evaluate(system.dynamics, valuation).stacked())
+            matrix = system.dynamics.matrix(valuation, [system.states[i] for i in steady])[jnp.array(steady)]
+            if system.model.kind == "discrete":
+                return slope - x, matrix - jnp.eye(len(steady)), gradients - own_gradients
+            return slope, matrix, gradients
+
+        guesses = [system.model.states[i].guess for i in steady]
+        guess = jnp.array([1.0 if guess is None else guess for guess in guesses], self.zero_gradient.dtype)
+        return completed(*equilibrium(balance, guess, jnp.stack([self.zero_gradient] * len(steady))))
+
+    def after_impulses(self, states: States, segment: Segment, signals: Valuation) -> States:
+        """The states after the impulses that open the segment."""
+        if self.system.impulse_jumps is None:
+            return states
+        jump = self.evaluate(self.system.impulse_jumps, self.valuation(states, signals | Valuation(segment.doses, {})))
+        return States(*([a + b for a, b in zip(old, new, strict=True)] for old, new in zip(states, jump, strict=True)))
+
+    def rounding_floor(self, start: States, tolerance: Value) -> Value:
+        """Sizes below which a state is rounding noise, which no step size can resolve."""
+        valuation = self.resting_valuation(start)
+        dynamics = self.system.dynamics
+        coupling = jnp.nan_to_num(jnp.abs(dynamics.matrix(valuation, self.system.states)), posinf=0.0)
+        fastest = jnp.sqrt(jnp.max(coupling * coupling.T))
+        reach = coupling * self.timeline.mean_interval / (1 + self.timeline.mean_interval * fastest)
+        noise = jnp.abs(start.stacked().x)
+        for _ in range(3):
+            noise += jnp.sum(reach * noise, axis=1)
+        return noise * 100 * jnp.finfo(noise.dtype).eps / tolerance
+
+    def per_unknown(self) -> Value:
+        """What turns the size of a state into the size of its gradient."""
+        sizes = jnp.abs(self.unknowns[: self.width])
+        return jnp.where(sizes > 0, 1 / jnp.where(sizes > 0, sizes, 1.0), 0.0)
+
+
+def allowed_error(peaks: States, floor: Value, per_unknown: Value, tolerance: Value) -> States:
+    """Each state to the tolerance; each derivative to ten times that, unless it is too small to matter."""
+    gradients = jnp.maximum(peaks.gradients, jnp.maximum(1e-4 * peaks.x, floor)[:, None] * per_unknown)
+    tiny = jnp.finfo(floor.dtype).tiny
+    return States(tolerance * jnp.maximum(peaks.x, floor) + tiny, 10 * tolerance * gradients + tiny)
+
+
+def moved(states: States, slope: list[Value], time_gradient: Value) -> States:
+    """The gradients seen at a cut that moves: a later cut gives the slope that much longer to act."""
+    return States(states.x, [gradient + f * time_gradient for gradient, f in zip(states.gradients, slope, strict=True)])

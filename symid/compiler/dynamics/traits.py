@@ -1,0 +1,73 @@
+"""What a model's equations say about how to integrate it.
+
+x' = A(p) x + B(p) w, with w constant or linear in time inside a segment    exactly
+x' = f(x, u, p), smooth                                                     fixed steps, or adaptive if need be
+f with a corner or jump that a state or time can cross, or a delayed state  adaptive steps
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import sympy as sp
+
+from symid.compiler.dynamics.timeline import channels
+from symid.spec.algebra.linearity import LinearForm, linear_form, split_terms, varying_symbols
+from symid.spec.algebra.removable import Beside, with_limits
+from symid.spec.language.functions import Branching, Lookup, Where
+from symid.spec.model import Model
+from symid.spec.parts import TIME
+
+INTEGRATORS = {
+    "direct": "direct evaluation",
+    "exact": "exact discretisation",
+    "rk4": "Runge-Kutta steps of order 4 on the sample grid",
+    "adaptive": "adaptive explicit steps (Tsit5)",
+    "stiff": "adaptive implicit steps (Kvaerno5)",
+}
+
+
+@dataclass(frozen=True)
+class Traits:
+    """`integrators` lists those that suit the model, cheapest first; `moving` what changes inside a segment."""
+
+    integrators: tuple[str, ...]
+    moving: set[sp.Symbol]
+    linear: LinearForm | None = None
+    ramps: bool = False
+    # The integrators that have a form of their own for evenly spaced samples.
+    faster_if_even: tuple[str, ...] = ()
+
+
+@lru_cache(maxsize=64)
+def has_plain_outputs(model: Model) -> bool:
+    """Whether each output is a weighted sum of states and inputs, and so is finite whenever they are."""
+    varying = varying_symbols(model)
+    return all(set(split_terms(output.equation, varying)) <= {sp.S.One, *varying} for output in model.outputs)
+
+
+@lru_cache(maxsize=64)
+def traits_of(model: Model) -> Traits:
+    if model.kind != "continuous":
+        return Traits(("direct",), set())
+    signals = channels(model)
+    sloped = {TIME, *(channel.symbol for channel in signals if channel.hold == "linear")}
+    looped = {delay.symbol for delay in model.delays if delay.kind == "state"}
+    moving = sloped | looped | {state.symbol for state in model.states}
+    impulses = {channel.symbol: sp.S.Zero for channel in signals if channel.hold == "impulse"}
+    flow = [state.equation.xreplace(impulses) for state in model.states]
+    corners = [part for equation in flow for part in equation.atoms(Where, Branching, Lookup)]
+    guards = [part.args[:1] if isinstance(part, Where | Lookup) else part.args for part in corners]
+    if looped or any(guard.free_symbols & moving for parts in guards for guard in parts):
+        return Traits(("adaptive", "stiff"), moving)
+    stepped = ("rk4", "adaptive", "stiff")
+    flat = () if model.delays or impulses else ("rk4",)
+    form = linear_form(model, flow)
+    # Split into factors and terms, a quotient would lose its limit.
+    limits = [part for it in flow for part in with_limits(it, frozenset(map(sp.Symbol, model.knowns))).atoms(Beside)]
+    if form and any(part.free_symbols & varying_symbols(model) for part in limits):
+        form = None
+    if form is None or any(term.diff(symbol).free_symbols & sloped for term in form.forcing for symbol in sloped):
+        return Traits(stepped, moving, faster_if_even=flat)
+    ramps = any(term.free_symbols & sloped for term in form.forcing)
+    held = not ramps and not impulses and all(channel.hold == "zero" or not channel.group for channel in signals)
+    return Traits(("exact", *stepped), moving, form, ramps, (*flat, "exact") if held else flat)

@@ -1,0 +1,1 @@
+"""The ways to cross a segment, and the one loop that joins them into a program."""

@@ -1,0 +1,100 @@
+"""A model and a choice of integrator, assembled into one pure function:
+
+    (unknowns p, knowns, record, controls) -> (y[k] and dy[k]/dp for every sample k, status)
+
+Only the equations and the `Recipe` are built in. All numbers are arguments, so one program serves any values.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from symid.compiler.dynamics.lanes import Lanes
+from symid.compiler.dynamics.system import Plant, System
+from symid.compiler.dynamics.timeline import MergedTimeline, RecordArrays
+from symid.compiler.dynamics.traits import traits_of
+from symid.compiler.integrators.fixed import EvenFixedSteps, FixedSteps
+from symid.compiler.integrators.linear import EvenSteps, EvenTimeline, ExactSteps, LinearEquations
+from symid.compiler.integrators.march import Controls, Integrator, Loop, Observer, Outcome, counted_loop, scan_loop
+from symid.compiler.symbolic.lowering import Value
+from symid.spec.model import Model
+
+# From the unknowns, the knowns, a record and the `Controls` as an array to what the observer kept, and the
+# `Status` as an array.
+Run = Callable[[Value, Value, RecordArrays, Value], tuple[Any, Value]]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that a program depends on besides the model's structure and the size of the record."""
+
+    integrator: str
+    even: bool = False
+    gradients: bool = True
+    # The program will be differentiated again, for second derivatives.
+    curvature: bool = False
+    # With a number of steps for each segment, the program can be differentiated in reverse by its inputs.
+    substeps: int | None = None
+    # Unknowns and knowns, and the inputs if they differ, have a last axis of members. Only for "rk4" without delays.
+    lanes: bool = False
+
+
+def assemble(model: Model, recipe: Recipe, observer: Observer | None = None) -> Run:
+    adaptive = recipe.integrator in ("adaptive", "stiff")
+    system = System(model, lenient=adaptive)
+    integrator = _integrator(system, recipe)
+    loop = _loop(recipe)
+    width = len(model.unknowns) if recipe.gradients else 0
+    extra_entries = (
+        (4 - width % 4 if width > 8 else 1) if width and recipe.integrator == "rk4" and not recipe.substeps else 0
+    )
+    merged = bool(model.delays) and recipe.integrator != "direct" and not recipe.even
+    delayed = {delay.symbol for delay in model.delays if delay.kind != "state"}
+    delayed_first = any(output.equation.free_symbols & delayed for output in model.outputs) or any(
+        channel.hold == "impulse" and channel.group for channel in system.channels
+    )
+
+    def run(unknowns: Value, knowns: Value, record: RecordArrays, controls: Value) -> tuple[Any, Value]:
+        if recipe.lanes:
+            plant: Plant = Lanes(system, unknowns, knowns, record, controls[0])
+        else:
+            plant = Plant(system, unknowns, knowns, record, width, extra_entries)
+        if recipe.even and recipe.integrator == "exact":
+            plant.timeline = EvenTimeline(plant.timeline)
+        elif merged:
+            plant.timeline = MergedTimeline(plant.timeline, delayed_first)
+        result, status = integrator(plant).run(observer or Observer(), Controls(*controls), loop)
+        status = status._replace(outcome=jnp.where(plant.valid, status.outcome, int(Outcome.NEGATIVE_DELAY)))
+        # One array, because each result of a compiled call costs time.
+        return result, jnp.array(jnp.broadcast_arrays(*status), dtype=unknowns.dtype)
+
+    return run
+
+
+def _integrator(system: System, recipe: Recipe) -> Callable[[Plant], Integrator]:
+    traits = traits_of(system.model)
+    if recipe.integrator == "direct":
+        return Integrator
+    if recipe.integrator == "rk4":
+        return lambda plant: (EvenFixedSteps if recipe.even else FixedSteps)(plant, recipe.substeps)
+    if recipe.integrator == "exact":
+        assert traits.linear is not None
+        linear = LinearEquations(system, traits.linear, traits.ramps)
+        return lambda plant: (EvenSteps if recipe.even else ExactSteps)(plant, linear)
+    from symid.compiler.integrators.adaptive import AdaptiveEquations, AdaptiveSteps
+
+    equations = AdaptiveEquations(system, traits.moving, kinks=recipe.curvature)
+    return lambda plant: AdaptiveSteps(plant, equations, implicit=recipe.integrator == "stiff")
+
+
+def _loop(recipe: Recipe) -> Loop:
+    if recipe.substeps:
+        return scan_loop
+    if recipe.integrator in ("direct", "exact"):
+        return counted_loop
+    # Importing diffrax takes over a second, which a linear model or a stored program can do without.
+    from symid.compiler.integrators.grid_solver import diffrax_loop
+
+    return diffrax_loop

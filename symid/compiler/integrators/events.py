@@ -1,0 +1,127 @@
+"""Finding the instant at which a switch changes its mode, and carrying the gradients across it.
+
+A guard `g` that goes from `g0` to `g1` in a step `h` is zero near `h g0/(g0 - g1)`; steps are aimed there until they
+land on it. That instant `T` moves with the unknowns, and so the gradients jump:
+
+    dT/dp = -(dg/dp)/(dg/dt)        S after = S before + (f before - f after) dT/dp
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from symid.compiler.dynamics.system import States
+from symid.compiler.integrators.switches import Switched
+from symid.compiler.symbolic.lowering import Value
+
+# How closely an instant is located, as a share of the segment.
+_PRECISION = 1e-10
+
+
+class Crossing(NamedTuple):
+    taken: Value  # the step stands
+    fires: Value  # `switch` changes its mode at the point where the integration now is
+    switch: Value
+    unclear: Value  # the guards change too much over a step of this length
+    aim: Value  # the length that the next step should not exceed
+
+
+def resynchronised(at: Callable[[Value], Switched], modes: Value, before: Value) -> Value:
+    """The modes after a jump of an input or of another switch: a guard that jumped takes its new sign."""
+    settled = modes
+    for _ in range(at(modes).equations.depth):
+        guards = lax.stop_gradient(at(settled).guards().x)
+        unchanged = jnp.abs(guards - before) <= 1e-6 * (jnp.abs(guards) + jnp.abs(before))
+        settled = jnp.where(unchanged, modes, jnp.sign(guards))
+    return settled
+
+
+def find_crossing(
+    first: Switched, last: Switched, h: Value, length: Value, accurate: Value, at_floor: Value
+) -> Crossing:
+    """Judge a step of length `h` by the margins of its modes at both ends, and home in by the secant rule."""
+    modes = first.modes
+    before, after = lax.stop_gradient((first.margins(), last.margins()))
+    rise_before, rise_after = lax.stop_gradient((h * modes * first.rates(), h * modes * last.rates()))
+    sliding = modes == 0
+    crossed = jnp.where(sliding, (before < 0) | (after < 0), (after < 0) & (after < before))
+    shares = jnp.where(crossed, jnp.where(before > 0, before / (before - after), 0.0), jnp.inf)
+    switch = jnp.argmin(shares)
+    share, close = shares[switch], _PRECISION * length
+    at_start, at_end = share * h <= close, (1 - share) * h <= close
+    # The guard left its surface and came back, or may have crossed twice unseen: look closer.
+    returned = at_start & ~sliding[switch] & (rise_before[switch] > 0) & (h > close)
+    distance, rise = jnp.abs(before) + jnp.abs(after), jnp.abs(rise_before) + jnp.abs(rise_after)
+    bends = jnp.abs(rise_after - rise_before) > 0.5 * jnp.maximum(distance, rise)
+    wiggles = jnp.abs(after - before - (rise_before + rise_after) / 2) > 0.05 * (distance + rise)
+    unclear = (returned | jnp.any(~sliding & (bends | wiggles)) & (h > 1e-6 * length)) & ~at_floor
+    judged, found = accurate & ~unclear, jnp.any(crossed)
+    fires = judged & found & (at_start | at_end | at_floor)
+    taken = judged & (~found | (fires & ~at_start))
+    ahead = jnp.min(jnp.where((after < before) & (after > 0), h * after / (before - after), jnp.inf))
+    approach = jnp.where(ahead < 0.1 * h, 1.01 * ahead + close, jnp.inf)
+    aim = jnp.where(found, jnp.where(fires, jnp.inf, share * h), approach)
+    return Crossing(taken, fires, switch, accurate & unclear, jnp.where(judged, aim, jnp.inf))
+
+
+def after_step(
+    at: Callable[[Value, States, Value], Switched],
+    offset: Value,
+    states: States,
+    first: Switched,
+    last: Switched,
+    crossing: Crossing,
+) -> tuple[States, Value]:
+    """States and modes at `offset`, where the step from `first` to `last` has left the integration."""
+    # A guard that was zero without being held there has now left for one side.
+    loose = crossing.taken & (first.modes == 0) & ~last.holding
+    modes = jnp.where(loose, jnp.sign(lax.stop_gradient(last.guards().x)), first.modes)
+    leaving = jnp.sign(lax.stop_gradient(jnp.where(first.margins() < 0, first.balance, last.balance)) - 0.5)
+    fire = partial(_switch_over, at, offset, crossing.switch, leaving, first.equations.kinks)
+    return lax.cond(crossing.fires, fire, lambda *both: both, states, modes)
+
+
+def _switch_over(
+    at: Callable[[Value, States, Value], Switched],
+    offset: Value,
+    switch: Value,
+    leaving: Value,
+    exact_curvature: bool,
+    states: States,
+    modes: Value,
+) -> tuple[States, Value]:
+    """Change one mode. The instant moves with the unknowns, so the gradients jump by the change of slope times that."""
+
+    def carried(states: States, slope: States, time: Value) -> States:
+        return States(states.x + time * slope.x, states.gradients + time * slope.gradients)
+
+    lag: Value = 0.0
+    if exact_curvature:
+        # `lag` is zero, but its derivative is the motion of the instant, which a second derivative must see.
+        slope = at(offset, states, modes).slope()
+        margin, speed = jax.jvp(
+            lambda time: at(offset + time, carried(states, slope, time), modes).margins()[switch], (0.0,), (1.0,)
+        )
+        # A body that breaks away because an input jumped does so at that sample, whatever the unknowns.
+        gradual = (speed != 0) & ((modes[switch] != 0) | (jnp.abs(margin) < 1e-5))
+        lag = jnp.where(gradual, lax.stop_gradient(margin) - margin, 0.0) / lax.stop_gradient(
+            jnp.where(gradual, speed, 1.0)
+        )
+        states = carried(states, slope, lag)
+
+    def here(modes: Value) -> Switched:
+        return at(offset + lag, states, modes)
+
+    old, mode, chosen = here(modes), modes[switch], jnp.arange(len(modes)) == switch
+    guards, rate = old.guards(), old.rates()[switch]
+    pushes_back = mode * here(jnp.where(chosen, -mode, modes)).rates()[switch] > 0
+    new_mode = jnp.where(mode == 0, leaving[switch], jnp.where(pushes_back, 0.0, -mode))
+    modes = resynchronised(here, jnp.where(chosen, new_mode, modes), lax.stop_gradient(guards.x))
+    moves = (mode != 0) & (rate != 0)
+    instant_gradient = jnp.where(moves, -guards.gradients[switch], 0.0) / jnp.where(moves, rate, 1.0)
+    states = States(states.x, states.gradients + (old.slope().x - here(modes).slope().x)[:, None] * instant_gradient)
+    return carried(states, here(modes).slope(), -lag) if exact_curvature else states, modes

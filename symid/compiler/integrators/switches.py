@@ -1,0 +1,161 @@
+"""Jumps in the dynamics, such as `sign(v)` and `where(t > t1, a, b)`.
+
+Each switch has a guard `g` and a mode, which stays fixed during a step so that the solver sees smooth equations. Mode 1
+takes the branch `a`, for `g > 0`, and mode -1 the branch `b`. In mode 0 both sides push towards `g = 0`, and the model
+follows the blend that stays there (Filippov's solution), which is how a body sticks under dry friction:
+
+    w a + (1 - w) b,    with the weight w such that dg/dt = 0, for as long as 0 <= w <= 1
+"""
+
+import jax.numpy as jnp
+import sympy as sp
+
+from symid.compiler.dynamics.system import Plant, States, System
+from symid.compiler.symbolic.equations import Valuation
+from symid.compiler.symbolic.lowering import Value
+from symid.spec.language.functions import Branching, Sign, Where
+from symid.spec.parts import TIME
+
+
+def _rate_symbol(symbol: sp.Symbol) -> sp.Symbol:
+    return sp.Symbol(f"rate of {symbol}")
+
+
+class SwitchedEquations:
+    """With `kinks`, the corners of `min`, `max` and `abs` are switches too, which second derivatives need."""
+
+    def __init__(self, system: System, moving: set[sp.Symbol], kinks: bool) -> None:
+        self._moving, self.kinks = moving, kinks
+        # For each guard, the weight of its positive branch when it is exactly zero.
+        self.ties: dict[sp.Expr, float] = {}
+        self._jumps: set[int] = set()
+        flow = [self._frozen(equation) for equation in system.flow]
+        count = len(self.ties)
+        self.modes, self.weights = ([sp.Symbol(f"{kind} {i}") for i in range(count)] for kind in ("mode", "weight"))
+        speeds = dict(zip(system.states, flow, strict=True)) | {TIME: sp.S.One}
+        speeds |= {symbol: _rate_symbol(symbol) for symbol in moving - speeds.keys()}
+        rates = [sp.Add(*(g.diff(x) * speed for x, speed in speeds.items() if g.has(x))) for g in self.ties]
+        self.sliders = [i for i, rate in enumerate(rates) if rate.has(self.weights[i]) and i in self._jumps]
+        sliding = [self.weights[i] for i in self.sliders]
+        affine = not any(rates[i].diff(weight).has(*sliding) for i in self.sliders for weight in sliding)
+        # A guard that holds other switches can only be judged once they have been.
+        self.depth = 1 + sum(guard.has(*self.modes) for guard in self.ties)
+        self.newton_steps = 1 if affine else 5
+        self.dynamics, self.guards, self.rates = map(system.prepare, (flow, list(self.ties), rates))
+
+    def _frozen(self, expression: sp.Expr) -> sp.Expr:
+        if not expression.free_symbols & self._moving or expression.is_Atom:
+            return expression
+        parts = [self._frozen(part) for part in expression.args]
+        if isinstance(expression, Sign):
+            factor, guard = parts[0].as_independent(*self._moving, as_Add=False)
+            return Sign(factor) * self._switch(guard, sp.S.One, -sp.S.One, 0.5)
+        if self.kinks and isinstance(expression, Branching):
+            guard, above, below = expression.branches(*parts).args
+            return self._switch(guard, above, below, 0.0, jumps=False)
+        if isinstance(expression, Where) and parts[0].free_symbols & self._moving:
+            return self._switch(parts[0], parts[1], parts[2], 0.0)
+        return expression.func(*parts)
+
+    def _switch(self, guard: sp.Expr, above: sp.Expr, below: sp.Expr, tie: float, jumps: bool = True) -> sp.Expr:
+        guard = guard.as_content_primitive()[1]
+        if guard.could_extract_minus_sign():
+            guard, above, below, tie = -guard, below, above, 1 - tie
+        self.ties.setdefault(guard, tie)
+        number = list(self.ties).index(guard)
+        self._jumps |= {number} if jumps else set()
+        mode, weight = sp.Symbol(f"mode {number}"), sp.Symbol(f"weight {number}")
+        return Where(mode, above, Where(-mode, below, weight * above + (1 - weight) * below))
+
+
+class Switched:
+    """The switched equations at one point and in given modes.
+
+    `holding` marks the guards that are kept at zero, and `balance` the weights that this takes; a
+    weight outside 0 to 1 means that the guard is breaking away.
+    """
+
+    def __init__(
+        self, equations: SwitchedEquations, plant: Plant, valuation: Valuation, speeds: dict, modes: Value
+    ) -> None:
+        self.equations, self.plant, self.modes = equations, plant, modes
+        values = {_rate_symbol(symbol): speed for symbol, speed in speeds.items()}
+        self.valuation = valuation | Valuation(values | dict(zip(equations.modes, modes, strict=True)), {})
+        self._holding = [False] * len(modes)
+        self._balance = ties = list(equations.ties.values())
+        self._weigh(ties)
+        rates = equations.rates.values(self.valuation)
+        self._weigh(
+            weights := [jnp.where(r > 0, 1.0, jnp.where(r < 0, 0.0, tie)) for r, tie in zip(rates, ties, strict=True)]
+        )
+        if equations.sliders:
+            self._slide(weights)
+
+    @property
+    def holding(self) -> Value:
+        return jnp.array(self._holding)
+
+    @property
+    def balance(self) -> Value:
+        return jnp.array(self._balance)
+
+    def _weigh(self, weights: list[Value], gradients: dict | None = None) -> None:
+        self.valuation |= Valuation(dict(zip(self.equations.weights, weights, strict=True)), gradients or {})
+
+    def _slide(self, weights: list[Value]) -> None:
+        """Find the weights at which the guards in mode 0 stand still, and the gradients of those weights."""
+        equations, sliders = self.equations, self.equations.sliders
+        for _ in range(equations.newton_steps):
+            pull = equations.rates.entries(self.valuation, [equations.weights[i] for i in sliders])
+            holding = [(self.modes[i] == 0) & (pull[i, k] < 0) for k, i in enumerate(sliders)]
+            matrix = {
+                (k, j): jnp.where(holding[k], pull[i, j], float(j == k))
+                for k, i in enumerate(sliders)
+                for j in range(len(sliders))
+                if (i, j) in pull
+            }
+            rates = equations.rates.values(self.valuation)
+            changes = _eliminate(
+                matrix, [jnp.where(held, rates[i], 0.0) for i, held in zip(sliders, holding, strict=True)]
+            )
+            for i, held, change in zip(sliders, holding, changes, strict=True):
+                weights[i], self._holding[i] = weights[i] - change, held
+            self._weigh(weights)
+        self._balance = list(weights)
+        drift = self.plant.evaluate(equations.rates, self.valuation).gradients
+        changes = _eliminate(matrix, [jnp.where(self._holding[i], drift[i], 0.0) for i in sliders])
+        gradients = {}
+        for i, change in zip(sliders, changes, strict=True):
+            inside = (weights[i] >= 0) & (weights[i] <= 1)
+            gradients[equations.weights[i]] = jnp.where(inside, -change, 0.0)
+            weights[i] = jnp.where(inside, weights[i], jnp.where(weights[i] > 1, 1.0, 0.0))
+        self._weigh(weights, gradients)
+
+    def slope(self) -> States:
+        return self.plant.evaluate(self.equations.dynamics, self.valuation).stacked()
+
+    def guards(self) -> States:
+        return self.plant.evaluate(self.equations.guards, self.valuation).stacked()
+
+    def rates(self) -> Value:
+        return jnp.array(self.equations.rates.values(self.valuation))
+
+    def margins(self) -> Value:
+        """Positive for as long as each mode holds."""
+        sticking = jnp.where(self.holding, jnp.minimum(self.balance, 1 - self.balance), 1.0)
+        return jnp.where(self.modes == 0, sticking, self.modes * self.guards().x)
+
+
+def _eliminate(matrix: dict[tuple[int, int], Value], right: list[Value]) -> list[Value]:
+    """Gauss-Jordan elimination on the entries that exist.
+
+    Guards that hold dominate the diagonal, so it needs no pivoting.
+    """
+    matrix, right = dict(matrix), list(right)
+    for k in range(len(right)):
+        for i in [i for i, j in matrix if j == k != i]:
+            factor = matrix.pop((i, k)) / matrix[k, k]
+            right[i] -= factor * right[k]
+            for j in [j for row, j in matrix if row == k != j]:
+                matrix[i, j] = matrix.get((i, j), 0.0) - factor * matrix[k, j]
+    return [value / matrix[k, k] for k, value in enumerate(right)]

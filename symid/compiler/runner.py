@@ -1,0 +1,217 @@
+"""Running a model on one record, with the cheapest integrator that meets the tolerance.
+
+An integrator that takes too many steps hands over to the next. Step control bounds the error of each step and not
+their sum, so a result is verified against a finer run: `max |y - y finer| <= tolerance * max |y|` for each output.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from symid.arrays import Array
+from symid.compiler.dynamics.traits import INTEGRATORS, has_plain_outputs, traits_of
+from symid.compiler.integrators.assembly import Recipe, assemble
+from symid.compiler.integrators.march import Outcome, Status
+from symid.compiler.records import knowns_of, record_of
+from symid.compiler.runtime import xla
+from symid.compiler.runtime.process import default_device
+from symid.compiler.runtime.programs import Program, padded_size, remembered
+from symid.data.experiment import Experiment
+from symid.errors import SymidError, listed, require_choice
+from symid.spec.model import Model
+
+DEFAULT_TOLERANCE = 1e-6
+_TIGHTEST = 1e-13
+# Steps allowed for each row, and for the record, before the next integrator is tried.
+_BUDGETS = {"rk4": (40, 30_000), "adaptive": (50, 20_000), "stiff": (100, 20_000)}
+_LAST_RESORT = 50
+# Rough costs, for counting work without a clock. A call includes what an optimiser does with its result.
+_SECONDS_PER_CALL = 4e-4
+_SECONDS_PER_ENTRY = {"rk4": 1e-8, "adaptive": 4e-8, "stiff": 2e-7}
+# A wild trial of an optimiser is not worth compiling another integrator for, unless it keeps happening.
+_TRIALS_FORGIVEN = 2
+
+
+class Trace(NamedTuple):
+    """Outputs are (samples, outputs), and the Jacobian (samples, outputs, unknowns).
+
+    In a cell that is not needed and has no finite value, the output is NaN and its derivatives are zero.
+    """
+
+    outputs: Array
+    jacobian: Array
+    status: Status
+    ok: bool
+    # The integrator and controls that give this very trace again.
+    replay: tuple[str, Array] | None = None
+    # Outputs and Jacobian as the program gave them, if they need no mending.
+    padded: tuple[jax.Array, ...] = ()
+
+
+class Runner:
+    def __init__(
+        self,
+        model: Model,
+        experiment: Experiment,
+        *,
+        integrator: str = "auto",
+        tolerance: float = DEFAULT_TOLERANCE,
+        gradients: bool = True,
+        knowns: Array | None = None,
+        unpadded: bool = False,
+    ) -> None:
+        if not 1e-12 <= tolerance <= 1e-2:
+            raise SymidError(f"the tolerance must lie between 1e-12 and 1e-2, not {tolerance:g}")
+        self.model, self.experiment, self.gradients = model, experiment, gradients
+        self.integrators = integrators_for(model, integrator)
+        self.tolerance = self._step_tolerance = tolerance
+        self.knowns = knowns_of(model, experiment) if knowns is None else knowns
+        levels = zip(model.rest_levels, self.knowns[len(model.knowns) :].tolist(), strict=True)
+        self.operating_point = {level.signal: value for level, value in levels}
+        self.record = record_of(model, experiment, padded_size(model.structure, len(experiment), unpadded))
+        self.work = 0.0
+        self._has_plain_outputs = has_plain_outputs(model)
+        self._programs: dict[str, Program] = {}
+        self._level = self._highest_level = self._forgiven = 0
+        self._divisions = self._fewest_divisions = 1.0
+        self._runs_until_retry = self._retry_after = 4
+
+    @property
+    def integrator(self) -> str:
+        return self.integrators[self._level]
+
+    @property
+    def is_exact(self) -> bool:
+        return self.integrator not in _BUDGETS
+
+    @cached_property
+    def needed(self) -> Array:
+        """The cells that must be finite: those that were measured, or all in a record without measurements."""
+        measured = np.isfinite(self.experiment.outputs)
+        return measured if measured.any() else ~measured
+
+    def recipe(self, integrator: str | None = None, **changes: Any) -> Recipe:
+        integrator = integrator or self.integrator
+        even = integrator in traits_of(self.model).faster_if_even and self.experiment.interval is not None
+        return replace(Recipe(integrator, even, self.gradients), **changes)
+
+    def controls(self, integrator: str | None = None, effort: float = _LAST_RESORT) -> Array:
+        integrator = integrator or self.integrator
+        per_row, per_record = _BUDGETS.get(integrator, (0, 0))
+        divisions = max(self._divisions if integrator == "rk4" else 1.0, self._fewest_divisions)
+        return np.array([self._step_tolerance, divisions, effort * (per_row * len(self.experiment) + per_record)])
+
+    def program(self, integrator: str) -> Program:
+        if integrator not in self._programs:
+            arguments = (np.zeros(len(self.model.unknowns)), self.knowns, self.record, self.controls())
+            self._programs[integrator] = _program_for(self.model, self.recipe(integrator), arguments)
+        return self._programs[integrator]
+
+    def run(self, values: Array, *, count: int | None = None, trial: bool = False) -> Trace:
+        """Simulate the first `count` rows. A `trial` may give up sooner than a simulation that must succeed."""
+        first = self._level
+        self._runs_until_retry -= 1
+        if first and self._runs_until_retry < 0:
+            first, self._retry_after = 0, 2 * self._retry_after
+            self._runs_until_retry = self._retry_after
+        levels = range(first, len(self.integrators))
+        attempts = [(level, 1) for level in levels]
+        attempts += [] if trial else [(level, _LAST_RESORT) for level in range(len(self.integrators))[-2:]]
+        for level, effort in attempts:
+            if trial and level > self._highest_level and self._forgiven < _TRIALS_FORGIVEN:
+                self._forgiven += 1
+                break
+            self._highest_level = max(level, self._highest_level)
+            trace = self._run(values, self.integrators[level], count, self.controls(self.integrators[level], effort))
+            if trace.ok:
+                self._level, self._divisions = level, trace.status.divisions
+            if trace.status.outcome != Outcome.TOO_MANY_STEPS:
+                break
+        return trace
+
+    def replay(self, values: Array, controls: Array) -> Trace:
+        return self._run(values, self.integrator, None, controls)
+
+    def _run(self, values: Array, integrator: str, count: int | None, controls: Array) -> Trace:
+        record = self.record if count is None else self.record._replace(count=np.int64(count))
+        (outputs, gradients), report = self.program(integrator)(values, self.knowns, record, controls)
+        status, count = Status(*np.asarray(report).tolist()), count or len(self.experiment)
+        padded: tuple[jax.Array, ...] = (outputs, gradients)
+        outputs, jacobian = np.asarray(outputs)[:count], np.asarray(gradients)[:count]
+        size = (len(self.model.states) + 1) * (len(values) + 4)
+        self.work += _SECONDS_PER_CALL + max(status.steps, count) * size * _SECONDS_PER_ENTRY.get(integrator, 4e-9)
+        # These integrators only add to the states, so a NaN or an infinity lasts until the final row.
+        first = -1 if self._has_plain_outputs and integrator in ("rk4", "exact") else 0
+        ok = status.outcome == Outcome.DONE and _is_finite(outputs[first:]) and _is_finite(jacobian[first:])
+        if not ok and status.outcome == Outcome.DONE and not (needed := self.needed[:count]).all():
+            outputs = np.where(needed | np.isfinite(outputs), outputs, np.nan)
+            jacobian = np.where(needed[..., None] | np.isfinite(jacobian), jacobian, 0.0)
+            ok, padded = _is_finite(outputs[needed]) and _is_finite(jacobian), ()
+        return Trace(outputs, jacobian, status, ok, (integrator, controls), padded)
+
+    def verified(self, values: Array, trace: Trace) -> tuple[Trace, float]:
+        """A trace that agrees with a finer one, and its error as a share of each output's size.
+
+        Step control bounds the error of each step, not their sum. So this compares whole records,
+        and tightens the control, for all later runs too, until the tolerance is met or out of reach.
+        """
+        error = 0.0
+        for _ in range(4):
+            if self.is_exact or not trace.ok:
+                break
+            tolerance, divisions, most_steps = self.controls()
+            finer = self._run(
+                values, self.integrator, None, np.array([max(tolerance / 30, _TIGHTEST), 2 * divisions, most_steps])
+            )
+            error = _difference(trace, finer, values) if finer.ok else np.inf
+            if error <= self.tolerance or not finer.ok or tolerance <= _TIGHTEST:
+                break
+            gain = min(4 * error / self.tolerance, 1e4)
+            self._step_tolerance = max(tolerance / gain, _TIGHTEST)
+            if self.integrator == "rk4" or trace.status.steps < 2 * divisions * len(self.experiment):
+                self._fewest_divisions = np.ceil(divisions * gain**0.25)
+            trace = self.run(values)
+        return trace, error
+
+
+def _program_for(model: Model, recipe: Recipe, arguments: tuple[Any, ...]) -> Program:
+    kernel = xla.has_one_kernel(default_device().platform)
+    key = (model.structure, recipe, len(arguments[2].elapsed), kernel)
+    return remembered(key, lambda: xla.compile_ahead(assemble(model, recipe), arguments, kernel))
+
+
+def integrators_for(model: Model, asked: str) -> tuple[str, ...]:
+    require_choice("integrator", asked, ["auto", *INTEGRATORS])
+    suitable = traits_of(model).integrators
+    if asked == "auto":
+        return suitable[:1] if suitable[0] == "exact" else suitable
+    if asked not in suitable:
+        raise SymidError(
+            f"{model.label}: the integrator '{asked}' does not suit this model; {listed(suitable, 'or')} does"
+        )
+    return (asked,)
+
+
+def _is_finite(array: Array) -> bool:
+    # einsum is the fastest sum that wakes no threads.
+    return math.isfinite(np.einsum("i->", array.ravel())) if array.size > 64 else all(map(math.isfinite, array.flat))
+
+
+def _difference(trace: Trace, finer: Trace, values: Array) -> float:
+    """Derivatives count a hundredth as much as outputs."""
+
+    def peaks(array: Array) -> Array:
+        sizes = np.abs(array.reshape(len(array), -1).T, order="C")
+        return np.fmax.reduce(sizes, axis=1, initial=0.0).reshape(array.shape[1:])
+
+    size = peaks(finer.outputs) + np.finfo(float).tiny
+    error = np.max(peaks(trace.outputs - finer.outputs) / size)
+    if trace.jacobian.size:
+        scale = np.abs(values)
+        effect = np.maximum(peaks(finer.jacobian) * scale, size[:, None])
+        error = max(error, np.max(peaks(trace.jacobian - finer.jacobian) * scale / effect) / 100)
+    return float(error)

@@ -1,0 +1,1 @@
+"""Building, keeping and running compiled programs, and all that is specific to XLA."""

@@ -1,0 +1,1 @@
+"""One expression to JAX operations, with its exact gradient."""

@@ -1,0 +1,147 @@
+"""Formulas rewritten so that a finite result does not pass through a value that floating point cannot hold.
+
+| Written | Trouble | Computed as |
+|---|---|---|
+| `x/(1 - exp(-x))` | 0/0 | its series near the point (`spec/removable.py`) |
+| `1/(1 + K/x)` | 1/inf, with a slope that is not zero | `x/(x + K)` |
+| `exp(a)/(1 + exp(a))`, `log(1 + exp(a))` | overflow | each sum divided by `exp(S)`, for a large enough `S` |
+| `x*log(x)` | 0*inf | zero at zero |
+| `1/(1 + (K/x)^h)` | a slope of 0*inf | a slope of zero wherever the function has levelled off |
+"""
+
+from collections.abc import Callable
+from functools import lru_cache, reduce
+
+import sympy as sp
+
+from symid.compiler.symbolic.nodes import Exp, Power, Shift
+from symid.spec.algebra.removable import with_limits
+from symid.spec.language.functions import Magnitude, Maximum, Where
+
+_GROWING = (sp.exp, sp.sinh, sp.cosh)
+# Exponents below this are not shifted, so ordinary values are computed just as they are written.
+_HEADROOM = 100
+_HUGE = sp.Float(1e290)
+
+
+def guarded(expression: sp.Expr, knowns: frozenset[sp.Symbol]) -> sp.Expr:
+    expression = _rewritten(with_limits(expression, knowns), _without_inner_fractions)
+    expression = _sharing_exponentials(_rewritten(_rewritten(expression, _without_overflow), _zero_times_logarithm))
+    return _rewritten(expression, _as_power)
+
+
+@lru_cache(maxsize=100_000)
+def _rewritten(node: sp.Expr, rule: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
+    """The rule applied to every part, from the leaves up."""
+    if node.is_Atom:
+        return node
+    parts = tuple(_rewritten(part, rule) for part in node.args)
+    return rule(node if parts == node.args else node.func(*parts))
+
+
+def _as_power(node: sp.Expr) -> sp.Expr:
+    return Power(*node.args) if node.is_Pow and not node.exp.is_Integer else node
+
+
+def _is_divisor(node: sp.Expr) -> bool:
+    return bool(node.is_Pow and node.exp.is_Integer and node.exp < 0)
+
+
+def _without_inner_fractions(node: sp.Expr) -> sp.Expr:
+    if not (_is_divisor(node) and node.base.is_Add):
+        return node
+    below = [it for term in node.base.args for it in sp.Mul.make_args(term) if _is_divisor(it) and it.base.is_Symbol]
+    common = sp.Mul(*(base ** max(-it.exp for it in below if it.base == base) for base in {it.base for it in below}))
+    # More factors than this could leave the range of numbers, and two that are zero together would give 0/0.
+    if not 0 < len(common.free_symbols) <= 3:
+        return node
+    return common**-node.exp * sp.Add(*(term * common for term in node.base.args)) ** node.exp
+
+
+def _exponent(node: sp.Expr) -> sp.Expr | None:
+    """About the logarithm of the size of a sum or product of exponentials; None if it holds none."""
+    if isinstance(node, _GROWING) and node.free_symbols:
+        return node.args[0] if isinstance(node, sp.exp) else Magnitude(node.args[0])
+    if not (node.is_Add or node.is_Mul) or not (found := [it for it in map(_exponent, node.args) if it is not None]):
+        return None
+    return reduce(Maximum, found) if node.is_Add else sp.Add(*found)
+
+
+def _shrunk(node: sp.Expr, shift: sp.Expr) -> sp.Expr:
+    """`node * exp(-shift)`, with the shift inside each exponential."""
+    if isinstance(node, sp.exp):
+        return Exp(node.args[0] - shift)
+    if isinstance(node, _GROWING):
+        cosh = (Exp(node.args[0] - shift) + Exp(-node.args[0] - shift)) / 2
+        return cosh if isinstance(node, sp.cosh) else cosh * sp.tanh(node.args[0])
+    if node.is_Add:
+        return sp.Add(*(_shrunk(term, shift) for term in node.args))
+    growing = [it for it in node.args if _exponent(it) is not None] if node.is_Mul else []
+    if not growing:
+        return node * Exp(-shift)
+    # The last factor makes up for what the others were shifted by.
+    shifts = [Shift(_exponent(it)) for it in growing[:-1]]
+    scaled = map(_shrunk, growing, [*shifts, shift - sp.Add(*shifts)])
+    return sp.Mul(*scaled, *(it for it in node.args if it not in growing))
+
+
+def _split(node: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """`m` and `S` of `node = m * exp(S)`."""
+    shift = Shift(Maximum(sp.Add(_exponent(node), -_HEADROOM), 0))
+    return _shrunk(node, shift), shift
+
+
+def _without_overflow(node: sp.Expr) -> sp.Expr:
+    fractional = node.is_Pow and not node.exp.is_Integer
+    if (fractional or isinstance(node, sp.log)) and _exponent(node.args[0]) is not None:
+        size, shift = _split(node.args[0])
+        return size**node.exp * Exp(node.exp * shift) if fractional else sp.log(size) + shift
+    if not node.is_Mul:
+        return node
+    powers = [(it.base, it.exp) if it.is_Pow and it.exp.is_Integer else (it, sp.S.One) for it in node.args]
+    growing = [(base, power) for base, power in powers if _exponent(base) is not None]
+    if len({power > 0 for _, power in growing}) < 2:
+        return node
+    factors, exponent = [base**power for base, power in powers if (base, power) not in growing], sp.S.Zero
+    for base, power in growing:
+        size, shift = (sp.S.One, base.args[0]) if isinstance(base, sp.exp) else _split(base)
+        factors, exponent = [*factors, size**power], exponent + power * shift
+    return sp.Mul(*factors, Exp(exponent))
+
+
+def _zero_times_logarithm(node: sp.Expr) -> sp.Expr:
+    for logarithm in [it for it in node.args if isinstance(it, sp.log)] if node.is_Mul else ():
+        inside = {factor.as_base_exp()[0] for factor in sp.Mul.make_args(logarithm.args[0])}
+        for base, power in (factor.as_base_exp() for factor in node.args):
+            if base in inside and base.free_symbols and power.is_positive:
+                return Where(Magnitude(base), node, 0)
+    return node
+
+
+def _sharing_exponentials(expression: sp.Expr) -> sp.Expr:
+    """sympy turns the square of `exp(a)` into `exp(2*a)`; undo that, to pay for one exponential and not two."""
+    found = expression.atoms(sp.exp)
+    squares = {square: Exp(base.args[0]) ** 2 for base in found if (square := base**2) in found}
+    return _rewritten(expression.xreplace(squares), _as_exp)
+
+
+def _as_exp(node: sp.Expr) -> sp.Expr:
+    return Exp(*node.args) if isinstance(node, sp.exp) else node
+
+
+@lru_cache(maxsize=100_000)
+def _may_be_infinite(node: sp.Expr) -> bool:
+    if isinstance(node, Exp | Power | sp.log | sp.sinh | sp.cosh) or _is_divisor(node):
+        return bool(node.free_symbols)
+    return not isinstance(node, sp.tanh | sp.atan | Shift) and any(map(_may_be_infinite, node.args))
+
+
+def levelled_off(node: sp.Expr) -> sp.Expr | None:
+    """For a function that has a limit at an infinite first argument: a guard that is positive once it is there."""
+    limited = _is_divisor(node) or type(node) in (Exp, Power, sp.tanh, sp.atan)
+    if not limited or not _may_be_infinite(argument := node.args[0]):
+        return None
+    if isinstance(node, Exp):
+        return -argument - 750
+    far = Magnitude(argument) - _HUGE
+    return Where(-node.args[1], far, -1) if isinstance(node, Power) else far

@@ -1,0 +1,111 @@
+"""A sympy expression as JAX operations.
+
+`value(f(a, b)) = f(value(a), value(b))`, from the leaves up, with each distinct part computed once. A quotient is one
+division, `(a*b)/(c*d)`, and a table is `y[i] + (x - x[i]) * (y[i+1] - y[i])/(x[i+1] - x[i])`, held flat outside.
+"""
+
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+import sympy as sp
+from jax import lax
+
+from symid.compiler.symbolic.extremes import levelled_off
+from symid.compiler.symbolic.nodes import Exp, Power, Shared, Shift, SlopeLog, SlopePower
+from symid.spec.algebra.removable import Beside
+from symid.spec.language.functions import Lookup, LookupSlope, Magnitude, Maximum, Minimum, Sign, Where
+
+# A JAX array, a tracer or a Python number.
+Value = Any
+
+
+def total(terms: Iterable[Value]) -> Value:
+    """A sum that does not begin by adding to zero. None when there are no terms."""
+    items = list(terms)
+    return reduce(operator.add, items) if items else None
+
+
+_PLAIN: dict[type, Callable[..., Value]] = {
+    **{getattr(sp, name): getattr(jnp, name) for name in ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{getattr(sp, name): getattr(jnp, name) for name in ("asin", "acos", "atan", "atan2", "asinh")},
+    Exp: jnp.exp,
+    Shift: lambda x: lax.stop_gradient(jnp.where(jnp.isfinite(x), x, 0.0)),
+    Shared: lambda x: x,
+    sp.cot: lambda x: 1 / jnp.tan(x),
+    sp.Abs: jnp.abs,
+    Magnitude: jnp.abs,
+    Sign: jnp.sign,
+    Minimum: jnp.minimum,
+    Maximum: jnp.maximum,
+    Where: lambda g, a, b: jnp.where(g > 0, a, jnp.where(g <= 0, b, jnp.nan)),
+    Beside: lambda g, formula, series: jnp.where(g <= 0, series, formula),
+    SlopeLog: lambda x: jnp.log(jnp.where(x > 0, x, 1.0)),
+}
+
+
+class Lowering:
+    """Evaluates expressions at one point; each distinct part is computed once.
+
+    When `lenient`, the root of a negative number is zero: a step may carry an emptying tank just below zero.
+    """
+
+    def __init__(self, values: Mapping[sp.Expr, Value], lenient: bool = False) -> None:
+        self.known = dict(values)
+        self.lenient = lenient
+
+    def __call__(self, expression: sp.Expr) -> Value:
+        if expression not in self.known:
+            value = self._compute(expression)
+            if (flat := levelled_off(expression)) is not None:
+                # JAX's own derivative, which second derivatives use, would be zero times infinity.
+                value = jnp.where(self(flat) > 0, lax.stop_gradient(value), value)
+            self.known[expression] = value
+        return self.known[expression]
+
+    def _compute(self, expression: sp.Expr) -> Value:
+        if expression.is_Number or expression.is_NumberSymbol:
+            return float(expression)
+        if expression.is_Add:
+            return total(map(self, expression.args))
+        if expression.is_Mul:
+            return self._product(expression)
+        if isinstance(expression, Power):
+            return self._power(expression.args[0], expression.args[1], finite=isinstance(expression, SlopePower))
+        if expression.is_Pow:
+            base = jnp.asarray(self(expression.base))
+            return base ** (int(expression.exp) if expression.exp.is_Integer else self(expression.exp))
+        if isinstance(expression, Lookup):
+            return self._lookup(expression)
+        return _PLAIN[expression.func](*map(self, expression.args))
+
+    def _product(self, product: sp.Mul) -> Value:
+        """With a true division, so that a quotient is rounded once."""
+        below = [it for it in product.args if it.is_Pow and it.exp.is_Integer and it.exp < 0]
+        below = [it for it in below if levelled_off(it) is None]
+        above = [self(factor) for factor in product.args if factor not in below]
+        value = reduce(operator.mul, above) if above else 1.0
+        return value / reduce(operator.mul, (self(1 / factor) for factor in below)) if below else value
+
+    def _power(self, base: sp.Expr, exponent: sp.Expr, finite: bool) -> Value:
+        x, n = self(base), self(exponent)
+        unsafe = (x == 0) & (n < 0) if finite else False
+        if self.lenient and base.free_symbols:
+            unsafe |= (x < 0) & (n != jnp.round(n))
+        safe = x if unsafe is False else jnp.where(unsafe, 1.0, x)
+        if abs(exponent) == sp.S.Half:
+            value = jnp.sqrt(safe) if exponent > 0 else 1 / jnp.sqrt(safe)
+        else:
+            value = jnp.power(safe, n)
+        return value if unsafe is False else jnp.where(unsafe, 0.0, value)
+
+    def _lookup(self, table: Lookup) -> Value:
+        x = self(table.args[0])
+        knots, values = (jnp.array([self(entry) for entry in part]) for part in (table.knots, table.values))
+        left = jnp.sum(x >= knots[1:-1])
+        slope = (values[left + 1] - values[left]) / (knots[left + 1] - knots[left])
+        if isinstance(table, LookupSlope):
+            return jnp.where((x >= knots[0]) & (x <= knots[-1]), slope, 0.0)
+        return values[left] + slope * (jnp.clip(x, knots[0], knots[-1]) - knots[left])

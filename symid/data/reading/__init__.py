@@ -1,0 +1,1 @@
+"""Files to records. `reader.py` picks the format, and each format has a file."""

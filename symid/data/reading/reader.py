@@ -1,0 +1,171 @@
+"""The one reader: it tells the kind of a source by its content, never by its name alone."""
+
+import io
+import os
+import stat
+import sys
+import zipfile
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from symid.data.columns.frames import columns_of, frame_pairs
+from symid.data.columns.options import Options
+from symid.data.reading import arrays, text, workbook
+from symid.data.reading.found import Found, choose
+from symid.data.record import Data, Provenance
+from symid.errors import DataError
+
+SIZE_LIMIT = 2_000_000_000
+# A workbook takes far more memory for each byte than text does.
+WORKBOOK_LIMIT = 500_000_000
+
+STANDARD_INPUT = "standard input"
+_PIECE = 1 << 24
+
+
+def read_data(
+    source: Any,
+    *,
+    columns: Mapping[str, str | int] | None = None,
+    dt: float | None = None,
+    table: str | int | None = None,
+    window: tuple[float | None, float | None] | None = None,
+    fill: str | None = None,
+    header: int | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    missing: Collection[str] = (),
+    date_order: str | None = None,
+    time_format: str | None = None,
+    timezone: str | None = None,
+    encoding: str | None = None,
+) -> Data:
+    """Read a path, `"-"` (standard input), an open file, a DataFrame, a dict of columns or a matrix.
+
+    Args:
+        columns: For each name, the header of its column, or the position counted from 1.
+        dt: The sample time, for data without a time column.
+        table: The number or name of a sheet, table or variable, where there are several.
+        window: The first and last time to keep. None leaves an end open.
+        fill: `"previous"` or `"linear"`, to fill missing inputs.
+        header: The line that holds the names, or 0 for none.
+        separator: One character, `"tab"` or `"space"`.
+        decimal: `"."` or `","`, which settles numbers such as 1,234.
+        missing: More words or numbers that mean a missing value.
+        date_order: `"dmy"`, `"mdy"` or `"ymd"`, which settles dates such as 01/02/2024.
+        time_format: A `strptime` format for times that are not recognised.
+        timezone: The zone of timestamps that state none, such as `"Europe/Berlin"`.
+        encoding: The encoding of a text file.
+    """
+    options = Options(
+        columns={} if columns is None else columns,
+        dt=dt,
+        table=table,
+        window=window,
+        fill=fill,
+        header=header,
+        separator=separator,
+        decimal=decimal,
+        missing=missing,
+        date_order=date_order,
+        time_format=time_format,
+        timezone=timezone,
+        encoding=encoding,
+    )
+    if isinstance(source, str | os.PathLike | io.IOBase):
+        label, tables = _tables(source, options)
+        found = choose(label, tables, table)
+        label += found.where
+        data = Data._of(label, *found.read(label), options)
+    else:
+        data = Data._of("data", columns_of(_pairs(source), options), Provenance(), options)
+    return data if window is None else data.window(*window)
+
+
+def _pairs(source: Any) -> list[tuple[Any, Any]]:
+    if isinstance(source, Data):
+        source = source.to_frame()
+    if hasattr(source, "iloc"):
+        return frame_pairs(source if source.ndim == 2 else source.to_frame())
+    if isinstance(source, Mapping):
+        return list(source.items())
+    if isinstance(source, np.ndarray) and source.dtype.names:
+        return [(name, source[name]) for name in source.dtype.names]
+    if isinstance(source, np.ndarray) and source.ndim == 2:
+        return [("", column) for column in source.T]
+    raise DataError(f"data must be a path, an open file, a DataFrame or a dict of columns, not {type(source).__name__}")
+
+
+def _tables(source: Any, options: Options) -> tuple[str, list[Found]]:
+    label, content = _content(source)
+    if isinstance(content, str):
+        decoded = text.decode_text(label, content.encode(errors="replace"), "utf-8")
+    elif content.startswith((b"PK\3\4", b"PK\5\6")):
+        return label, _archive_tables(label, content, options)
+    elif content.startswith(b"\xd0\xcf\x11\xe0"):
+        return label, workbook.find_tables(label, content, options)
+    elif content.startswith(b"\x93NUMPY"):
+        return label, arrays.numpy_tables(label, content, options)
+    elif content.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"\x89HDF")) or _is_matlab_4(label, content):
+        return label, arrays.matlab_tables(label, content, options)
+    else:
+        decoded = text.decode_text(label, content, options.encoding)
+    del content
+    if not decoded[0] or decoded[0].isspace():
+        raise DataError(f"{label}: it is empty")
+    return label, text.find_tables(label, *decoded, options)
+
+
+def _is_matlab_4(label: str, content: bytes) -> bool:
+    """These files have no signature, but begin with a small whole number."""
+    return label.casefold().endswith(".mat") and content[:4].count(0) >= 2
+
+
+def _archive_tables(label: str, content: bytes, options: Options) -> list[Found]:
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            names, size = archive.namelist(), sum(member.file_size for member in archive.infolist())
+    except (zipfile.BadZipFile, ValueError, NotImplementedError) as error:
+        raise DataError(f"{label}: it begins like a workbook or an .npz file, but is damaged: {error}") from None
+    is_numpy = all(name.endswith(".npy") for name in names)
+    if size > (limit := SIZE_LIMIT if is_numpy else WORKBOOK_LIMIT):
+        raise DataError(f"{label}: unpacked, it is larger than the limit of {limit / 1e6:g} MB")
+    if is_numpy:
+        return arrays.numpy_tables(label, content, options)
+    if not any(name.startswith("xl/") or name == "content.xml" for name in names):
+        raise DataError(f"{label}: it is a zip archive, not a workbook or an .npz file. Unpack it first")
+    return workbook.find_tables(label, content, options)
+
+
+def _content(source: Any) -> tuple[str, bytes | str]:
+    label = STANDARD_INPUT if source == "-" else str(getattr(source, "name", "data"))
+    try:
+        if isinstance(source, io.IOBase):
+            return label, _read_all(label, source)  # type: ignore[arg-type]
+        if source == "-":
+            return label, _read_all(label, getattr(sys.stdin, "buffer", sys.stdin))
+        label = os.fsdecode(source)
+        with Path(label).expanduser().open("rb") as stream:
+            status = os.fstat(stream.fileno())
+            _check_size(label, status.st_size)
+            return label, stream.read() if stat.S_ISREG(status.st_mode) else _read_all(label, stream)
+    except DataError:
+        raise
+    except (OSError, ValueError, RuntimeError) as cause:
+        raise DataError(f"{label}: cannot be read: {getattr(cause, 'strerror', None) or cause}") from None
+
+
+def _read_all(label: str, stream: IO[Any]) -> bytes | str:
+    pieces = [stream.read(_PIECE)]
+    while pieces[-1]:
+        _check_size(label, sum(map(len, pieces)))
+        pieces.append(stream.read(_PIECE))
+    return pieces[0][:0].join(pieces)
+
+
+def _check_size(label: str, size: int) -> None:
+    if size > SIZE_LIMIT:
+        raise DataError(f"{label}: it is larger than the limit of {SIZE_LIMIT / 1e6:g} MB; read a part of it")

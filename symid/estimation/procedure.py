@@ -1,0 +1,225 @@
+"""A whole estimation: descend, look further if in doubt, settle the weights, and check the integration.
+
+The weights depend on the residuals and the residuals on the weights, so the two are found in turn:
+`x = argmin cost(x, noise)`, then `noise = spread of the errors at x`, until `x` moves by under 1 % of a standard error.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from symid.arrays import Array
+from symid.compiler.compile import guesses as guesses_for
+from symid.compiler.failure import failure
+from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
+from symid.compiler.runtime.process import own_settings
+from symid.compiler.simulate import accuracy_warnings
+from symid.data.experiment import Experiment
+from symid.errors import DataError, SimulationError, SymidError, listed, require_choice
+from symid.estimation.layout import Layout
+from symid.estimation.methods import check_method, descend
+from symid.estimation.objective import Filter, Objective, Point
+from symid.estimation.optimiser import Descent, Stop, minimise
+from symid.estimation.quality import is_poor, unexplained
+from symid.estimation.search import Search, Starts
+from symid.estimation.segments import cut_into_segments, most_segments
+from symid.estimation.starts import first_start
+from symid.estimation.threads import one_blas_thread
+from symid.estimation.weighting import LOSSES, WEIGHTS
+from symid.spec.model import Model
+
+Progress = Callable[[str], None]
+R = TypeVar("R")
+
+_MOST_STARTS = 10_000
+_WEIGHTING_ROUNDS = 50
+_TRIAL_SEGMENTS = 40
+
+
+@dataclass(frozen=True)
+class Settings:
+    weights: str = "auto"
+    method: Any = "lm"
+    loss: str = "squares"
+    starts: int | None = None
+    seed: int = 0
+    segments: int = 1
+    integrator: str = "auto"
+    tolerance: float = DEFAULT_TOLERANCE
+    max_iterations: int | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("weights", self.weights, WEIGHTS)
+        require_choice("loss", self.loss, LOSSES)
+        check_method(self.method)
+        if self.starts is not None and not 1 <= self.starts <= _MOST_STARTS:
+            raise SymidError(f"starts must lie between 1 and the limit of {_MOST_STARTS}, not {self.starts}")
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The final point, whose residuals are in units of the noise."""
+
+    point: Point
+    stop: Stop
+    iterations: int
+    starts: Starts
+    warnings: tuple[str, ...]
+
+
+def time_objective(
+    model: Model, experiments: Sequence[Experiment], settings: Settings, error_filter: Filter | None = None
+) -> tuple[Objective, Array]:
+    """The objective of a fit in time, and the guesses, which are NaN where there is none."""
+    integrator, tolerance = settings.integrator, settings.tolerance
+    if settings.segments != 1:
+        model, runners, layout, guesses = cut_into_segments(
+            model, experiments, settings.segments, integrator, tolerance
+        )
+    else:
+        runners = [Runner(model, it, integrator=integrator, tolerance=tolerance) for it in experiments]
+        layout = Layout(model, range(len(experiments)))
+        guesses = layout.gather([guesses_for(model, experiment) for experiment in experiments])
+    return Objective(model, runners, layout, settings.weights, settings.loss, error_filter), guesses
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a fit. `result` is the best so far."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__()
+        self.result = result
+
+
+def estimate(
+    objective: Objective, guesses: Array, settings: Settings, progress: Progress | None, finish: Callable[[Solution], R]
+) -> R:
+    """`finish` makes the result of the solution, also of the one that an interrupt leaves."""
+    monitor = objective.monitor
+    monitor.show = progress
+    try:
+        with own_settings(), one_blas_thread():
+            solution = _estimate(objective, guesses, settings)
+    except KeyboardInterrupt:
+        if (best := monitor.best) is None:
+            raise
+        point = best.objective.reweighted(best)
+        raise Interrupted(finish(Solution(point, Stop.INTERRUPTED, monitor.iterations, Starts(), ()))) from None
+    finally:
+        monitor.show, monitor.best, monitor.stage = None, None, ""
+    return finish(solution)
+
+
+def _estimate(objective: Objective, guesses: Array, settings: Settings) -> Solution:
+    layout, monitor = objective.layout, objective.monitor
+    if (values := int(objective.counts.sum())) + len(objective.priors) < len(layout):
+        labels = listed(dict.fromkeys(experiment.label for experiment in objective.experiments))
+        raise DataError(f"{labels}: {values} measured value(s) cannot determine {len(layout)} unknowns")
+    start = first_start(objective.model, layout, guesses)
+    blind = [name for name, guess in zip(layout.names, guesses, strict=True) if np.isnan(guess)]
+    search = Search(objective, guesses, start, settings.seed)
+    # Asking for a method or a limit is asking for that one descent.
+    as_asked = (settings.method != "lm" or settings.max_iterations is not None) and not blind
+    starts = settings.starts or (1 if as_asked else None)
+    monitor.begin("Compiling the model")
+    if (first := objective.evaluate(start, trial=bool(blind))) is not None:
+        monitor.begin("Fitting from the guess")
+        monitor.keep(first)
+        search.consider(descend(search.problem, first, settings.method, settings.max_iterations))
+        del first
+    elif not blind:
+        raise failure_at(objective, start, "at its guess")
+    shooting = _Shooting(objective, settings)
+    if len(layout):
+        search.run(starts, shooting)
+    if search.best is None:
+        raise failure_at(
+            objective, start, f"at any of {search.tried} start(s) for {listed(blind)}; give guesses. At the first"
+        )
+    outcome, best = search.outcome(), search.best
+    del search
+    monitor.begin("Settling the weights and the integration")
+    descent, warnings = settle(best, settings)
+    if blind:
+        warnings.append(f"{listed(blind)} had no guess, so starts were drawn at random; a guess makes the result surer")
+    unstable = shooting.shows_instability(descent.point)
+    return Solution(
+        descent.point, Stop.UNSTABLE if unstable else descent.stop, descent.iterations, outcome, tuple(warnings)
+    )
+
+
+def settle(descent: Descent[Point], settings: Settings, held: Array | None = None) -> tuple[Descent[Point], list[str]]:
+    """Refit until the noise levels agree with the residuals and the integration meets its tolerance."""
+    held = np.zeros(len(descent.point.x), bool) if held is None else held
+
+    def refitted(point: Point) -> Descent[Point]:
+        if descent.stop is Stop.ITERATIONS and settings.max_iterations is not None:
+            return replace(descent, point=point)
+        again = descend(
+            point.objective.problem().holding(held, point.x), point, settings.method, settings.max_iterations
+        )
+        return replace(again, iterations=descent.iterations + again.iterations)
+
+    for _ in range(_WEIGHTING_ROUNDS if descent.point.objective.depends_on_noise else 0):
+        before = descent
+        descent = refitted(descent.point.objective.reweighted(descent.point, int(held.sum())))
+        change = descent.point.triangle.factor @ (descent.point.x - before.point.x)
+        ratios = descent.point.objective.weighting.noise / before.point.objective.weighting.noise
+        if change @ change < 1e-4 and (
+            descent.point.objective.weighting.loss == "squares" or np.allclose(ratios, 1, atol=0.01)
+        ):
+            break
+    warnings: list[str] = []
+    for _ in range(2):
+        point, objective = descent.point, descent.point.objective
+        parts = list(zip(objective.responders, objective.layout.columns, point.traces, strict=True))
+        checks = [responder.verified(point.x[columns], trace) for responder, columns, trace in parts]
+        warnings = [
+            text
+            for (it, _, _), (_, error) in zip(parts, checks, strict=True)
+            for text in accuracy_warnings(it.experiment, it.tolerance, error)
+        ]
+        traces = [trace if trace.ok else old for (trace, _), old in zip(checks, point.traces, strict=True)]
+        if all(new is old for new, old in zip(traces, point.traces, strict=True)):
+            break
+        descent = refitted(Point(objective, point.x, traces))
+    return replace(descent, point=descent.point.objective.reweighted(descent.point, int(held.sum()))), warnings
+
+
+class _Shooting:
+    """Multiple shooting as a source of starts. It remembers a fit that no free simulation could follow."""
+
+    def __init__(self, objective: Objective, settings: Settings) -> None:
+        self.objective, self.settings = objective, settings
+        self.count = min(most_segments(objective.model, objective.experiments), _TRIAL_SEGMENTS)
+        self.unexplained_if_unstable = np.inf
+
+    def shows_instability(self, point: Point) -> bool:
+        found = self.unexplained_if_unstable
+        return bool(found < np.inf and found < 0.2 * unexplained(point) and is_poor(point, 0.3))
+
+    def __call__(self, start: Array) -> Array | None:
+        objective = self.objective
+        if self.count < 2 or self.settings.segments != 1 or not isinstance(objective.responders[0], Runner):
+            return None
+        cut, x = time_objective(objective.model, objective.experiments, replace(self.settings, segments=self.count))
+        given = dict(zip(objective.layout.names, start, strict=True))
+        x = np.where(np.isnan(x), [given.get(name, np.nan) for name in cut.layout.names], x)
+        if (point := cut.evaluate(np.clip(x, cut.layout.lower, cut.layout.upper))) is None:
+            return None
+        point = minimise(cut.problem(), point, most_iterations=40).point
+        found = dict(zip(cut.layout.names, point.x, strict=True))
+        x = np.array([found.get(name, value) for name, value in given.items()])
+        if (whole := objective.evaluate(x)) is None or unexplained(whole) > 1:
+            self.unexplained_if_unstable = unexplained(point)
+        return x
+
+
+def failure_at(objective: Objective, x: Array, occasion: str) -> SimulationError:
+    for responder, columns in zip(objective.responders, objective.layout.columns, strict=True):
+        if isinstance(responder, Runner) and not (trace := responder.run(x[columns])).ok:
+            return failure(responder, x[columns], trace, occasion)
+    cause = "an output with log noise is not above zero" if objective.has_logarithms else "its response is too large"
+    return SimulationError(f"{objective.model.label}: cannot be compared with the data {occasion}: {cause}")

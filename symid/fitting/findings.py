@@ -1,0 +1,98 @@
+"""What a user should be told about a fit, in plain words."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from symid.analysis.uncertainty import Uncertainty
+from symid.compiler.records import rows_at_rest
+from symid.errors import listed
+from symid.estimation.objective import Point
+from symid.estimation.optimiser import Stop
+from symid.estimation.procedure import Solution
+from symid.estimation.quality import is_poor
+from symid.estimation.starts import exchangeable
+from symid.results.estimates import AT_BOUND, UNDETERMINED, Estimate
+
+
+def _are(names: list[str]) -> str:
+    return f"{listed(names)} {'is' if len(names) == 1 else 'are'}"
+
+
+def about_estimates(
+    estimates: Mapping[str, Estimate], combinations: list[str], uncertainty: Uncertainty
+) -> Iterator[str]:
+    if names := [name for name, it in estimates.items() if it.status == UNDETERMINED]:
+        remedy = f"Only {_are(combinations)} determined" if combinations else "Other values fit just as well"
+        yield f"{_are(names)} undetermined by this data. {remedy}; `symid check` says whether any data could tell"
+    if names := [name for name, it in estimates.items() if it.status == AT_BOUND]:
+        yield f"{_are(names)} at a bound, where a symmetric interval means nothing; --profile gives a one-sided one"
+    layout = uncertainty.point.objective.layout
+    positive = {name for name, low in zip(layout.names, layout.lower, strict=True) if low >= 0}
+    if names := [name for name, it in estimates.items() if name in positive and it.interval[0] < 0]:
+        yield f"{_are(names)} poorly determined: the interval reaches below zero. --profile gives a better one"
+    if uncertainty.is_coloured:
+        with np.errstate(all="ignore"):
+            widening = max(
+                (np.divide(it.stderr_corrected, it.stderr) for it in estimates.values() if not it.status), default=1.0
+            )
+        if widening > 1.2:
+            yield (
+                f"the residuals are correlated (neighbours by {uncertainty.lag_one():.2f}), "
+                "so the standard errors are up to "
+                f"{widening:.2g} times too small. The 95 % intervals allow for that"
+            )
+    if uncertainty.misfit > 1:
+        yield f"the residuals are {uncertainty.misfit:.3g} times the stated noise; the error bars are widened to match"
+    if uncertainty.freedom <= 0:
+        yield "there are no more measured values than unknowns, so nothing is left to judge the fit by"
+
+
+def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iterator[str]:
+    point, starts = solution.point, solution.starts
+    model, layout = point.objective.model, point.objective.layout
+    if is_poor(point, 0.6):
+        hint = "; for an unstable or chaotic plant, try --segments" if model.states and not model.delays else ""
+        yield f"the fit is poor, so the estimates and error bars mean little. Check the model and the guesses{hint}"
+    if solution.stop is Stop.CORNER:
+        yield (
+            "the optimum lies on a corner of the error, "
+            "such as a switch or a whole-sample delay; error bars are rough there"
+        )
+    if solution.stop is Stop.FLAT:
+        yield "the error keeps falling ever more slowly as some unknown runs off; the model may have a part too many"
+    if starts.tried > 4 and starts.agreed == 1:
+        yield (
+            f"only one of {starts.tried} starts reached this optimum, so a better one may exist; try more with --starts"
+        )
+    pairs = exchangeable(model)
+    for a, b in pairs:
+        yield f"{a} and {b} can be swapped: the model is the same either way"
+    if starts.rival is not None and not pairs and not any(it.status == UNDETERMINED for it in estimates.values()):
+        differ = np.abs(starts.rival - point.x) > 0.02 * np.abs(point.x)
+        values = ", ".join(
+            f"{name} = {value:.4g}" for name, value, it in zip(layout.names, starts.rival, differ, strict=True) if it
+        )
+        yield f"other values fit equally well ({values}); those nearest the guesses are shown"
+
+
+def about_rest(point: Point) -> Iterator[str]:
+    """A transfer block starts at rest. The data plainly does not if the two disagree before any input changes."""
+    model = point.objective.model
+    if model.rest_levels or not model.transfers:
+        return
+    blocks = {state.symbol for state in model.states if state.internal}
+    for experiment, trace in zip(point.objective.experiments, point.traces, strict=True):
+        for output, measured, simulated in zip(model.outputs, experiment.outputs.T, trace.outputs.T, strict=True):
+            rows = np.flatnonzero(np.isfinite(measured))
+            if not output.equation.free_symbols & blocks or len(rows) < 4 or not experiment.has_time:
+                continue
+            span, noise = np.ptp(measured[rows]), np.median(np.abs(np.diff(measured[rows], 2))) / 1.65
+            early = rows[rows < rows_at_rest(experiment)]
+            apart = abs(measured[rows[0]] - simulated[rows[0]]) > max(0.2 * span, 5 * noise)
+            if apart or (len(early) > 3 and np.ptp(simulated[early]) > max(3 * np.ptp(measured[early]), 0.1 * span)):
+                yield (
+                    f"the model starts at rest from zero, but '{output.name}' in {experiment.label} does not, which "
+                    'falsifies the gain. Put operating_point = "first" (or "estimate") at the top of the model file'
+                )
+                return

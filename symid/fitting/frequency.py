@@ -1,0 +1,124 @@
+"""`symid.fit_frequency`: a linear model fitted to a measured frequency response."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from symid.arrays import Array
+from symid.compiler.frequency import frequency_response
+from symid.compiler.integrators.march import Status
+from symid.compiler.runner import DEFAULT_TOLERANCE, Trace
+from symid.data.experiment import DataLike, Experiment
+from symid.data.spectrum import Spectrum, as_spectrum
+from symid.errors import SymidError, listed, require_choice
+from symid.estimation.layout import Layout
+from symid.estimation.objective import Objective
+from symid.estimation.procedure import Progress, Settings, Solution, estimate
+from symid.fitting.fit import holding_all_but
+from symid.fitting.result import Fit
+from symid.spec.algebra.matrices import linear_matrices
+from symid.spec.loading import ModelLike, load
+from symid.spec.model import Model
+from symid.spec.parts import Output
+
+
+class _Responder:
+    """The weighted real and imaginary parts of one path's gain, as two outputs."""
+
+    integrator, is_exact, tolerance = "direct", True, DEFAULT_TOLERANCE
+
+    def __init__(self, model: Model, spectrum: Spectrum, path: tuple[int, int], weights: Array) -> None:
+        self.gains, self.omega, self.path, self.weights = frequency_response(model), spectrum.omega, path, weights
+        nothing = np.empty((len(weights), 0))
+        self.experiment = Experiment(
+            spectrum.data, spectrum.omega, nothing, self._parts(spectrum.gain), False, spectrum.notes
+        )
+        self.operating_point: dict[str, float] = {}
+        self.work = 0.0
+
+    def _parts(self, gain: Any) -> Array:
+        weighted = (gain.T * self.weights).T
+        return np.stack([weighted.real, weighted.imag], axis=1)
+
+    def run(self, values: Array, *, count: int | None = None, trial: bool = False) -> Trace:
+        self.work += 5e-4 + 2e-6 * len(self.omega)
+        with np.errstate(all="ignore"):
+            outputs, jacobian = (
+                self._parts(np.asarray(it)[:, *self.path])[:count] for it in self.gains(values, self.omega)
+            )
+            return Trace(outputs, jacobian, Status(), bool(np.isfinite(outputs.sum() + jacobian.sum())))
+
+    def verified(self, values: Array, trace: Trace) -> tuple[Trace, float]:
+        return trace, 0.0
+
+
+class FrequencyFit(Fit):
+    """A `Fit` whose outputs, `re` and `im`, are the weighted parts of the response."""
+
+    _kind = "frequency response"
+
+    def __init__(
+        self, model: Model, solution: Solution, settings: Settings, spectrum: Spectrum, path: tuple[int, int]
+    ) -> None:
+        super().__init__(model, solution, settings)
+        self.omega, self.measured = spectrum.omega, spectrum.gain
+        self.output, self.input = model.outputs[path[0]].name, model.inputs[path[1]].name
+
+
+def fit_frequency(
+    model: ModelLike,
+    data: DataLike,
+    *,
+    output: str | None = None,
+    input: str | None = None,
+    weights: str = "amplitude",
+    only: Iterable[str] | None = None,
+    method: Any = "lm",
+    loss: str = "squares",
+    starts: int | None = None,
+    seed: int = 0,
+    max_iterations: int | None = None,
+    progress: Progress | None = None,
+) -> FrequencyFit:
+    """Fit the path from `input` to `output`, which need naming only where the model has several.
+
+    The data has `f` or `omega`, and `re` and `im` or `magnitude` (or `db`) and `phase` in degrees.
+    weights: "amplitude" multiplies each error by the column of that name, if there is one;
+    "relative" divides it by the measured gain. The other options are those of `symid.fit`.
+    """
+    model, spectrum = holding_all_but(load(model), only), as_spectrum(data)
+    require_choice("weights", weights, ("amplitude", "relative"))
+    settings = Settings("none", method, loss, starts, seed, max_iterations=max_iterations)
+    path = _number(model, "output", output, model.outputs), _number(model, "input", input, model.inputs)
+    # Initial states, operating points and offsets have no part in a frequency response.
+    parts = linear_matrices(model)
+    used = set().union(*(it.free_symbols for it in (*parts.matrices, *parts.delays)))
+    if idle := [it.name for it in model.parameters if not it.fixed and it.symbol not in used and it.guess is not None]:
+        model = model.with_values(fixed=idle)
+    dynamics = replace(model, record_parameters=())
+    scale = spectrum.amplitude if weights == "amplitude" else 1 / np.maximum(np.abs(spectrum.gain), 1e-300)
+    compared = replace(
+        dynamics, outputs=(Output("re", sp.S.Zero), Output("im", sp.S.Zero)), rest_levels=(), transfers={}
+    )
+    objective = Objective(compared, [_Responder(dynamics, spectrum, path, scale)], Layout(compared, [0]), "none", loss)
+    guesses = np.array([unknown.guess for unknown in compared.unknowns], float)
+    notes = [f"a frequency response does not depend on {listed(idle)}, so it is held"] if idle else []
+
+    def finish(solution: Solution) -> FrequencyFit:
+        return FrequencyFit(model, replace(solution, warnings=(*solution.warnings, *notes)), settings, spectrum, path)
+
+    return estimate(objective, guesses, settings, progress, finish)
+
+
+def _number(model: Model, what: str, name: str | None, signals: Iterable[Any]) -> int:
+    names = [signal.name for signal in signals]
+    if name is None and len(names) != 1:
+        raise SymidError(
+            f"{model.label}: name the {what} that was measured (--path INPUT:OUTPUT): "
+            f"{listed(names, 'or') or 'it has none'}"
+        )
+    require_choice(what, name or names[0], names)
+    return names.index(name or names[0])

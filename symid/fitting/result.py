@@ -1,0 +1,280 @@
+"""The result of a fit. Everything beyond the optimum is computed when it is first asked for."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from symid.analysis import propagation
+from symid.analysis.accuracy import Accuracy, accuracy
+from symid.analysis.profile import Profile, profile
+from symid.analysis.residuals import Overlay, ResidualTests, overlays, residual_tests, score_tables, scores
+from symid.analysis.sensitivity import DEFAULT_THRESHOLD, Sensitivity, assess, sums_of_products
+from symid.analysis.uncertainty import LEVEL, Uncertainty
+from symid.arrays import Array, root_mean_square
+from symid.compiler.dynamics.traits import INTEGRATORS
+from symid.compiler.records import signature
+from symid.data.experiment import DataLike
+from symid.errors import SymidError, listed, require_choice
+from symid.estimation.procedure import Settings, Solution
+from symid.estimation.quality import is_poor
+from symid.fitting import findings
+from symid.fitting.validate import Validation, initial_state_in_words
+from symid.results.estimates import UNDETERMINED, Estimate, Estimation, as_dicts, estimate_table
+from symid.results.scores import Score
+from symid.results.summary import Summary, Table
+from symid.spec.language.spelling import spell
+from symid.spec.model import FittedRecord, Model
+
+# A structurally unidentifiable model always has a Jacobian worse than this, so a better one needs no symbolic test.
+_SUSPECT_CONDITION = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """Half widths around one record's simulated outputs: of the true response, and of a new measurement."""
+
+    confidence: Array
+    prediction: Array
+
+
+class Fit(Estimation):
+    """What `symid.fit` returns. It can stand wherever a model can, with its estimates as the guesses."""
+
+    _kind = "simulation"
+
+    def __init__(
+        self, model: Model, solution: Solution, settings: Settings, validation: Validation | None = None
+    ) -> None:
+        self._solution, self._settings, self._point = solution, settings, solution.point
+        self._objective, self._layout = solution.point.objective, solution.point.objective.layout
+        self.model = model
+        self.validation = validation
+        self.iterations = solution.iterations
+        self.starts_tried, self.starts_agreed = solution.starts.tried, solution.starts.agreed
+        self.integrator = listed(
+            dict.fromkeys(trace.replay[0] if trace.replay else "direct" for trace in self._point.traces)
+        )
+
+    @cached_property
+    def converged(self) -> bool:
+        """True only at an optimum that explains a fair part of the data."""
+        return self._solution.stop.converged and not is_poor(self._point, 0.8)
+
+    @property
+    def message(self) -> str:
+        """Why the fit stopped."""
+        stop = self._solution.stop
+        return "the best fit found explains little of the data" if stop.converged and not self.converged else stop.value
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        return Uncertainty(self._point)
+
+    @cached_property
+    def _structural(self) -> tuple[set[str], dict[str, Any]]:
+        if self._uncertainty.condition < _SUSPECT_CONDITION:
+            return set(), {}
+        from symid.identifiability.quick import undetermined
+
+        found = undetermined(self.model)
+        # The verdict is for one experiment; more of them, or a prior, may settle what it cannot.
+        binding = len(self._point.traces) == 1 and not self._objective.priors
+        return set(found.names if binding else ()), {spell(it): it for it in found.combinations}
+
+    @cached_property
+    def parameters(self) -> dict[str, Estimate]:
+        return propagation.of_unknowns(self._uncertainty, self._structural[0])
+
+    @cached_property
+    def derived(self) -> dict[str, Estimate]:
+        return propagation.of_expressions(self._uncertainty, self.model.derived)
+
+    @cached_property
+    def combinations(self) -> dict[str, Estimate]:
+        """What the data does determine of the undetermined parameters."""
+        if not any(it.status == UNDETERMINED for it in self.parameters.values()):
+            return {}
+        known = {it.name for it in self._objective.model.unknowns} | set(self.model.knowns)
+        usable = {text: it for text, it in self._structural[1].items() if {s.name for s in it.free_symbols} <= known}
+        return {text: it for text, it in propagation.of_expressions(self._uncertainty, usable).items() if not it.status}
+
+    @cached_property
+    def outputs(self) -> dict[str, Score]:
+        if self._kind != "simulation":
+            return scores(self._point, "not needed", self._kind)
+        if self._settings.segments > 1:
+            return scores(self._point, f"estimated anew for each of {self._settings.segments} segments")
+        return scores(self._point, initial_state_in_words(self._objective.model, "estimated"))
+
+    @cached_property
+    def records(self) -> list[Overlay]:
+        return overlays(self._point)
+
+    @property
+    def sse(self) -> float:
+        """The sum of squared errors, unweighted."""
+        return sum(it.sse for it in self.outputs.values())
+
+    @property
+    def aic(self) -> float:
+        return self._criterion(2.0)
+
+    @property
+    def bic(self) -> float:
+        return self._criterion(math.log(self._objective.counts.sum()))
+
+    def _criterion(self, price: float) -> float:
+        """For independent Gaussian errors, with a variance of its own for each output."""
+        used = [it for it in self.outputs.values() if it.samples]
+        deviance = sum(it.samples * (math.log(2 * math.pi) + 2 * math.log(max(it.rmse, 1e-300)) + 1) for it in used)
+        return deviance + price * (len(self._layout) + len(used))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The estimated unknowns, in the order of `covariance` and `correlations`."""
+        return tuple(self._layout.names)
+
+    @property
+    def covariance(self) -> Array:
+        """Allowing for correlated residuals. Rows of unknowns that have no error bar are NaN."""
+        return self._covariance(1.0)
+
+    def _covariance(self, scales: Array | float) -> Array:
+        usable = np.array([not self.parameters[name].status for name in self.names], bool)
+        return np.where(usable & usable[:, None], self._uncertainty.covariance(scales), np.nan)
+
+    @property
+    def correlations(self) -> Array:
+        scaled = self._covariance(self._uncertainty.norms)
+        spread = np.sqrt(np.diag(scaled))
+        with np.errstate(invalid="ignore"):
+            return scaled / spread / spread[:, None]
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        notes = dict.fromkeys(note for experiment in self._objective.experiments for note in experiment.notes)
+        return (
+            *([] if self.converged else [f"the fit did not converge: {self.message}"]),
+            *findings.about_rest(self._point),
+            *findings.about_optimum(self._solution, self.parameters),
+            *findings.about_estimates(self.parameters, list(self.combinations), self._uncertainty),
+            *self._solution.warnings,
+            *notes,
+            *(self.validation.warnings if self.validation else ()),
+        )
+
+    def sensitivity(
+        self, *, parameter_weights: Mapping[str, float] | None = None, threshold: float = DEFAULT_THRESHOLD
+    ) -> Sensitivity:
+        traces = self._point.traces
+        levels = [trace.outputs for trace in traces]
+        sums = sums_of_products(self._layout, self._point.x, traces, self._objective.measured, levels)
+        return assess(self._layout, self._point.x, *sums, list(self.outputs), parameter_weights, threshold)
+
+    def accuracy(
+        self, *, noise: Mapping[str, float] | float | None = None, zero_input: DataLike | None = None
+    ) -> Accuracy:
+        """Split the error into noise and undermodelling, by standard deviations or by a record with no input."""
+        return accuracy(self._point, self.outputs, noise, zero_input)
+
+    def profile(self, name: str, *, level: float = LEVEL) -> Profile:
+        return profile(self._uncertainty, name, _checked(level))
+
+    def bands(self, *, level: float = LEVEL) -> list[Band]:
+        """For each of `records`."""
+        weighting, found = self._objective.weighting, []
+        # Of each output, as a share of its value where the noise grows with it.
+        relative = weighting.logarithmic | weighting.proportional
+        shares = [root_mean_square(part) for part in self._point.residuals_by_output()] * weighting.noise
+        noise = np.where(relative, shares, [it.rmse for it in self.outputs.values()])
+        noise *= np.sqrt(self._objective.counts.sum() / max(self._uncertainty.freedom, 1))
+        for trace, columns in zip(self._point.traces, self._layout.columns, strict=True):
+            gradient = np.zeros((*trace.outputs.shape, len(self._layout)))
+            gradient[..., columns] = trace.jacobian
+            confidence = self._uncertainty.spreads(gradient, _checked(level))[2]
+            scatter = self._uncertainty.quantile(level) * noise * np.where(relative, np.abs(trace.outputs), 1.0)
+            found.append(Band(confidence, np.hypot(confidence, scatter)))
+        return found
+
+    def residual_tests(self, lags: int = 25) -> ResidualTests:
+        inputs = [signal.name for signal in self._objective.model.inputs]
+        return residual_tests(self.records, list(self.outputs), inputs, lags)
+
+    def cost_at(self, values: Mapping[str, float]) -> float:
+        """The rise of the cost, in noise variances, with some unknowns moved and the rest left as estimated."""
+        for name in values:
+            require_choice("unknown", name, self.names)
+        point = self._objective.evaluate(
+            np.array([values.get(*both) for both in zip(self.names, self._point.x, strict=True)])
+        )
+        return math.nan if point is None else (point.cost - self._point.cost) / self._uncertainty.variance
+
+    def to_model(self) -> Model:
+        """The model with the estimates as guesses; unknowns that differ by experiment take their mean.
+
+        On a record that it was fitted to, it simulates with that record's own values.
+        """
+        unknowns, own = self._objective.model.unknowns, {it.name for it in self.model.unknowns}
+        values = self._point.x[self._layout.columns]
+        whole = self._settings.segments == 1
+        means = np.where(np.ptp(values, axis=0) == 0, values[0], values.mean(axis=0) if whole else values[0])
+        model = self.model.with_values(
+            {it.name: float(x) for it, x in zip(unknowns, means, strict=True) if it.name in own}
+        )
+        records = {
+            signature(experiment): FittedRecord(row.tolist(), trace.replay[0], trace.replay[1].tolist())
+            for experiment, row, trace in zip(self._objective.experiments, values, self._point.traces, strict=True)
+            if whole and trace.replay
+        }
+        return replace(model, fitted_records=records)
+
+    def _estimates(self) -> dict[str, Estimate]:
+        return {**self.parameters, **self.derived, **self.combinations}
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "model": self.model.name,
+            **self._common_keys(),
+            **{key: getattr(self, key) for key in ("message", "iterations", "integrator", "sse", "aic", "bic")},
+            "starts": {"tried": self.starts_tried, "agreed": self.starts_agreed},
+            **{key: as_dicts(getattr(self, key)) for key in ("derived", "combinations", "outputs")},
+            "operating_points": [it.operating_point for it in self.records],
+            "validation": as_dicts(self.validation.outputs) if self.validation else {},
+            "covariance": {"names": self.names, "matrix": self.covariance, "correlations": self.correlations},
+            "sensitivity": self.sensitivity().to_dict() if self.names else None,
+        }
+
+    def summary(self) -> Summary:
+        labels = list(dict.fromkeys(record.label for record in self.records))
+        starts = f"; {self.starts_agreed} of {self.starts_tried} starts agreed" if self.starts_tried > 1 else ""
+        ran = listed(INTEGRATORS[name] for name in INTEGRATORS if name in self.integrator)
+        status = (
+            f"{'Converged' if self.converged else 'NOT CONVERGED'} after {self.iterations} iterations: "
+            f"{self.message}{starts}."
+        )
+        start = next(iter(self.outputs.values())).initial_state
+        caption = f"Free simulation by {ran}; initial state {start}" if self._objective.model.states else ""
+        caption = caption if self._kind == "simulation" else f"The weighted parts of the {self._kind}"
+        blocks: list[Table | str] = [
+            status,
+            estimate_table(self.parameters),
+            *(
+                estimate_table(rows, title=title)
+                for title, rows in (("Derived", self.derived), ("Combination", self.combinations))
+                if rows
+            ),
+            *score_tables(self.outputs, self.records, caption),
+            *(self.validation.summary().blocks if self.validation else ()),
+        ]
+        data = listed(labels) if len(labels) < 4 else f"{len(labels)} experiments"
+        return Summary(f"Fit of {self.model.name} to {data}", blocks, self.warnings)
+
+
+def _checked(level: float) -> float:
+    if not 0 < level < 1:
+        raise SymidError(f"a level lies between 0 and 1, as 0.95 does, not {level:g}")
+    return level

@@ -1,0 +1,1 @@
+"""Linear models: linearisation, frequency response, conversions, and exchange with other libraries."""

@@ -1,0 +1,258 @@
+"""`symid.linearise`: matrices, poles, zeros and frequency response of a model near an operating point."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from symid.arrays import Array
+from symid.data.record import Data
+from symid.errors import ModelError, SymidError, listed, require_choice
+from symid.results.summary import Result, Summary, Table
+from symid.spec.algebra.matrices import linear_matrices, response
+from symid.spec.language.functions import value_of
+from symid.spec.loading import ModelLike, load
+from symid.spec.model import Model
+from symid.spec.parts import Output
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Linearisation(Result):
+    """`x' = a x + b u`, `y = c x + d u` in deviations from `operating_point`, or `x(k + 1)` with a `sample_time`.
+
+    Those four leave delays out. `terms` keeps them: for each delay, the matrix `[[A, B], [C, D]]` that
+    acts on the states and inputs of that long ago.
+    """
+
+    name: str
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+    terms: dict[float, Array]
+    sample_time: float | None
+    operating_point: dict[str, float]
+    warnings: tuple[str, ...] = ()
+
+    def _part(self, lower: bool, right: bool) -> Array:
+        order = len(self.states)
+        rows, columns = (slice(order, None) if far else slice(order) for far in (lower, right))
+        return np.sum(list(self.terms.values()), axis=0)[rows, columns]
+
+    @property
+    def a(self) -> Array:
+        return self._part(False, False)
+
+    @property
+    def b(self) -> Array:
+        return self._part(False, True)
+
+    @property
+    def c(self) -> Array:
+        return self._part(True, False)
+
+    @property
+    def d(self) -> Array:
+        return self._part(True, True)
+
+    @property
+    def delays(self) -> tuple[float, ...]:
+        return tuple(delay for delay in self.terms if delay)
+
+    def response(self, omega: Any) -> Any:
+        """The complex gain at angular frequencies: (frequencies, outputs, inputs). Delays are exact."""
+        omega = np.atleast_1d(np.asarray(omega, float))
+        try:
+            return response(np, list(self.terms.values()), list(self.terms), len(self.states), omega, self.sample_time)
+        except np.linalg.LinAlgError:
+            raise SymidError(
+                f"{self.name}: the response is infinite at one of these frequencies, which is a pole"
+            ) from None
+
+    @property
+    def _has_delayed_states(self) -> bool:
+        return any(matrix[:, : len(self.states)].any() for delay, matrix in self.terms.items() if delay)
+
+    def _reaching(self, ends: Array, forwards: bool) -> Array:
+        links = self.a != 0
+        for _ in self.states:
+            ends = ends | ((links if forwards else links.T) @ ends)
+        return ends
+
+    @property
+    def poles(self) -> Any:
+        """Of the states that an output depends on."""
+        if self._has_delayed_states:
+            raise SymidError(f"{self.name}: a delay inside a feedback loop gives infinitely many poles")
+        seen = self._reaching(np.count_nonzero(self.c, axis=0) > 0, forwards=False)
+        return np.sort_complex(np.linalg.eigvals(self.a[np.ix_(seen, seen)]))
+
+    def zeros(self, output: str | None = None, input: str | None = None) -> Any:
+        """Of the path from one input to one output, apart from its delay."""
+        from scipy.linalg import eigvals, matrix_balance
+
+        o, i = self.channel(output, input)
+        order = len(self.states)
+        seen = self._reaching(self.c[o] != 0, forwards=False)
+        kept = np.flatnonzero(seen & self._reaching(self.b[:, i] != 0, forwards=True))
+        rows, columns = np.append(kept, order + o), np.append(kept, order + i)
+        if self._has_delayed_states or sum(matrix[rows, order + i].any() for matrix in self.terms.values()) > 1:
+            raise SymidError(f"{self.name}: paths with different delays give infinitely many zeros")
+        pencil = matrix_balance(np.sum(list(self.terms.values()), axis=0)[np.ix_(rows, columns)], permute=False)[0]
+        # The path has as many zeros as states, less its relative degree.
+        degree, column, size = 0, pencil[:-1, -1], np.abs(pencil[:-1, -1])
+        if pencil[-1, -1] == 0:
+            for degree in range(1, len(kept) + 1):  # noqa: B007
+                if abs(pencil[-1, :-1] @ column) > 1e-10 * (np.abs(pencil[-1, :-1]) @ size):
+                    break
+                column, size = pencil[:-1, :-1] @ column, np.abs(pencil[:-1, :-1]) @ size
+        found = eigvals(pencil, np.diag(np.append(np.ones(len(kept)), 0.0)))
+        return np.sort_complex(found[np.argsort(np.abs(found))][: len(kept) - degree])
+
+    def channel(self, output: str | None = None, input: str | None = None) -> tuple[int, int]:
+        """The numbers of an output and an input, whose names may be left out where there is only one."""
+        numbers = []
+        for what, name, names in (("output", output, self.outputs), ("input", input, self.inputs)):
+            if name is None and len(names) != 1:
+                raise SymidError(f"{self.name}: name the {what}: {listed(names, 'or') or 'the model has none'}")
+            require_choice(what, name or names[0], names)
+            numbers.append(names.index(name or names[0]))
+        return numbers[0], numbers[1]
+
+    def to_model(self) -> Model:
+        """The linear model in deviations, with its matrices as numbers."""
+        if self._has_delayed_states:
+            raise SymidError(f"{self.name}: a delay inside a feedback loop cannot be written with matrices")
+        taken = {*self.inputs, *self.outputs}
+        states = [name if name.isidentifier() else f"x{k}" for k, name in enumerate(self.states, start=1)]
+        states = [f"{name}_state" if name in taken or states.count(name) > 1 else name for name in states]
+
+        def line(row: int) -> str:
+            terms = [
+                f"{float(value)!r}*{f'delay({name}, {delay!r})' if delay else name}"
+                for delay, matrix in self.terms.items()
+                for name, value in zip([*states, *self.inputs], matrix[row], strict=True)
+                if value
+            ]
+            return " + ".join(terms).replace("+ -", "- ") or "0"
+
+        timing = {} if self.sample_time is None else {"sample_time": self.sample_time}
+        return load(
+            {"name": self.name, **timing, "inputs": list(self.inputs), "states": dict.fromkeys(states, 0)}
+            | {"updates" if timing else "dynamics": {name: line(row) for row, name in enumerate(states)}}
+            | {"outputs": {name: line(len(states) + row) for row, name in enumerate(self.outputs)}}
+        )
+
+    def _roots(self) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        try:
+            found["poles"] = self.poles
+            for output in self.outputs:
+                found |= {f"zeros, {name} to {output}": self.zeros(output, name) for name in self.inputs}
+        except SymidError:
+            pass
+        return found
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = (
+            "states",
+            "inputs",
+            "outputs",
+            "sample_time",
+            "operating_point",
+            "a",
+            "b",
+            "c",
+            "d",
+            "delays",
+            "warnings",
+        )
+        roots = {key: np.column_stack([values.real, values.imag]) for key, values in self._roots().items()}
+        zeros = {key.removeprefix("zeros, "): values for key, values in roots.items() if key != "poles"}
+        return {key: getattr(self, key) for key in keys} | {"poles": roots.get("poles"), "zeros": zeros}
+
+    def summary(self) -> Summary:
+        names = [*(f"{name}'" if self.sample_time is None else f"next {name}" for name in self.states), *self.outputs]
+        tables = [
+            Table(
+                ("", *self.states, *self.inputs),
+                [(name, *row) for name, row in zip(names, matrix.tolist(), strict=True)],
+                f"Delayed by {delay:g}" if delay else "",
+            )
+            for delay, matrix in self.terms.items()
+        ]
+        roots = [
+            f"{key[0].upper()}{key[1:]}: "
+            f"{', '.join(f'{x:.5g}' if x.imag else f'{x.real:.5g}' for x in values) or 'none'}"
+            for key, values in self._roots().items()
+        ]
+        point = ", ".join(f"{name} = {value:.5g}" for name, value in self.operating_point.items())
+        title = f"Linearisation of {self.name} at {point}" if point else f"Matrices of {self.name}"
+        return Summary(
+            title,
+            [*tables, "\n".join(roots) or "With a delay inside a loop, there are infinitely many poles."],
+            self.warnings,
+        )
+
+
+def linearise(model: ModelLike, at: Mapping[str, float] | None = None) -> Linearisation:
+    """A linear model's matrices, at its guesses. A nonlinear one needs its inputs in `at`.
+
+    States that `at` leaves out are put at the equilibrium for those inputs.
+    """
+    model, point = load(model), {name: float(value) for name, value in (at or {}).items()}
+    parts = linear_matrices(model)
+    inputs, states = [it.name for it in model.inputs], [it.name for it in model.states]
+    for name in point:
+        require_choice("input or state", name, [*inputs, *states, "t"])
+    if unset := [it.name for it in model.parameters if it.guess is None]:
+        raise ModelError(f"{model.label}: there is no value for {listed(unset)}; give a guess, or use --set")
+    values = {**model.knowns, **{it.name: it.guess or 0.0 for it in model.unknowns}, "t": 0.0}
+    warnings = []
+    if not parts.is_linear:
+        if missing := [name for name in inputs if name not in point]:
+            raise ModelError(
+                f"{model.label}: the model is nonlinear, so give the operating point of {listed(missing)} (--at)"
+            )
+        point = _equilibrium(model, point) | point
+        values |= {level.name: point.get(level.signal, 0.0) for level in model.rest_levels} | point
+        if model.states and all(name in (at or {}) for name in states):
+            warnings.append("every state was given, so the point need not be an equilibrium")
+    terms: dict[float, Array] = {}
+    for length, matrix in zip(parts.delays, parts.matrices, strict=True):
+        numbers = np.zeros(matrix.shape)
+        for place, entry in matrix.todok().items():
+            numbers[place] = value_of(entry, values)
+        if not np.isfinite(numbers).all():
+            raise ModelError(f"{model.label}: a slope is infinite or undefined at this operating point")
+        delay = value_of(length, values)
+        terms[delay] = terms.get(delay, 0.0) + numbers
+    shown = {name: x for name, x in point.items() if name.isidentifier() and not parts.is_linear}
+    names = (tuple(states), tuple(inputs), tuple(it.name for it in model.outputs))
+    return Linearisation(model.name, *names, terms, model.sample_time, shown, tuple(warnings))
+
+
+def _equilibrium(model: Model, point: Mapping[str, float]) -> dict[str, float]:
+    if all(state.name in point for state in model.states):
+        return {}
+    import sympy as sp
+
+    from symid.compiler.simulate import simulate
+
+    opened = {delay.symbol: sp.S.One if delay.kind == "gate" else sp.Symbol(delay.source) for delay in model.delays}
+    given = {f"{it.name}(0)": it.guess for it in model.states} | {it.name: it.guess for it in model.record_parameters}
+    states = tuple(
+        replace(
+            it,
+            equation=it.equation.xreplace(opened),
+            initial=sp.Float(point[it.name]) if it.name in point else None,
+            guess=given[f"{it.name}(0)"],
+        )
+        for it in model.states
+    )
+    parameters = tuple(replace(it, guess=it.guess or 0.0) for it in model.record_parameters)
+    shown = tuple(Output(f"state {k}", it.symbol) for k, it in enumerate(model.states))
+    resting = replace(model, states=states, outputs=shown, delays=(), record_parameters=parameters, fitted_records={})
+    data = Data({"t": [point.get("t", 0.0)]} | {it.name: [point[it.name]] for it in model.inputs})
+    data.label = "the operating point"
+    return {it.name: float(y[0]) for it, y in zip(model.states, simulate(resting, data).outputs.values(), strict=True)}

@@ -1,0 +1,1 @@
+"""The estimators: how one sample's error corrects the estimate."""

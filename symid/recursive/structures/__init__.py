@@ -1,0 +1,1 @@
+"""What is tracked: each structure turns samples into regressors and errors."""

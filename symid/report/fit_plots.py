@@ -1,0 +1,277 @@
+"""Plots of fits and of linear models. Each function returns a matplotlib figure."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from symid.analysis.sensitivity import Sensitivity
+from symid.errors import SymidError, require_choice
+from symid.linear.linearisation import Linearisation, linearise
+from symid.report.figures import DATA, MODEL, OTHER, panels, plain, thinned
+from symid.spec.loading import ModelLike
+
+if TYPE_CHECKING:
+    from symid.analysis.profile import Profile
+    from symid.analysis.residuals import Overlay
+    from symid.compiler.simulate import Simulation
+    from symid.fitting.compare import Ranking
+    from symid.fitting.result import Fit
+    from symid.fitting.validate import Validation
+
+_MOST_RECORDS = 4
+_MOST_PAIRS = 5
+
+
+def _axis(result: "Fit | Validation", record: "Overlay") -> tuple[Any, str]:
+    """A static curve is drawn against its first input, anything else against time."""
+    if hasattr(result, "omega"):
+        return record.t, "angular frequency"
+    if result.model.needs_time or not result.model.inputs:
+        return record.t, "t"
+    return record.inputs[:, 0], plain(result.model.inputs[0].name, result.model.inputs[0].unit)
+
+
+def _measured(panel: Any, x: Any, y: Any, label: str = "measured") -> None:
+    rows = thinned(y)
+    panel.plot(x[rows], y[rows], ".", color=DATA, markersize=6 if len(y) < 100 else 2, label=label)
+
+
+def fit(result: "Fit | Validation") -> Figure:
+    """Data against model with the 95 % prediction band, and the inputs below. Experiments stand side by side."""
+    if hasattr(result, "omega"):
+        return bode(result)  # type: ignore[arg-type]
+    model = result.model
+    bands: list[Any] = result.bands() if hasattr(result, "bands") else [None] * len(result.records)
+    groups: dict[str, list[Any]] = {}
+    for record, band in zip(result.records, bands, strict=True):
+        groups.setdefault(record.label, []).append((record, band))
+    shown = dict(list(groups.items())[:_MOST_RECORDS])
+    left_out = len(groups) - len(shown)
+    if validation := getattr(result, "validation", None):
+        shown |= {f"validation: {record.label}": [(record, None)] for record in validation.records[:2]}
+    inputs = model.inputs[:4] if model.needs_time else ()
+    heights = [2.0] * len(model.outputs) + [1.0] * len(inputs)
+    figure, axes = panels(
+        len(heights), len(shown), 1.3 * float(np.mean(heights)), 5 + 3 * len(shown), sharex="col", height_ratios=heights
+    )
+    for column, (label, parts) in zip(axes.T, shown.items(), strict=True):
+        for record, band in parts:
+            x, name = _axis(result, record)
+            order = np.argsort(x, kind="stable")
+            for o, panel in enumerate(column[: len(model.outputs)]):
+                rows = order[thinned(record.simulated[order, o])]
+                y = record.simulated[rows, o]
+                _measured(panel, x, record.measured[:, o])
+                panel.plot(
+                    x[rows], y, "-" if model.needs_time or len(model.inputs) < 2 else "x", color=MODEL, label="model"
+                )
+                if band is not None and (model.needs_time or len(model.inputs) < 2):
+                    half = band.prediction[rows, o]
+                    panel.fill_between(
+                        x[rows], y - half, y + half, color=MODEL, alpha=0.15, linewidth=0, label="95 % prediction band"
+                    )
+            for i, (signal, panel) in enumerate(zip(inputs, column[len(model.outputs) :], strict=True)):
+                rows = thinned(record.inputs[:, i])
+                style = "default" if signal.hold == "linear" else "steps-post"
+                panel.plot(x[rows], record.inputs[rows, i], color=OTHER, drawstyle=style, linewidth=1)
+        column[0].set_title(
+            plain(label if len(label) < 90 // len(shown) else "…" + label[-(90 // len(shown)) :]), fontsize=9
+        )
+        column[-1].set_xlabel(name)
+    for labelled, panel in zip((*model.outputs, *inputs), axes[:, 0], strict=True):
+        panel.set_ylabel(plain(labelled.name, labelled.unit))  # type: ignore[attr-defined]
+    legend = dict(zip(*axes[0, 0].get_legend_handles_labels()[::-1], strict=True))
+    axes[0, 0].legend(legend.values(), legend.keys(), fontsize=8)
+    figure.suptitle(plain(model.name) + (f" ({left_out} more experiments are not shown)" if left_out else ""))
+    return figure
+
+
+def simulation(result: "Simulation") -> Figure:
+    figure, axes = panels(len(result.outputs), sharex=True)
+    for panel, (name, y) in zip(axes[:, 0], result.outputs.items(), strict=True):
+        rows = thinned(y)
+        panel.plot(result.t[rows], y[rows], color=MODEL)
+        panel.set_ylabel(plain(name))
+    axes[-1, 0].set_xlabel("t")
+    return figure
+
+
+def ranking(result: "Ranking") -> Figure:
+    """Every model against the first experiment."""
+    best = result.best
+    figure, axes = panels(len(best.outputs), height=3.2, sharex=True)
+    x, axis = _axis(best, best.records[0])
+    order = np.argsort(x, kind="stable")
+    for o, (panel, output) in enumerate(zip(axes[:, 0], best.outputs, strict=True)):
+        _measured(panel, x, best.records[0].measured[:, o])
+        for rank, (name, it) in enumerate(result.fits.items(), start=1):
+            y = it.records[0].simulated[:, list(it.outputs).index(output)]
+            rows = order[thinned(y[order])]
+            panel.plot(x[rows], y[rows], linewidth=1.2, label=plain(f"{rank}. {name}"))
+        panel.set_ylabel(plain(output, best.outputs[output].unit))
+    axes[0, 0].legend(fontsize=8)
+    axes[-1, 0].set_xlabel(axis)
+    return figure
+
+
+def residuals(result: "Fit | Validation") -> Figure:
+    """For each output: the residuals, their autocorrelation, and their correlation with each input, with 99 % bands."""
+    tests = result.residual_tests()
+    crossed = any(tests.cross.values())
+    figure, axes = panels(len(result.outputs), 2 + crossed, width=10)
+    for o, (row, (name, score)) in enumerate(zip(axes, result.outputs.items(), strict=True)):
+        for record in result.records:
+            x, axis = _axis(result, record)
+            _measured(row[0], x, record.errors[:, o])
+        row[0].axhline(0, color=MODEL, linewidth=1)
+        row[0].set(xlabel=axis, ylabel=plain(f"residual of {name}", score.unit))
+        own = {"itself": tests.auto[name]} if name in tests.auto else {}
+        for panel, title, each in zip(
+            row[1:], ("autocorrelation", "correlation with"), (own, tests.cross.get(name, {})), strict=False
+        ):
+            for label, test in each.items():
+                (line,) = panel.plot(test.lags, test.values, ".-", linewidth=0.8, label=plain(f" {label}"))
+                panel.axhspan(-test.band, test.band, color=line.get_color(), alpha=0.12, linewidth=0)
+            panel.set(xlabel="lag (samples)", ylabel=title if each is own else f"{title} input")
+            if each and each is not own:
+                panel.legend(fontsize=8)
+    return figure
+
+
+def correlations(result: "Fit") -> Figure:
+    """The correlations of the estimates."""
+    names, matrix = [plain(name) for name in result.names], result.correlations
+    size = min(3 + 0.45 * len(names), 12)
+    figure, [[panel]] = panels(1, height=size - 1.2, width=size + 0.8)
+    panel.grid(False)
+    figure.colorbar(panel.imshow(matrix, vmin=-1, vmax=1, cmap="RdBu_r"), shrink=0.8, label="correlation")
+    panel.set_xticks(range(len(names)), names, rotation=45, ha="right")
+    panel.set_yticks(range(len(names)), names)
+    for (i, j), value in np.ndenumerate(matrix if len(names) <= 14 else np.zeros((0, 0))):
+        text = f"{value:.2f}" if np.isfinite(value) else "?"
+        panel.text(j, i, text, ha="center", va="center", fontsize=8, color="white" if abs(value) > 0.6 else "black")
+    return figure
+
+
+def _grid(count: int) -> tuple[Figure, list[Any]]:
+    columns = min(count, 3)
+    figure, axes = panels(-(-count // columns), columns, 3.0, 1 + 3.2 * columns)
+    for spare in axes.flat[count:]:
+        spare.remove()
+    return figure, list(axes.flat[:count])
+
+
+def ellipses(result: "Sensitivity | Fit") -> Figure:
+    """For the most alike pairs, the relative changes that move the outputs by their own size.
+
+    Small and round is good.
+    """
+    found = result if isinstance(result, Sensitivity) else result.sensitivity()
+    names = list(found.parameters)
+    pairs = sorted(combinations(range(len(names)), 2), key=lambda pair: -abs(found.cosines[pair]))[:_MOST_PAIRS]
+    figure, axes = _grid(1 + len(pairs))
+    places = np.arange(len(names))
+    axes[0].barh(places - 0.2, [it.s for it in found.parameters.values()], 0.4, color=OTHER, label="S_i")
+    axes[0].barh(places + 0.2, [it.s_min for it in found.parameters.values()], 0.4, color=MODEL, label="S_i,min")
+    axes[0].set_yticks(places, [plain(name) for name in names])
+    axes[0].invert_yaxis()
+    axes[0].legend(fontsize=8)
+    angles = np.linspace(0, 2 * np.pi, 400)
+    for panel, pair in zip(axes[1:], pairs, strict=True):
+        values, vectors = np.linalg.eigh(found.hessian[np.ix_(pair, pair)])
+        # An endless ellipse is drawn as the two lines that it is, running off the panel.
+        radii = 1 / np.sqrt(np.maximum(values, max(1e-8 * values[-1], 1e-300)))
+        reach = 1.1 * min(radii[0], 30 * radii[1])
+        panel.plot(*(vectors * radii) @ [np.cos(angles), np.sin(angles)], color=MODEL)
+        panel.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+        panel.set(
+            xlabel=plain(f"relative change of {names[pair[0]]}"), ylabel=plain(f"relative change of {names[pair[1]]}")
+        )
+    return figure
+
+
+def profiles(found: "Sequence[Profile] | Fit") -> Figure:
+    """Of the given profiles, or of every unknown of a fit. The interval ends where the curve meets the line."""
+    curves = found if isinstance(found, Sequence) else [found.profile(name) for name in found.names]
+    figure, axes = _grid(len(curves))
+    for panel, it in zip(axes, curves, strict=True):
+        panel.plot(it.values, it.rises, ".-", color=MODEL)
+        panel.axhline(it.threshold, color=DATA, linestyle="--", linewidth=1)
+        panel.set(xlabel=plain(it.name), ylabel="rise of the cost", ylim=(None, 2 * it.threshold))
+        panel.locator_params(axis="x", nbins=4)
+    return figure
+
+
+def contours(result: "Fit", first: str, second: str, *, reach: float = 3.0, points: int = 31) -> Figure:
+    """The cost over two unknowns, the others held, out to `reach` times their intervals."""
+    axes = []
+    for name in (first, second):
+        require_choice("unknown", name, result.names)
+        it = result.parameters[name]
+        half = reach * (it.interval[1] - it.value) if it.interval[1] > it.value else 0.5 * (abs(it.value) or 1.0)
+        axes.append(np.linspace(it.value - half, it.value + half, points))
+    rises = np.array([[result.cost_at({first: x, second: y}) for x in axes[0]] for y in axes[1]])
+    figure, [[panel]] = panels(1, height=4.2, width=6)
+    panel.clabel(panel.contour(*axes, rises, [1, 4, 9, 25, 100, 400, 2500], cmap="viridis", norm="log"), fontsize=8)
+    panel.plot(result.parameters[first].value, result.parameters[second].value, "+", color=MODEL)
+    panel.set(xlabel=plain(first), ylabel=plain(second), title="Rise of the cost, in noise variances")
+    return figure
+
+
+def _responses(source: Any, omega: Any) -> tuple[Any, dict[str, Any]]:
+    """Frequencies, and the gain of each path at them; of a frequency fit, only of the measured path."""
+    system = source if isinstance(source, Linearisation) else linearise(source)
+    if not system.inputs:
+        raise SymidError(f"{system.name}: the model has no input, so it has no frequency response")
+    if omega is None:
+        roots = np.linalg.eigvals(system.a).astype(complex)
+        speeds = np.abs(roots if system.sample_time is None else np.log(roots[roots != 0]) / system.sample_time)
+        speeds = np.append(speeds[speeds > 1e-9 * speeds.max(initial=0)], [1 / delay for delay in system.delays])
+        low, high = (speeds.min() / 30, speeds.max() * (5 if system.delays else 30)) if len(speeds) else (0.01, 100)
+        if system.sample_time:
+            low, high = min(low, 0.03 / system.sample_time), np.pi / system.sample_time
+        omega = np.geomspace(
+            *((source.omega.min(), source.omega.max()) if hasattr(source, "omega") else (low, high)), 600
+        )
+    gains = system.response(omega)
+    paths = (
+        [(source.output, source.input)]
+        if hasattr(source, "omega")
+        else [(y, u) for y in system.outputs for u in system.inputs]
+    )
+    return omega, {plain(f" {u} to {y}"): gain for y, u in paths if (gain := gains[:, *system.channel(y, u)]).any()}
+
+
+def bode(source: ModelLike | Linearisation, omega: Any = None) -> Figure:
+    """Of a linear model, a linearisation or a fit; a frequency fit shows its data too."""
+    omega, gains = _responses(source, omega)
+    figure, [[size], [phase]] = panels(2, sharex=True)
+    for label, gain in gains.items():
+        angles = np.unwrap(np.angle(gain))
+        size.semilogx(omega, 20 * np.log10(np.abs(gain) + 1e-300), label=label)
+        phase.semilogx(omega, np.degrees(angles))
+        if (measured := getattr(source, "measured", None)) is not None:
+            at = source.omega  # type: ignore[union-attr]
+            near = np.interp(at, omega, angles)
+            _measured(size, at, 20 * np.log10(np.abs(measured)))
+            _measured(phase, at, np.degrees(near + np.angle(measured * np.exp(-1j * near))))
+    size.set_ylabel("gain (dB)")
+    size.legend(fontsize=8)
+    phase.set(xlabel="angular frequency (radians per unit of time)", ylabel="phase (degrees)")
+    return figure
+
+
+def nyquist(source: ModelLike | Linearisation, omega: Any = None) -> Figure:
+    """As `bode`, in the complex plane."""
+    figure, [[panel]] = panels(1, height=4.5, width=6)
+    for label, gain in _responses(source, omega)[1].items():
+        panel.plot(gain.real, gain.imag, label=label)
+    if (measured := getattr(source, "measured", None)) is not None:
+        _measured(panel, measured.real, measured.imag)
+    panel.set_aspect("equal", adjustable="datalim")
+    panel.set(xlabel="real part", ylabel="imaginary part")
+    panel.legend(fontsize=8)
+    return figure

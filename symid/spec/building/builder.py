@@ -1,0 +1,314 @@
+"""Declarations to a `Model`: names are resolved, and transfer blocks become states and delays."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import sympy as sp
+
+from symid.errors import did_you_mean, listed
+from symid.spec.building.declarations import Declarations, Steady
+from symid.spec.building.delays import Delays
+from symid.spec.building.source import Source
+from symid.spec.building.transfer import Block, Polynomial, split_blocks
+from symid.spec.language import limits
+from symid.spec.language.expressions import FUNCTIONS, Builder, Scope, checked, exact
+from symid.spec.language.functions import Lookup
+from symid.spec.language.parser import ExpressionError, Node
+from symid.spec.parts import TIME, Output, Parameter, RestLevel, State
+
+
+def model_fields(document: Mapping[str, Any], source: Source, default_name: str) -> dict[str, Any]:
+    """The arguments of `Model`."""
+    return _Builder(Declarations(document, source)).fields(document, default_name)
+
+
+class _Builder:
+    def __init__(self, declared: Declarations) -> None:
+        self.declared = declared
+        self.source = declared.source
+        self.static = {sp.Symbol(name) for name in [*(p.name for p in declared.parameters), *declared.constants]}
+        self.states: dict[sp.Symbol, State] = {}
+        self.delays = Delays([signal.name for signal in declared.inputs], self.states)
+        self.impulses = {signal.name for signal in declared.inputs if signal.hold == "impulse"}
+        self.rest_levels: dict[str, RestLevel] = {}
+        # An output with a name of its own can be used like a definition.
+        own = {name: output.equation for name, output in declared.outputs.items() if name not in declared.section_of}
+        own = {name: node for name, node in own.items() if node != Node("name", (name,))}
+        self.named = {**declared.definitions, **declared.derived, **own}
+        self.section_of = declared.section_of | dict.fromkeys(own, "outputs")
+        # Named expressions in which transfer entries are still symbols, and those entries in terms of states.
+        self.written: dict[str, sp.Expr] = {}
+        self.entries: dict[sp.Symbol, sp.Expr] = {}
+        self.functions: dict[str, Builder] = FUNCTIONS | {"delay": (2, self._delay)}
+        self.scope = Scope(self._value, self.functions)
+
+    def fields(self, document: Mapping[str, Any], default_name: str) -> dict[str, Any]:
+        declared = self.declared
+        self._add_tables()
+        uses = {name: [used for used in node.names() if used in self.named] for name, node in self.named.items()}
+        for name in self._in_order(uses, "the definitions are circular"):
+            with self.source.at(self.section_of[name], name):
+                self.written[name] = self.scope.build(self.named[name])
+        self._add_states()
+        transfers = self._add_transfers()
+        for name, node in declared.equations.items():
+            with self.source.at(declared.equation_section, name):
+                symbol = sp.Symbol(name)
+                self.states[symbol] = replace(self.states[symbol], equation=self._in_states(self.scope.build(node)))
+        outputs = self._expand_delays([self._output(name) for name in declared.outputs])
+        self._check_impulses(outputs)
+        for name in declared.derived:
+            with self.source.at("derived", name):
+                self._require_static(self.written[name], "a derived quantity")
+        equations = [*(state.equation for state in self.states.values()), *(output.equation for output in outputs)]
+        used = set().union(*(equation.free_symbols for equation in equations))
+        levels = [level for level in self.rest_levels.values() if level.symbol in used]
+        estimated = [
+            Parameter(
+                level.name,
+                declared.outputs[level.signal].rest,
+                unit=declared.outputs[level.signal].unit,
+                per_experiment=True,
+            )
+            for level in levels
+            if declared.operating_point == "estimate" and level.signal in declared.outputs
+        ]
+        delays = tuple(channel for symbol, channel in self.delays.channels.items() if symbol in used)
+        lengths = {delay.length for delay in delays}
+        return dict(  # noqa: C408
+            name=declared.name or default_name,
+            description=declared.description,
+            label=self.source.label,
+            sample_time=declared.sample_time,
+            inputs=tuple(declared.inputs),
+            parameters=tuple(self._as_delay(p) if p.symbol in lengths else p for p in declared.parameters),
+            constants=declared.constants,
+            states=tuple(self.states.values()),
+            outputs=outputs,
+            record_parameters=(*(s for s in declared.states.values() if isinstance(s, Parameter)), *estimated),
+            rest_levels=tuple(level for level in levels if level.name not in {p.name for p in estimated}),
+            delays=delays,
+            signals=self._signals(used),
+            transfers=transfers,
+            derived={name: self.written[name] for name in declared.derived},
+            _document=document,
+        )
+
+    def _as_delay(self, parameter: Parameter) -> Parameter:
+        if (parameter.guess or 0) < 0 or parameter.max <= 0:
+            raise self.source.error(("parameters", parameter.name), "this is a delay, which cannot be negative")
+        return replace(parameter, min=max(parameter.min, 0.0))
+
+    def _in_order(self, uses: Mapping[str, list[str]], fault: str) -> list[str]:
+        try:
+            return list(TopologicalSorter(uses).static_order())
+        except CycleError as error:
+            cycle = error.args[1][::-1]
+            raise self.source.error((self.section_of[cycle[0]], cycle[0]), f"{fault}: {' -> '.join(cycle)}") from None
+
+    def _value(self, name: str) -> sp.Expr:
+        if name in self.written:
+            return self.written[name]
+        if name in self.declared.tables:
+            raise ExpressionError(f"'{name}' is a table; use it as {name}(x)")
+        if name in self.named:
+            raise ExpressionError(f"a table's values are numbers, parameters or constants, and '{name}' is none")
+        if name in self.section_of or name == "t":
+            return sp.Symbol(name)
+        if name == "pi":
+            return sp.pi
+        hint = did_you_mean(name, self.section_of)
+        if name in ("s", "z"):
+            hint = "; only [transfer] knows s (continuous time) and z (with sample_time at the top)"
+        raise ExpressionError(f"unknown name '{name}'{hint}")
+
+    def _require_static(self, expression: sp.Expr, what: str) -> sp.Expr:
+        if others := sorted(map(str, expression.free_symbols - self.static)):
+            raise ExpressionError(f"{what} may only use parameters and constants, not {listed(others)}")
+        return expression
+
+    def _delay(self, signal: sp.Expr, length: sp.Expr) -> sp.Expr:
+        if signal not in self.delays.inputs:
+            raise ExpressionError("delay(u, L) takes an input; delay any other signal in [transfer], as exp(-L*s) * x")
+        self._require_static(length, "the length of a delay")
+        return self.delays.channel("input", signal.name, length) if length != 0 else signal
+
+    def _add_tables(self) -> None:
+        def lookup(*points: sp.Expr) -> Callable[[sp.Expr], sp.Expr]:
+            return lambda x: Lookup(x, *points)
+
+        for name, (knots, nodes) in self.declared.tables.items():
+            with self.source.at("tables", name):
+                if name in self.functions or name == "where":
+                    raise ExpressionError(f"'{name}' is already a function")
+                values = [self._require_static(self.scope.build(node), "a table") for node in nodes]
+                self.functions[name] = (1, lookup(*map(exact, knots), *values))
+
+    def _add_states(self) -> None:
+        for name, start in self.declared.states.items():
+            with self.source.at("states", name):
+                if isinstance(start, Steady):
+                    self._add_state(State(name, None, sp.S.Zero, start.guess))
+                elif isinstance(start, Parameter):
+                    self._add_state(State(name, start.symbol, sp.S.Zero))
+                else:
+                    initial = self._require_static(self.scope.build(start), "an initial value")
+                    self._add_state(State(name, initial, sp.S.Zero))
+
+    def _add_state(self, state: State) -> None:
+        if len(self.states) >= limits.STATES:
+            raise ExpressionError(f"the model has more states than the limit of {limits.STATES}")
+        self.states[state.symbol] = state
+
+    def _in_states(self, expression: sp.Expr) -> sp.Expr:
+        """The expression with varying definitions and transfer entries written in terms of states."""
+        definitions = {
+            symbol: self.written[symbol.name] for symbol in expression.free_symbols if symbol.name in self.written
+        }
+        return checked(expression.xreplace(definitions).xreplace(self.entries))
+
+    def _add_transfers(self) -> dict[str, sp.Expr]:
+        variable = sp.Symbol("s" if self.declared.sample_time is None else "z")
+        if self.declared.transfer and variable.name in self.section_of:
+            cause = f"'{variable}' is the variable of [transfer]; choose another name"
+            raise self.source.error((self.section_of[variable.name], variable.name), cause)
+        transfers, blocks = {}, {}
+        for name, node in self.declared.transfer.items():
+            with self.source.at("transfer", name):
+                entry = transfers[name] = Scope(lambda used: self._in_block(used, variable), self.functions).build(node)
+                # An order may be given as a constant.
+                orders = set().union(
+                    *(power.exp.free_symbols for power in entry.atoms(sp.Pow) if power.base.has(variable))
+                )
+                if orders & {sp.Symbol(constant) for constant in self.declared.constants}:
+                    entry = self._with_constants(node, variable, {symbol.name for symbol in orders})
+                blocks[name] = split_blocks(entry, variable, entry.free_symbols - self.static - {variable})
+        uses = {name: self._direct_uses(parts) for name, parts in blocks.items()}
+        uses |= {name: [s.name for s in x.free_symbols if s.name in blocks] for name, x in self.written.items()}
+        for name in self._in_order(uses, "an algebraic loop, with no lag anywhere in it"):
+            if name in blocks:
+                with self.source.at("transfer", name):
+                    self.entries[sp.Symbol(name)] = self._entry(name, blocks[name])
+        for name, parts in blocks.items():
+            with self.source.at("transfer", name):
+                self._add_block_equations(name, parts)
+        return transfers
+
+    def _in_block(self, name: str, variable: sp.Symbol) -> sp.Expr:
+        """Inside a block a definition that varies is one signal, however nonlinear it is."""
+        if name == variable.name:
+            return variable
+        value = self._value(name)
+        return sp.Symbol(name) if name in self.written and not value.free_symbols <= self.static else value
+
+    def _with_constants(self, node: Node, variable: sp.Symbol, names: set[str]) -> sp.Expr:
+        values = {name: exact(value) for name, value in self.declared.constants.items() if name in names}
+        return Scope(
+            lambda name: values[name] if name in values else self._in_block(name, variable), self.functions
+        ).build(node)
+
+    def _direct_uses(self, blocks: list[Block]) -> list[str]:
+        symbols = set().union(*(block.signal.free_symbols for block in blocks if block.numerator[-1] != 0))
+        return sorted(s.name for s in symbols if s.name in self.written or s.name in self.declared.transfer)
+
+    def _block_states(self, name: str, blocks: list[Block]) -> dict[Polynomial, list[sp.Symbol]]:
+        """Blocks with the same denominator share their states, in observer form."""
+        denominators = dict.fromkeys(block.denominator for block in blocks if len(block.denominator) > 1)
+        return {
+            denominator: [sp.Symbol(f"{name}[{group}.{i}]") for i in range(1, len(denominator))]
+            for group, denominator in enumerate(denominators, start=1)
+        }
+
+    def _entry(self, name: str, blocks: list[Block]) -> sp.Expr:
+        groups = self._block_states(name, blocks)
+        for symbol in (symbol for symbols in groups.values() for symbol in symbols):
+            self._add_state(State(symbol.name, sp.S.Zero, sp.S.Zero, internal=True))
+        direct = [block.numerator[-1] * self._drive(block) for block in blocks if block.numerator[-1] != 0]
+        shown_as = [key for key, output in self.declared.outputs.items() if output.equation == Node("name", (name,))]
+        level = self._rest_level(shown_as[0]) if shown_as and self.declared.operating_point != "none" else 0
+        return checked(sp.Add(level, *(symbols[0] for symbols in groups.values()), *direct))
+
+    def _add_block_equations(self, name: str, blocks: list[Block]) -> None:
+        for denominator, symbols in self._block_states(name, blocks).items():
+            drives = [(block.numerator, self._drive(block)) for block in blocks if block.denominator == denominator]
+            for i, symbol in enumerate(symbols):
+                a = denominator[-2 - i]
+                driven = [(numerator[-2 - i] - a * numerator[-1]) * drive for numerator, drive in drives]
+                equation = checked(sp.Add(-a * symbols[0], *symbols[i + 1 : i + 2], *driven))
+                self.states[symbol] = replace(self.states[symbol], equation=equation)
+
+    def _drive(self, block: Block) -> sp.Expr:
+        signal = self._in_states(block.signal)
+        if self.declared.operating_point != "none" and block.signal != 1:
+            signal -= self._at_rest(signal)
+        return self.delays.at_rest_until(signal, block.delay)
+
+    def _rest_level(self, signal: str) -> sp.Expr:
+        return self.rest_levels.setdefault(signal, RestLevel(f"{signal}(rest)", signal)).symbol
+
+    def _at_rest(self, expression: sp.Expr) -> sp.Expr:
+        """The value of a signal at the operating point."""
+        values: dict[sp.Symbol, sp.Expr] = {}
+        for symbol in sorted(expression.free_symbols, key=str):
+            channel = self.delays.channels.get(symbol)
+            if symbol in self.delays.inputs or symbol == TIME or channel:
+                signal = channel.source if channel else symbol.name
+                values[symbol] = sp.S.Zero if signal in self.impulses else self._rest_level(signal)
+            elif symbol in self.delays.pending:
+                values[symbol] = sp.S.Zero
+            elif symbol in self.states:
+                if (initial := self.states[symbol].initial) is None:
+                    raise ExpressionError(f"with an operating point, a block cannot use the steady state '{symbol}'")
+                values[symbol] = initial
+        return checked(expression.xreplace(values))
+
+    def _output(self, name: str) -> Output:
+        declared = self.declared.outputs[name]
+        with self.source.at("outputs", name):
+            written = self.scope.build(declared.equation)
+            equation = self._in_states(written)
+            if self.declared.operating_point != "none" and written.free_symbols & self.entries.keys():
+                at_rest = self._at_rest(equation)
+                levels = {level.symbol for level in self.rest_levels.values() if level.signal in self.declared.outputs}
+                # An output that brings its own offset keeps it.
+                if not at_rest.free_symbols & (levels | {p.symbol for p in self.declared.parameters}):
+                    equation += self._rest_level(name) - at_rest
+        return Output(name, equation, declared.unit, declared.description, declared.noise)
+
+    def _expand_delays(self, outputs: list[Output]) -> tuple[Output, ...]:
+        expanded = []
+        for output in outputs:
+            with self.source.at("outputs", output.name):
+                expanded.append(replace(output, equation=self.delays.expand(output.equation)))
+        with self.source.at("transfer"):
+            equations = {symbol: self.delays.expand(state.equation) for symbol, state in list(self.states.items())}
+        for symbol, equation in equations.items():
+            self.states[symbol] = replace(self.states[symbol], equation=equation)
+        return tuple(expanded)
+
+    def _signals(self, used: set[sp.Symbol]) -> dict[str, sp.Expr]:
+        """Definitions and entries, as far as the model's states and delays give their values."""
+        known = used | self.static | self.delays.inputs | set(self.states) | {TIME}
+        signals = {}
+        for name in [*self.declared.definitions, *self.declared.transfer]:
+            with self.source.at(self.section_of[name], name):
+                signals[name] = self.delays.substitute(self._in_states(sp.Symbol(name)))
+        return {name: signal for name, signal in signals.items() if signal.free_symbols <= known}
+
+    def _check_impulses(self, outputs: tuple[Output, ...]) -> None:
+        doses = {sp.Symbol(name): name for name in sorted(self.impulses)}
+        doses |= {s: channel.source for s, channel in self.delays.channels.items() if channel.source in self.impulses}
+        for dose, name in doses.items():
+            keys = ("inputs", name)
+            if self.declared.sample_time is not None:
+                raise self.source.error(keys, "an impulse needs a model in continuous time")
+            if any(output.equation.has(dose) for output in outputs):
+                raise self.source.error(
+                    keys, "an impulse has no value that an output could show; it can only drive states"
+                )
+            for state in self.states.values():
+                gain = state.equation.diff(dose)
+                if state.equation.has(dose) and (gain == 0 or gain.has(*doses)):
+                    raise self.source.error(keys, f"the equation of '{state.name}' must be affine in this impulse")

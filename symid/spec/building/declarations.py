@@ -1,0 +1,243 @@
+"""The tables of a model file, checked for keys, types and names. Expressions are parsed but not yet built."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from symid.errors import did_you_mean, listed
+from symid.spec.building.source import Source
+from symid.spec.language import limits
+from symid.spec.language.parser import NAME, Node, parse
+from symid.spec.parts import Input, Parameter, Prior
+
+FORMAT = 1
+_SETTINGS = ("format", "name", "description", "sample_time", "hold", "operating_point")
+_VALUES = ("inputs", "parameters", "constants", "tables", "states")
+_EQUATIONS = ("definitions", "dynamics", "updates", "transfer", "outputs", "derived")
+_TOP_LEVEL = _SETTINGS + _VALUES + _EQUATIONS
+_LABELS = ("unit", "description")
+_RANGE = ("guess", "min", "max", "prior", *_LABELS)
+_HOLDS = ("zero", "linear", "impulse")
+
+Keys = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Steady:
+    guess: float | None
+
+
+@dataclass(frozen=True)
+class DeclaredOutput:
+    equation: Node
+    unit: str
+    description: str
+    noise: float | str | None
+    rest: float | None
+
+
+class Declarations:
+    """Reads every table once, in the constructor."""
+
+    def __init__(self, document: Mapping[str, Any], source: Source) -> None:
+        self.source = source
+        self._document = document
+        self._check_format()
+        self._table((), document, _TOP_LEVEL)
+        # The section that gives each name its meaning.
+        self.section_of: dict[str, str] = {}
+        self.name, self.description = (self._text((key,), document.get(key, "")) for key in ("name", "description"))
+        self.sample_time = (
+            self._positive(("sample_time",), document["sample_time"]) if "sample_time" in document else None
+        )
+        self.operating_point = self._choice(
+            ("operating_point",), document.get("operating_point", "none"), ("none", "first", "estimate")
+        )
+        hold = self._choice(("hold",), document.get("hold", "zero"), _HOLDS)
+        self.inputs = [self._input(name, entry, hold) for name, entry in self._section("inputs")]
+        self.parameters = [self._parameter(name, entry) for name, entry in self._section("parameters")]
+        self.constants = {name: self._number(("constants", name), entry) for name, entry in self._section("constants")}
+        self.tables = {name: self._lookup(name, entry) for name, entry in self._section("tables")}
+        self.states = {name: self._state(name, entry) for name, entry in self._section("states")}
+        self.definitions, self.transfer, self.derived = map(self._expressions, ("definitions", "transfer", "derived"))
+        self.equation_section = "dynamics" if self.sample_time is None else "updates"
+        self.equations = self._equations()
+        self.outputs = {name: self._output(name, entry) for name, entry in self._section("outputs", declares=False)}
+        if not self.outputs:
+            raise source.error(("outputs",), "the model has no outputs; add an [outputs] table")
+        if self.operating_point != "none" and not self.transfer:
+            raise source.error(("operating_point",), "it applies to [transfer] blocks, and the model has none")
+
+    def _check_format(self) -> None:
+        version = self._document.get("format", FORMAT)
+        if type(version) is not int or version < 1:
+            raise self.source.error(("format",), f"must be a whole number; the current format is {FORMAT}")
+        if version > FORMAT:
+            raise self.source.error(("format",), f"this symid reads format {FORMAT}, not {version}; upgrade symid")
+
+    def _section(self, section: str, declares: bool = True) -> list[tuple[str, Any]]:
+        table = self._document.get(section, {})
+        if section in ("inputs", "outputs") and isinstance(table, list):
+            names = [self._text((section,), name) for name in table]
+            if len(set(names)) < len(names):
+                raise self.source.error((section,), "a name is listed twice")
+            table = {name: {} for name in names}
+        if not isinstance(table, dict):
+            raise self.source.error((section,), f"must be a table, written [{section}]")
+        if len(table) + len(self.section_of) > limits.NAMES:
+            raise self.source.error((section,), f"the model has more names than the limit of {limits.NAMES}")
+        for name in table:
+            self._check_name(section, name, declares)
+        return list(table.items())
+
+    def _check_name(self, section: str, name: str, declares: bool) -> None:
+        keys = (section, name)
+        if not NAME.fullmatch(name):
+            raise self.source.error(keys, "a name holds letters, digits and _, and does not begin with a digit")
+        if name in ("sample_time", "operating_point"):
+            raise self.source.error(keys, "this setting belongs above the first [table]")
+        if name in ("t", "pi"):
+            raise self.source.error(keys, f"'{name}' is {'time' if name == 't' else 'built in'} and needs no declaring")
+        if declares and self.section_of.setdefault(name, section) != section:
+            cause = f"'{name}' is already declared in [{self.section_of[name]}]"
+            raise self.source.error(keys, cause)
+
+    def _table(self, keys: Keys, value: Any, allowed: Collection[str], needed: Keys = ()) -> Mapping[str, Any]:
+        if not isinstance(value, Mapping):
+            raise self.source.error(keys, f"must be a table with {listed(allowed)}")
+        for key in value:
+            if key not in allowed:
+                hint = did_you_mean(key, allowed) or f"; the keys are {listed(allowed)}"
+                raise self.source.error((*keys, key), f"unknown key '{key}'{hint}")
+        if missing := [key for key in needed if key not in value]:
+            raise self.source.error(keys, f"needs {listed(missing)}")
+        return value
+
+    def _text(self, keys: Keys, value: Any) -> str:
+        if not isinstance(value, str):
+            raise self.source.error(keys, "must be text in quotes")
+        return value
+
+    def _choice(self, keys: Keys, value: Any, choices: Keys) -> str:
+        if self._text(keys, value) not in choices:
+            raise self.source.error(keys, f"'{value}' is not {listed(choices, 'or')}{did_you_mean(value, choices)}")
+        return str(value)
+
+    def _flag(self, keys: Keys, table: Mapping[str, Any], key: str) -> bool:
+        if not isinstance(table.get(key, False), bool):
+            raise self.source.error((*keys, key), "must be true or false")
+        return bool(table.get(key))
+
+    def _number(self, keys: Keys, value: Any, infinite: bool = False) -> float:
+        if isinstance(value, bool) or not isinstance(value, int | float):
+            hint = "; a setting belongs above the first [table]" if keys[-1] in _TOP_LEVEL else ""
+            raise self.source.error(keys, f"must be a number, without quotes{hint}")
+        if not abs(value) <= 1e308 and not (infinite and abs(value) == math.inf):
+            raise self.source.error(keys, "must be a finite number")
+        return float(value)
+
+    def _positive(self, keys: Keys, value: Any) -> float:
+        if self._number(keys, value) <= 0:
+            raise self.source.error(keys, "must be greater than zero")
+        return float(value)
+
+    def _labels(self, keys: Keys, table: Mapping[str, Any]) -> tuple[str, str]:
+        unit, description = (self._text((*keys, key), table.get(key, "")) for key in _LABELS)
+        return unit, description
+
+    def _expression(self, keys: Keys, value: Any) -> Node:
+        if isinstance(value, bool) or not isinstance(value, str | int | float):
+            raise self.source.error(keys, "must be an expression in quotes, or a number")
+        with self.source.at(*keys):
+            return parse(value if isinstance(value, str) else repr(self._number(keys, value)))
+
+    def _expressions(self, section: str, declares: bool = True) -> dict[str, Node]:
+        return {name: self._expression((section, name), entry) for name, entry in self._section(section, declares)}
+
+    def _input(self, name: str, entry: Any, hold: str) -> Input:
+        keys = ("inputs", name)
+        table = self._table(keys, entry, ("hold", *_LABELS))
+        return Input(name, self._choice((*keys, "hold"), table.get("hold", hold), _HOLDS), *self._labels(keys, table))
+
+    def _parameter(self, name: str, entry: Any) -> Parameter:
+        keys = ("parameters", name)
+        table = entry if isinstance(entry, dict) else {"guess": self._number(keys, entry)}
+        self._table(keys, table, (*_RANGE, "fixed", "per_experiment"))
+        fixed, per_experiment = (self._flag(keys, table, key) for key in ("fixed", "per_experiment"))
+        if fixed and "guess" not in table:
+            raise self.source.error(keys, "a fixed parameter needs its value as guess")
+        return replace(self._unknown(keys, name, table), fixed=fixed, per_experiment=per_experiment)
+
+    def _unknown(self, keys: Keys, name: str, table: Mapping[str, Any]) -> Parameter:
+        low = self._number((*keys, "min"), table.get("min", -math.inf), infinite=True)
+        high = self._number((*keys, "max"), table.get("max", math.inf), infinite=True)
+        guess = self._number((*keys, "guess"), table["guess"]) if "guess" in table else None
+        if low >= high:
+            raise self.source.error(keys, f"min ({low:g}) must be below max ({high:g}); to hold it, use fixed = true")
+        if guess is not None and not low <= guess <= high:
+            raise self.source.error(keys, f"the guess {guess:g} is outside its bounds, min {low:g} and max {high:g}")
+        prior = None
+        if "prior" in table:
+            at = (*keys, "prior")
+            given = self._table(at, table["prior"], ("mean", "std"), needed=("mean", "std"))
+            prior = Prior(self._number((*at, "mean"), given["mean"]), self._positive((*at, "std"), given["std"]))
+        return Parameter(name, guess, low, high, *self._labels(keys, table), prior=prior)
+
+    def _state(self, name: str, entry: Any) -> Node | Parameter | Steady:
+        keys = ("states", name)
+        if entry in ("unknown", "steady"):
+            entry = {"steady": entry == "steady"}
+        if not isinstance(entry, dict):
+            return self._expression(keys, entry)
+        if self._flag(keys, entry, "steady"):
+            return Steady(self._unknown(keys, name, self._table(keys, entry, ("steady", "guess"))).guess)
+        unknown = self._unknown(keys, f"{name}(0)", self._table(keys, entry, (*_RANGE, "steady")))
+        return replace(unknown, per_experiment=True)
+
+    def _equations(self) -> dict[str, Node]:
+        section = self.equation_section
+        if section == "dynamics" and "updates" in self._document:
+            raise self.source.error(("updates",), "[updates] needs sample_time at the top of the file")
+        if section == "updates" and "dynamics" in self._document:
+            raise self.source.error(("dynamics",), "with sample_time the model is discrete: use [updates] instead")
+        equations = self._expressions(section, declares=False)
+        for name in equations:
+            if name not in self.states:
+                hint = did_you_mean(name, self.states) or "; give its initial value in [states]"
+                raise self.source.error((section, name), f"'{name}' is not a state{hint}")
+        for name in self.states:
+            if name not in equations:
+                raise self.source.error(("states", name), f"the state '{name}' has no equation in [{section}]")
+        return equations
+
+    def _lookup(self, name: str, entry: Any) -> tuple[list[float], list[Node]]:
+        keys = ("tables", name)
+        table = self._table(keys, entry, ("x", "y"), needed=("x", "y"))
+        x, y = table["x"], table["y"]
+        if not (isinstance(x, list) and isinstance(y, list) and len(x) == len(y) > 1):
+            raise self.source.error(keys, "x and y must be lists of the same length, with two points or more")
+        if len(x) > limits.TABLE_POINTS:
+            raise self.source.error(keys, f"the table has more points than the limit of {limits.TABLE_POINTS}")
+        knots = [self._number((*keys, "x"), value) for value in x]
+        if knots != sorted(set(knots)):
+            raise self.source.error((*keys, "x"), "the values must increase")
+        return knots, [self._expression((*keys, "y"), value) for value in y]
+
+    def _output(self, name: str, entry: Any) -> DeclaredOutput:
+        keys = ("outputs", name)
+        table = entry if isinstance(entry, dict) else {"equation": entry}
+        self._table(keys, table, ("equation", "noise", "rest", *_LABELS))
+        if self.section_of.get(name) == "inputs":
+            raise self.source.error(keys, f"'{name}' is already an input; an output needs a column of its own")
+        noise = table.get("noise")
+        if isinstance(noise, str):
+            self._choice((*keys, "noise"), noise, ("proportional", "log"))
+        elif noise is not None:
+            noise = self._positive((*keys, "noise"), noise)
+        if "rest" in table and self.operating_point != "estimate":
+            raise self.source.error((*keys, "rest"), 'this guess needs operating_point = "estimate"')
+        rest = self._number((*keys, "rest"), table["rest"]) if "rest" in table else None
+        return DeclaredOutput(
+            self._expression(keys, table.get("equation", name)), *self._labels(keys, table), noise, rest
+        )

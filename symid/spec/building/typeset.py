@@ -1,0 +1,49 @@
+"""A model's equations as LaTeX, as they were written: definitions keep their names."""
+
+from collections.abc import Mapping
+
+import sympy as sp
+
+from symid.spec.building.declarations import Declarations
+from symid.spec.language.expressions import FUNCTIONS, Builder, Scope
+from symid.spec.language.parser import Node
+
+
+def equations(declared: Declarations) -> list[str]:
+    functions: dict[str, Builder] = FUNCTIONS | {"delay": (2, sp.Function("delay")), "sqrt": (1, _root)}
+    functions |= {name: (1, sp.Function(name)) for name in declared.tables}
+    scope = Scope(lambda name: sp.pi if name == "pi" else sp.Symbol(name), functions)
+
+    def lines(table: Mapping[str, Node], left: str = "{}") -> list[str]:
+        shown = {name: node for name, node in table.items() if left != "{}" or node != Node("name", (name,))}
+        return [f"{left.format(_name(name))} = {_latex(scope.build(node))}" for name, node in shown.items()]
+
+    change = r"\frac{{d\,{}}}{{dt}}" if declared.sample_time is None else "{}(k + 1)"
+    outputs = {name: output.equation for name, output in declared.outputs.items()}
+    others = (declared.transfer, outputs, declared.derived)
+    return [*lines(declared.definitions), *lines(declared.equations, change), *(x for t in others for x in lines(t))]
+
+
+def _root(argument: sp.Expr) -> sp.Expr:
+    return sp.Pow(argument, sp.S.Half, evaluate=False)
+
+
+def _name(name: str) -> str:
+    stem, _, subscript = name.partition("_")
+    letters = stem.rstrip("0123456789")
+    if not letters:
+        return r"\mathrm{" + name.replace("_", r"\_") + "}"
+    subscript = ",".join(part for part in (stem[len(letters) :], *subscript.split("_")) if part)
+    greek = sp.latex(sp.Symbol(letters))
+    head = greek if greek == "\\" + letters or len(letters) == 1 else rf"\mathrm{{{letters}}}"
+    return rf"{head}_{{\mathrm{{{subscript}}}}}" if subscript else str(head)
+
+
+def _latex(expression: sp.Expr) -> str:
+    decimals = {
+        number: sp.Float(number, 10)
+        for number in expression.atoms(sp.Rational)
+        if max(number.q, abs(number.p) / 1e6) > 4
+    }
+    names = {symbol: _name(symbol.name) for symbol in expression.free_symbols}
+    return str(sp.latex(expression.xreplace(decimals), symbol_names=names, mul_symbol="dot"))

@@ -1,0 +1,1 @@
+"""The expression language: text to sympy and back, and its limits."""

@@ -1,0 +1,135 @@
+"""Expression text to a syntax tree, by recursive descent. The text is never evaluated."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from symid.spec.language import limits
+
+NAME = re.compile(r"[^\W\d]\w*")
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    rf"|(?P<name>{NAME.pattern})|(?P<operator>\*\*|<=|>=|==|!=|[-+*/^(),<>&|])|(?P<other>\S))"
+)
+# What word processors and PDF files put in place of the plain characters.
+_TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*"})
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+
+class ExpressionError(Exception):
+    """The cause of a fault in one expression; the caller adds the file and the key."""
+
+
+@dataclass(frozen=True)
+class Node:
+    """A number, a name, a call, or operands joined by the operators in `words`."""
+
+    kind: Literal["number", "name", "call", "sum", "product", "negative", "power", "comparison", "&", "|"]
+    words: tuple[str, ...] = ()
+    operands: tuple["Node", ...] = ()
+
+    def names(self) -> Iterator[str]:
+        if self.kind == "name":
+            yield self.words[0]
+        for operand in self.operands:
+            yield from operand.names()
+
+
+def parse(text: str) -> Node:
+    if len(text) > limits.EXPRESSION_CHARACTERS:
+        raise ExpressionError(f"the expression is longer than the limit of {limits.EXPRESSION_CHARACTERS} characters")
+    if not text.strip():
+        raise ExpressionError("the expression is empty")
+    return _Parser(text.translate(_TYPESET).rstrip()).whole()
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.tokens: list[tuple[str, str, int]] = []
+        for match in _TOKEN.finditer(text):
+            kind = str(match.lastgroup)
+            if kind == "other":
+                raise ExpressionError(f"unexpected {match[kind]!r} at character {match.start(kind) + 1}")
+            self.tokens.append((kind, match[kind], match.start(kind) + 1))
+        self.tokens.append(("end", "", len(text) + 1))
+        self.position = 0
+        self.depth = 0
+
+    def whole(self) -> Node:
+        tree = self.either()
+        self.expect("")
+        return tree
+
+    def take(self, *operators: str) -> str:
+        kind, word, _ = self.tokens[self.position]
+        if kind != "operator" or word not in operators:
+            return ""
+        self.position += 1
+        return word
+
+    def expect(self, closing: str) -> None:
+        kind, word, column = self.tokens[self.position]
+        if word == closing:
+            self.position += 1
+        elif kind == "end":
+            raise ExpressionError("a bracket is never closed")
+        elif kind != "operator" or word == "(":
+            raise ExpressionError(f"an operator is missing before '{word}' at character {column}; write 2*x, not 2x")
+        else:
+            hint = "; decimals take a point" if word == "," else ""
+            raise ExpressionError(f"unexpected '{word}' at character {column}{hint}")
+
+    def either(self, level: int = 0) -> Node:
+        """One level of left-to-right operators, loosest first."""
+        kind, operators = _LEVELS[level]
+        words: list[str] = []
+        operands = []
+        while True:
+            operands.append(self.either(level + 1) if level + 1 < len(_LEVELS) else self.signed())
+            if not (word := self.take(*operators)):
+                return Node(kind, tuple(words), tuple(operands)) if words else operands[0]
+            words.append(word)
+
+    def signed(self) -> Node:
+        self.depth += 1
+        if self.depth > limits.NESTING:
+            raise ExpressionError(f"the expression is nested deeper than the limit of {limits.NESTING} levels")
+        if sign := self.take("-", "+"):
+            tree = Node("negative", (), (self.signed(),)) if sign == "-" else self.signed()
+        else:
+            tree = self.atom()
+            if self.take("**", "^"):
+                tree = Node("power", (), (tree, self.signed()))
+        self.depth -= 1
+        return tree
+
+    def atom(self) -> Node:
+        kind, word, column = self.tokens[self.position]
+        if kind == "end":
+            raise ExpressionError("the expression ends where a value should follow")
+        self.position += 1
+        if kind == "number":
+            return Node("number", (word,))
+        if kind == "name":
+            if not self.take("("):
+                return Node("name", (word,))
+            arguments = [self.either()]
+            while self.take(","):
+                arguments.append(self.either())
+            self.expect(")")
+            return Node("call", (word,), tuple(arguments))
+        if word != "(":
+            raise ExpressionError(f"unexpected '{word}' at character {column}")
+        tree = self.either()
+        self.expect(")")
+        return tree
+
+
+_LEVELS: tuple[tuple[Literal["|", "&", "comparison", "sum", "product"], tuple[str, ...]], ...] = (
+    ("|", ("|",)),
+    ("&", ("&",)),
+    ("comparison", _COMPARISONS),
+    ("sum", ("+", "-")),
+    ("product", ("*", "/")),
+)

@@ -1,0 +1,129 @@
+"""The device program of a sweep: for a chunk of members, each output's `J'J` and sum of squares."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+
+from symid.compiler.dynamics.system import Plant, States
+from symid.compiler.dynamics.timeline import RecordArrays, Segment, Timeline
+from symid.compiler.integrators.assembly import Recipe, assemble
+from symid.compiler.integrators.march import Observer
+from symid.compiler.runtime import xla
+from symid.compiler.runtime.process import default_device
+from symid.compiler.runtime.programs import remembered
+from symid.compiler.symbolic.lowering import Value
+from symid.data.signals.signal import Signal
+from symid.spec.model import Model
+
+# Members side by side on a CPU: enough to fill its vectors, few enough to stay in its nearest cache.
+CPU_LANES = 32
+
+
+class _Information(Observer):
+    """Adds up inside the loop, so that memory does not grow with the record."""
+
+    def start(self, plant: Plant) -> Any:
+        outputs, lanes = len(plant.system.model.outputs), plant.zero_gradient.shape[1:]
+        # Gradients are scaled by their unknowns, so that their products stay within the range of float32.
+        self.sizes = jnp.where(plant.unknowns != 0, plant.unknowns, 1.0)
+        return jnp.zeros((outputs, plant.width, plant.width, *lanes)), jnp.zeros((outputs, *lanes))
+
+    def see(self, seen: Any, outputs: States, segment: Segment) -> tuple[Any, Any]:
+        y, gradients = xla.unfused(
+            lambda: (
+                jnp.where(segment.is_row, outputs.x, 0.0),
+                jnp.where(segment.is_row, outputs.gradients * self.sizes, 0.0),
+            )
+        )()
+        return (seen[0] + gradients[:, :, None] * gradients[:, None], seen[1] + y**2), jnp.zeros(0)
+
+    def result(self, seen: Any, kept: Any, timeline: Timeline) -> Any:
+        return seen
+
+
+@dataclass(frozen=True)
+class Batch:
+    """All that the device program depends on. With a `signal`, each member has a value of each of `varied`."""
+
+    model: Model
+    recipe: Recipe
+    signal: Signal | None
+    varied: tuple[str, ...]
+
+    def core(self, on_cpu: bool) -> Callable[..., Any]:
+        """From arrays with a row for each member to their sums and outcomes."""
+        run = assemble(self.model, self.recipe, _Information())
+
+        def simulate(unknowns: Value, knowns: Value, inputs: Value, record: RecordArrays, controls: Value) -> Any:
+            def members(unknowns: Value, knowns: Value, own: Value) -> Any:
+                sums, status = run(
+                    unknowns, knowns, record if inputs is None else record._replace(inputs=own), controls
+                )
+                return sums, status[0]
+
+            arrays = (unknowns, knowns, inputs)
+            if not self.recipe.lanes:
+                return lax.map(lambda each: members(*each), arrays) if on_cpu else jax.vmap(members)(*arrays)
+            count = len(unknowns)
+            lanes = CPU_LANES if on_cpu else count
+            groups = jax.tree.map(
+                lambda it: jnp.moveaxis(it.reshape(count // lanes, lanes, *it.shape[1:]), 1, -1), arrays
+            )
+            results = lax.map(lambda each: members(*each), groups)
+            return jax.tree.map(lambda it: jnp.moveaxis(it, -1, 1).reshape(count, *it.shape[1:-1]), results)
+
+        return simulate
+
+    def with_signals(self, core: Callable[..., Any]) -> Callable[..., Any]:
+        """The core, fed with signals that are generated on the device."""
+
+        def generate(settings: Value) -> Value:
+            assert self.signal is not None
+            # In 64 bits whatever the sweep's precision, so that every edge falls on the same sample.
+            changes = dict(zip(self.varied, settings, strict=True))
+            return self.signal._generate(
+                jnp, [it.name for it in self.model.inputs], changes, bool(self.model.rest_levels)
+            )
+
+        def whole(unknowns: Value, knowns: Value, settings: Value, record: RecordArrays, controls: Value) -> Any:
+            inputs = jax.vmap(generate)(settings).astype(unknowns.dtype) if self.varied else None
+            with jax.enable_x64(unknowns.dtype == jnp.float64):
+                return core(unknowns, knowns, inputs, record, controls)
+
+        return whole
+
+    def portable(self, on_cpu: bool = False) -> Callable[..., Any]:
+        """The whole program in plain JAX, for any device."""
+        return self.with_signals(self.core(on_cpu))
+
+    def compiled(self, devices: list[Any], arguments: tuple[Any, ...]) -> Callable[..., Any]:
+        on_cpu = devices[0].platform == "cpu"
+        if devices == [default_device()] and on_cpu:
+            kernel = xla.has_one_kernel("cpu")
+            shapes = [(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(arguments)]
+            key = repr(
+                (
+                    "sweep",
+                    self.model.structure,
+                    self.recipe,
+                    self.signal if self.varied else None,
+                    self.varied,
+                    shapes,
+                    kernel,
+                )
+            )
+            return remembered(key, lambda: xla.compile_ahead(self.core(True), arguments, kernel, self.with_signals))
+        members, shared = PartitionSpec("members"), PartitionSpec()
+        sharded = jax.shard_map(
+            self.portable(on_cpu),
+            mesh=Mesh(devices, ("members",)),
+            in_specs=(members, members, members, shared, shared),
+            out_specs=members,
+            check_vma=False,
+        )
+        return jax.jit(sharded).lower(*arguments).compile()

@@ -1,0 +1,208 @@
+"""`symid.sweep`: sensitivity measures for many parameter sets, many input signals, or their product."""
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from symid.arrays import Array
+from symid.compiler.compile import guesses, require_values
+from symid.compiler.records import experiment_for, signature
+from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
+from symid.compiler.runtime.process import own_settings
+from symid.data.experiment import DataLike
+from symid.data.signals.signal import Signal
+from symid.errors import ModelError, SymidError, listed, require_choice
+from symid.files import PathLike
+from symid.spec.loading import ModelLike, load
+from symid.spec.model import Model
+from symid.sweeps import workers
+from symid.sweeps.chunks import ChunkStore
+from symid.sweeps.information import CPU_LANES, Batch
+from symid.sweeps.members import as_columns, require_size
+from symid.sweeps.plan import Plan, devices_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Noise = Mapping[str, float] | float | None
+
+# Numbers held at once for one chunk: its generated signals and its sums.
+_CHUNK_NUMBERS = {"cpu": 1_000_000, "gpu": 100_000_000}
+_FLOAT32_TOLERANCE = 1e-4
+
+
+@own_settings()
+def sweep(
+    model: ModelLike,
+    data: DataLike | Signal,
+    *,
+    parameters: Mapping[str, Any] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    noise: Noise = None,
+    dtype: str = "float64",
+    device: str | None = None,
+    store: PathLike | None = None,
+    client: Any = None,
+    chunk_size: int | None = None,
+    integrator: str = "auto",
+    tolerance: float = DEFAULT_TOLERANCE,
+    progress: Callable[[str], None] | None = None,
+) -> "pd.DataFrame":
+    """A row of measures for each member. A member that cannot be simulated has `ok` False, and NaN.
+
+    parameters: for each parameter or constant that varies, a value for every parameter set.
+    settings: the same for the settings of `data`, if that is a `Signal`. With both, each signal meets each set.
+    noise: the outputs' standard deviations, which adds predicted standard errors.
+    dtype: "float64" or "float32". device: "cpu" or "gpu"; by default JAX's own choice.
+    store: a folder for finished chunks. The same call resumes from it.
+    client: a Dask client, to run on a cluster.
+    """
+    import pandas as pd
+
+    model, sets, signals = load(model), as_columns(parameters), as_columns(settings)
+    counts = [len(next(iter(columns.values()), [0])) for columns in (sets, signals)]
+    require_size(total := counts[0] * counts[1])
+    plan = plan_for(model, data, sets, signals, noise, dtype, device, integrator, tolerance)
+    platform = device or "cpu" if client is not None else devices_of(device)[0].platform
+    plan = replace(plan, chunk_size=_chunk_size(plan, total, platform, chunk_size))
+    # A constant may share its name with a measure.
+    varied = [f"parameter.{name}" if name in (*plan.columns, *signals) else name for name in sets] + list(signals)
+    columns = [*varied, *plan.columns]
+    chunks = ChunkStore(store, _fingerprint(plan, sets, signals), columns, plan.chunk_size) if store else None
+    plan = replace(plan, chunk_size=chunks.chunk_size) if chunks else plan
+    table = np.empty((total, len(columns)))
+    for place, column in enumerate(
+        [*(np.tile(it, counts[1]) for it in sets.values()), *(np.repeat(it, counts[0]) for it in signals.values())]
+    ):
+        table[:, place] = column
+    views = [table[first : first + plan.chunk_size] for first in range(0, total, plan.chunk_size)]
+    missing = []
+    for number, view in enumerate(views):
+        if chunks and (stored := chunks.load(number, len(view))) is not None:
+            view[:] = stored
+        else:
+            missing.append(number)
+    job = (plan, lambda number: views[number][:, : len(varied)].copy(), missing)
+    done = total - sum(len(views[number]) for number in missing)
+    for number, rows in workers.on_this_machine(*job) if client is None else workers.on_cluster(client, *job):
+        views[number][:, len(varied) :], done = rows, done + len(rows)
+        if chunks:
+            chunks.save(number, views[number])
+        if progress:
+            progress(f"Swept {done:,} of {total:,} members")
+    return pd.DataFrame(table, columns=columns, copy=False).astype({"ok": bool})
+
+
+def plan_for(
+    model: Model,
+    data: DataLike | Signal,
+    sets: Mapping[str, Array],
+    signals: Mapping[str, Array],
+    noise: Noise = None,
+    dtype: str = "float64",
+    device: str | None = None,
+    integrator: str = "auto",
+    tolerance: float = DEFAULT_TOLERANCE,
+) -> Plan:
+    require_choice("dtype", dtype, ("float64", "float32"))
+    if not model.unknowns:
+        raise ModelError(f"{model.label}: the model has no unknown parameters to be sensitive to")
+    unknowns, inputs = [it.name for it in model.unknowns], [it.name for it in model.inputs]
+    for name in sets:
+        require_choice("parameter or constant", name, [*unknowns, *model.knowns])
+    signal = data if isinstance(data, Signal) else None
+    if signal:
+        signal._check(signals, inputs)
+        data = record_for(model, signal.replace(**{name: column[0] for name, column in signals.items()}))
+    elif signals:
+        raise SymidError("settings can only vary when the data is a symid.Signal")
+    experiment = experiment_for(model, data, need_outputs=False)
+    typical = {
+        name: np.median(column[np.isfinite(column)]) for name, column in sets.items() if np.isfinite(column).any()
+    }
+    values = np.array(
+        [typical.get(name, guess) for name, guess in zip(unknowns, guesses(model, experiment), strict=True)]
+    )
+    tolerance = max(tolerance, _FLOAT32_TOLERANCE) if dtype == "float32" else tolerance
+    # A typical member chooses the integrator and the first number of steps.
+    runner = Runner(model, experiment, integrator=integrator, tolerance=tolerance)
+    if not runner.is_exact:
+        runner.verified(values, runner.run(require_values(model, values)))
+    side_by_side = runner.integrator == "rk4" and not model.delays
+    recipe = runner.recipe(lanes=True, even=False) if side_by_side else runner.recipe()
+    if dtype == "float32" and runner.integrator in ("adaptive", "stiff"):
+        raise SymidError(f"{model.label}: this model needs adaptive steps, which need float64")
+    batch, controls = Batch(model, recipe, signal, tuple(signals)), runner.controls(effort=1)
+    names, levels = (*sets, *signals), noise_levels(model, noise)
+    return Plan(
+        batch,
+        experiment,
+        require_values(model, values),
+        names,
+        controls,
+        levels,
+        integrator,
+        tolerance,
+        dtype,
+        device,
+        CPU_LANES,
+    )
+
+
+def record_for(model: Model, signal: Signal) -> DataLike:
+    """The signal on each of the model's inputs."""
+    if not model.inputs:
+        raise ModelError(f"{model.label}: the model has no input to apply a signal to")
+    inputs = [it.name for it in model.inputs]
+    signal._check(signal.settings, inputs)
+    return signal._as_data(inputs, rests_first=bool(model.rest_levels))
+
+
+def noise_levels(model: Model, noise: Noise) -> Array | None:
+    """Each output's standard deviation, as given or else as the model states it."""
+    names = [output.name for output in model.outputs]
+    levels = {output.name: output.noise for output in model.outputs if isinstance(output.noise, float)}
+    for name, level in (
+        noise if isinstance(noise, Mapping) else {} if noise is None else dict.fromkeys(names, noise)
+    ).items():
+        require_choice("output", name, names)
+        if not 0 < level < np.inf:
+            raise SymidError(f"the noise level of '{name}' must be above zero, not {level:g}")
+        levels[name] = level
+    if missing := [name for name in names if name not in levels]:
+        if noise is not None:
+            raise SymidError(f"give a noise level for {listed(missing)} too")
+        return None
+    return np.array([levels[name] for name in names], float)
+
+
+def _chunk_size(plan: Plan, total: int, platform: str, asked: int | None) -> int:
+    if asked is not None:
+        if asked < 1:
+            raise SymidError(f"the chunk size must be 1 or more, not {asked}")
+        return min(asked, total)
+    model, samples = plan.batch.model, len(plan.experiment)
+    each = len(model.outputs) * len(model.unknowns) ** 2 + samples * (len(model.inputs) if plan.batch.varied else 1)
+    # Several chunks even for a small sweep, so that every core has one; and few sizes, so that few programs are
+    # compiled.
+    size = min(
+        _CHUNK_NUMBERS.get(platform, _CHUNK_NUMBERS["gpu"]) // each, total // 8 if platform == "cpu" else 2 * total
+    )
+    return CPU_LANES * 2 ** max((size // CPU_LANES).bit_length() - 1, 0)
+
+
+def _fingerprint(plan: Plan, sets: Mapping[str, Array], signals: Mapping[str, Array]) -> str:
+    """Of what the user gave, and not of how it is computed, so that a later symid can resume the store."""
+    signal, noise = plan.batch.signal, None if plan.noise is None else plan.noise.tolist()
+    source = (
+        [signal.kind, signal.samples, signal.dt, signal.seed, signal.settings] if signal else signature(plan.experiment)
+    )
+    given = [plan.batch.model.to_dict(), source, plan.names, noise, plan.dtype, plan.integrator, plan.tolerance]
+    digest = hashlib.sha256(json.dumps(given, sort_keys=True).encode())
+    for column in (*sets.values(), *signals.values()):
+        digest.update(f"{len(column)}:".encode() + column.astype("<f8").tobytes())
+    return digest.hexdigest()
