@@ -200,5 +200,5 @@ class StepResult(Estimation):
             )
             for it in self.candidates
         ]
-        header = ("Method", "ProcessStructure", "RMSE", "Frequency error %", "Parameters")
+        header = ("Method", "Structure", "RMSE", "Frequency error %", "Parameters")
         return Table(header, rows, "All methods, by the error of their simulation:")

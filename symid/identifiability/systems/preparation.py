@@ -1,4 +1,4 @@
-"""A `Model` as a smooth `SmoothSystem` without delays that is regular at its start."""
+"""A `Model` as a `SmoothSystem` without delays that is regular at its start."""
 
 from dataclasses import replace
 

@@ -43,7 +43,7 @@ class Laurent(NamedTuple):
 
 
 class Expander:
-    """Laurent of `length` terms about `symbol = point`, less those that cancel.
+    """Series of `length` terms about `symbol = point`, less those that cancel.
 
     `movements` collects, for each function met, how its argument changes and the size to measure that against.
     """

@@ -111,7 +111,7 @@ class TableFinder:
         return not self._blanks and all(row.cells in known for row in rows)
 
     def _resume(self, table: RawTable) -> None:
-        """RowNumbers that interrupt a table stay in it, so that their text is reported wherever it matters."""
+        """Rows that interrupt a table stay in it, so that their text is reported wherever it matters."""
         if self.open_table:
             return
         lines = [row for row in self._waiting if not row.is_comment]
