@@ -23,3 +23,8 @@ def root_mean_square(values: Array) -> float:
 def column_sizes(matrix: Array) -> Array:
     norms = np.linalg.norm(matrix, axis=0)
     return np.where(norms > 0, norms, 1.0)
+
+
+def noise_level(values: Array) -> float:
+    """The standard deviation of white noise, from second differences, which a smooth response hardly reaches."""
+    return float(1.4826 * np.median(np.abs(np.diff(values, 2))) / math.sqrt(6)) if len(values) > 2 else 0.0

@@ -10,7 +10,7 @@ from symid.analysis.measures import measures, relative_normed
 from symid.analysis.sensitivity import sums_of_products
 from symid.data.experiment import DataLike, as_experiment
 from symid.errors import DataError, SymidError, require_choice
-from symid.estimation.objective import Point
+from symid.estimation.point import Point
 from symid.results.scores import Score
 from symid.results.summary import Result, Summary, Table, rounded
 
@@ -59,7 +59,7 @@ def accuracy(
 ) -> Accuracy:
     objective = point.objective
     names = list(scores)
-    levels = {it.name: it.noise for it in objective.model.outputs if isinstance(it.noise, float)}
+    levels = objective.model.stated_noise()
     if zero_input is not None:
         quiet = as_experiment(zero_input, [], names, need_time=False)
         if np.isfinite(quiet.outputs).sum(axis=0).min() < 2:

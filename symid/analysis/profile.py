@@ -10,8 +10,8 @@ from symid.analysis.uncertainty import Uncertainty
 from symid.arrays import Array
 from symid.compiler.runtime.process import own_settings
 from symid.errors import require_choice
-from symid.estimation.objective import Point
 from symid.estimation.optimiser import Descent, Stop, minimise
+from symid.estimation.point import Point
 from symid.estimation.starts import RandomStarts
 from symid.results.summary import Result, Summary
 
@@ -71,7 +71,9 @@ def profile(uncertainty: Uncertainty, name: str, level: float) -> Profile:
 
     def depth_of(descent: Descent[Point] | None) -> float:
         """The root of the rise, which is linear in the value for a linear model."""
-        return math.nan if descent is None else math.sqrt(max(descent.point.cost - best.cost, 0) / uncertainty.variance)
+        return (
+            math.nan if descent is None else math.sqrt(max(descent.point.cost - best.cost, 0) / uncertainty.cost_scale)
+        )
 
     def best_at(value: float, nearby: Array, expected: float) -> Descent[Point] | None:
         """A rise past the threshold is believed at once only if it is converged, and no steeper than `expected`."""
@@ -85,7 +87,7 @@ def profile(uncertainty: Uncertainty, name: str, level: float) -> Profile:
             if other is not None and not depth_of(found) <= depth_of(other):
                 found = other
         if found is not None:
-            visited[value] = (found.point.cost - best.cost) / uncertainty.variance
+            visited[value] = (found.point.cost - best.cost) / uncertainty.cost_scale
         return found
 
     def end(direction: int, bound: float) -> float:

@@ -1,12 +1,13 @@
 """Values with error bars: of the unknowns, of derived quantities, and of identifiable combinations."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import sympy as sp
 
 from symid.analysis.uncertainty import Uncertainty
 from symid.arrays import Array
+from symid.estimation.objective import Objective
 from symid.results.estimates import AT_BOUND, FIXED, UNDETERMINED, Estimate
 from symid.spec.algebra.removable import with_limits
 from symid.spec.language.functions import value_of
@@ -53,22 +54,38 @@ def of_unknowns(uncertainty: Uncertainty, unidentifiable: set[str]) -> dict[str,
     return {name: estimate for group in found.values() for name, estimate in group.items()}
 
 
-def of_expressions(uncertainty: Uncertainty, expressions: Mapping[str, sp.Expr]) -> dict[str, Estimate]:
-    """By first-order propagation; once for each experiment if the expression holds an unknown of its own."""
-    point = uncertainty.point
-    layout, model = point.objective.layout, point.objective.model
-    found = {}
+def _variants(
+    objective: Objective, expressions: Mapping[str, sp.Expr]
+) -> Iterator[tuple[str, sp.Expr, dict[sp.Symbol, int]]]:
+    """Each expression with the places of its unknowns; once for each experiment if it holds one of its own."""
+    model = objective.model
     for name, written in expressions.items():
         expression = with_limits(written, frozenset(map(sp.Symbol, model.knowns)))
         used = [i for i, unknown in enumerate(model.unknowns) if unknown.symbol in expression.free_symbols]
-        variants = list(dict.fromkeys(tuple(columns[used]) for columns in layout.columns))
+        variants = list(dict.fromkeys(tuple(columns[used]) for columns in objective.layout.columns))
         for number, columns in enumerate(variants, start=1):
-            symbols = [model.unknowns[i].symbol for i in used]
-            values = {**model.knowns, **{s.name: point.x[column] for s, column in zip(symbols, columns, strict=True)}}
-            gradient = np.zeros(len(layout))
-            gradient[list(columns)] = [value_of(expression.diff(symbol), values) for symbol in symbols]
-            value = value_of(expression, values)
-            smooth = np.isfinite(gradient).all()
-            estimate = _estimates(uncertainty, [value], gradient[None], [""])[0] if smooth else Estimate(value)
-            found[f"{name}[{number}]" if len(variants) > 1 else name] = estimate
+            places = {model.unknowns[i].symbol: column for i, column in zip(used, columns, strict=True)}
+            yield f"{name}[{number}]" if len(variants) > 1 else name, expression, places
+
+
+def _values_at(objective: Objective, places: Mapping[sp.Symbol, int], x: Array) -> dict[str, float]:
+    return {**objective.model.knowns, **{symbol.name: x[place] for symbol, place in places.items()}}
+
+
+def values_of(objective: Objective, expressions: Mapping[str, sp.Expr], table: Array) -> dict[str, Array]:
+    """At each row of unknowns."""
+    return {
+        name: np.array([value_of(expression, _values_at(objective, places, x)) for x in table])
+        for name, expression, places in _variants(objective, expressions)
+    }
+
+
+def of_expressions(uncertainty: Uncertainty, expressions: Mapping[str, sp.Expr]) -> dict[str, Estimate]:
+    """By first-order propagation."""
+    point, found = uncertainty.point, {}
+    for name, expression, places in _variants(point.objective, expressions):
+        values, gradient = _values_at(point.objective, places, point.x), np.zeros(len(point.x))
+        gradient[list(places.values())] = [value_of(expression.diff(symbol), values) for symbol in places]
+        value, smooth = value_of(expression, values), np.isfinite(gradient).all()
+        found[name] = _estimates(uncertainty, [value], gradient[None], [""])[0] if smooth else Estimate(value)
     return found

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from symid.analysis.colour import autocovariance, lagged_products
+from symid.analysis.noise.autoregression import autocovariance, lagged_products
 from symid.arrays import Array
-from symid.estimation.objective import Point, Responder
+from symid.compiler.noisy import NoisyRunner
+from symid.estimation.point import Point
+from symid.estimation.scored import Scored
 from symid.results.scores import Score, score, score_table
 from symid.results.summary import Cell, Result, Summary, Table, rounded
 
@@ -20,7 +22,8 @@ _BAND = 2.576
 class Overlay:
     """One record's measured and simulated outputs: (samples, outputs).
 
-    `operating_point` holds the levels that were taken from its first samples, by signal.
+    `operating_point` holds the levels that were taken from its first samples, by signal. Under process noise `kind` is
+    "prediction", and `simulated` is that of each row from those before.
     """
 
     label: str
@@ -29,6 +32,7 @@ class Overlay:
     measured: Array
     simulated: Array
     operating_point: dict[str, float]
+    kind: str = "simulation"
 
     @property
     def errors(self) -> Array:
@@ -36,23 +40,43 @@ class Overlay:
 
 
 def overlays(point: Point) -> list[Overlay]:
-    def of(responder: Responder, simulated: Array) -> Overlay:
-        it = responder.experiment
-        return Overlay(it.label, it.time, it.inputs, it.outputs, simulated, responder.operating_point)
-
-    return [of(it, trace.outputs) for it, trace in zip(point.objective.responders, point.traces, strict=True)]
+    kind = "prediction" if point.objective.is_prediction else "simulation"
+    return [
+        Overlay(it.label, it.time, it.inputs, it.outputs, point.readings(k), responder.operating_point, kind)
+        for k, (it, responder) in enumerate(zip(point.objective.experiments, point.objective.responders, strict=True))
+    ]
 
 
 def scores(point: Point, initial_state: str, kind: str = "simulation") -> dict[str, Score]:
+    kind, horizon = ("prediction", 1) if point.objective.is_prediction else (kind, None)
     pairs = zip(point.objective.model.outputs, point.errors_by_output(), strict=True)
-    return {it.name: score(*both, unit=it.unit, kind=kind, initial_state=initial_state) for it, both in pairs}
+    return {
+        it.name: score(*both, unit=it.unit, kind=kind, initial_state=initial_state, horizon=horizon)
+        for it, both in pairs
+    }
 
 
-def score_tables(found: dict[str, Score], records: Sequence[Overlay], caption: str) -> list[Table]:
+def simulation_scores(point: Point, own: dict[str, Score]) -> dict[str, Score]:
+    """Of the free simulation, if the point's `own` scores are of predictions. They are NaN if it fails."""
+    objective, simulated = point.objective, []
+    if not objective.is_prediction:
+        return own
+    for responder, columns in zip(objective.responders, objective.layout.columns, strict=True):
+        assert isinstance(responder, NoisyRunner | Scored)
+        trace = responder.free_run(point.x[columns])
+        simulated.append(trace.outputs if trace.ok else np.nan * responder.experiment.outputs)
+    measured = np.concatenate([it.outputs for it in objective.experiments])
+    each = zip(own.items(), measured.T, (np.concatenate(simulated) - measured).T, strict=True)
+    return {name: score(y, errors, unit=it.unit, initial_state=it.initial_state) for (name, it), y, errors in each}
+
+
+def score_tables(
+    found: dict[str, Score], simulation: dict[str, Score], records: Sequence[Overlay], caption: str
+) -> list[Table]:
     """The scores, and the operating points that they rest on, if there are any."""
     levels: list[tuple[Cell, ...]] = [(it.label, *it.operating_point.values()) for it in records if it.operating_point]
     return [
-        score_table(found.items(), caption),
+        score_table([*found.items(), *(() if simulation is found else simulation.items())], caption),
         # Segments of one record share a row.
         Table(("Operating point of", *records[0].operating_point), list(dict.fromkeys(levels))),
     ]

@@ -130,7 +130,7 @@ def sensitivity(
     A parameter's weight multiplies its sensitivity. Two whose effects have a cosine of `threshold` or
     more are not both in the subset.
     """
-    model = load(model)
+    model = load(model).holding_noise()
     experiments = [experiment_for(model, record, need_outputs=False) for record in several(data)]
     layout = Layout(model, range(len(experiments)))
     values = [require_values(model, guesses(model, experiment)) for experiment in experiments]

@@ -1,28 +1,33 @@
-"""The covariance of the estimates, and the directions in which the data says nothing."""
+"""The covariance of a fit's estimates, and the directions in which the data says nothing.
+
+With `J = Q diag(s) V'` and `B = V diag(1/s)`, the textbook covariance is `variance * B B'`, and the honest one has the
+sandwich of `noise/sandwich.py` between the two. Neither is formed on the way to a standard error, because the variance
+of an unknown near 1e-170 is too small for a number.
+"""
 
 import math
 from functools import cached_property
 
 import numpy as np
 
-from symid.analysis import colour
+from symid.analysis.noise.sandwich import Sandwich, Series
 from symid.arrays import Array
+from symid.compiler.noisy import NoisyRunner
 from symid.compiler.records import rows_at_rest
-from symid.estimation.objective import Point
+from symid.estimation.likelihood import drawn_within
+from symid.estimation.point import Point
 from symid.estimation.squares import RANK_TOLERANCE, triangle_of
 
 LEVEL = 0.95
+_MOST_COVARIATES = 4
 
 
 class Uncertainty:
-    """The textbook covariance is `variance * B B'`, and the honest one `variance * B inflation B'`.
+    """`levels` has, for each record, what the size of the noise may follow, if that is not the outputs themselves."""
 
-    The latter also allows for correlated residuals and a measured operating point. Neither is formed on the way to a
-    standard error, because the variance of an unknown near 1e-170 is too small for a number.
-    """
-
-    def __init__(self, point: Point) -> None:
+    def __init__(self, point: Point, levels: list[Array] | None = None) -> None:
         self.point, objective = point, point.objective
+        self._levels = levels or [trace.outputs for trace in point.traces]
         weighting = objective.weighting
         robust = weighting.loss != "squares"
         triangle = triangle_of(lambda: point.blocks(robust=False), len(point.x)) if robust else point.triangle
@@ -31,102 +36,140 @@ class Uncertainty:
         kept = values > max(RANK_TOLERANCE, 0.01 * objective.precision)
         self.condition = float(1 / values[-1]) if kept.all() and len(values) else np.inf if len(values) else 1.0
         self._null = vectors[~kept]
+        self.basis = vectors[kept].T / values[kept] / self.norms[:, None]
         self.freedom = int(objective.counts.sum()) + len(objective.priors) - int(kept.sum())
-        self._residuals = point.residuals_by_output()
+        residuals = point.residuals_by_output()
+        fits_noise = any(it.name in objective.model.noise_only for it in objective.layout.parameters)
+        self._stated = [
+            o for o, group in enumerate(weighting.groups) if group < 0 and not (fits_noise and objective.modelled[o])
+        ]
         # How much larger the residuals are than the noise that the model states.
         self.misfit = 1.0
-        stated = [part for part, group in zip(self._residuals, weighting.groups, strict=True) if group < 0]
-        if stated and (count := sum(map(len, stated))) and self.freedom > 0:
+        if (count := sum(len(residuals[o]) for o in self._stated)) and self.freedom > 0:
             freedom = count * self.freedom / objective.counts.sum()
-            ratio = sum(map(weighting.cost, stated)) / freedom
+            ratio = sum(weighting.cost(residuals[o]) for o in self._stated) / freedom
             self.misfit = float(np.sqrt(ratio)) if ratio > 1 + 4 * np.sqrt(2 / freedom) else 1.0
-        self._is_stated = len(stated) == len(self._residuals) and self.misfit == 1
-        self.variance = weighting.variance_factor(np.concatenate(self._residuals)) if robust else self.misfit**2
+        self._is_stated = len(self._stated) == len(residuals) and self.misfit == 1
+        # The variance that the textbook takes the pull of a residual to have, and the slope of that pull.
+        self._pull, slope = weighting.variance_factors(np.concatenate(residuals)) if robust else (self.misfit**2, 1.0)
         if self.freedom <= 0 and not self._is_stated:
-            self.variance = np.nan
-        elif not objective.depends_on_noise and not stated:
-            self.variance = point.cost / self.freedom
-        self._basis = vectors[kept].T / values[kept] / self.norms[:, None]
+            self._pull = np.nan
+        elif not objective.depends_on_noise and (weighting.groups >= 0).all():
+            self._pull = point.cost / self.freedom
+        self.variance = self._pull / slope**2
+        # A rise of the cost divided by this is chi-squared.
+        self.cost_scale = self._pull / slope
 
     def is_determined(self, gradient: Array) -> bool:
-        """Whether a function of the unknowns with this gradient is the same all along the directions that
-        the data does not see.
-        """
+        """Whether a function of the unknowns with this gradient is the same along all that the data does not see."""
         if not len(self._null):
             return True
         scaled = gradient / self.norms
         return math.hypot(*self._null @ scaled) <= 1e-4 * math.hypot(*scaled)
 
-    @cached_property
-    def _series(self) -> list[list[Array]]:
-        objective, scale = self.point.objective, np.sqrt(self.variance)
-        pairs = list(zip(self.point.residuals, objective.measured, strict=True))
-        trust = objective.weighting.trust
-        return [
-            [(r[:, o] * trust(r[:, o]))[mask[:, o]] / scale for r, mask in pairs] for o in range(len(objective.counts))
-        ]
+    @property
+    def is_rounding(self) -> bool:
+        """Whether the residuals are too small to say anything about noise."""
+        point, objective = self.point, self.point.objective
+        if objective.is_likelihood:
+            pairs = point.errors_by_output()
+            return all(
+                np.all(np.abs(e) <= 10 * max(objective.precision, 1e-12) * np.abs(y).max(initial=0)) for y, e in pairs
+            )
+        return bool(point.cost <= 100 * objective.problem().noise or not self.variance > 0)
+
+    def noise_like(self, k: int) -> Array:
+        """Record `k`'s residuals, with a value drawn for each reading that only bounds the signal."""
+        point, objective = self.point, self.point.objective
+        residuals = point.residuals[k]
+        if objective.is_likelihood and (cells := objective.intervals[k].cells).any():
+            bounds = objective.intervals[k].standardised(
+                point.centre(k)[0], point.spread(k) * objective.weighting.noise
+            )
+            residuals = residuals.copy()
+            residuals[cells] = -drawn_within(*bounds, np.random.default_rng(k))
+        return residuals
+
+    def standardised(self, k: int, changes: Array) -> Array:
+        """Changes of record `k`'s outputs, in the units of its series' residuals."""
+        return self.point.weighted(k, changes) / math.sqrt(self.variance)
 
     @cached_property
-    def orders(self) -> list[int]:
-        """For each output, the order of the autoregression that its residuals call for."""
-        if self.point.cost <= self.point.objective.problem().noise or not self.variance > 0:
-            return [0] * len(self._residuals)
-        return [colour.order_of(parts) for parts in self._series]
+    def sandwich(self) -> Sandwich:
+        point, objective = self.point, self.point.objective
+        model, series, usable = objective.model, [], self._pull > 0
+        resting = {level.signal for level in model.rest_levels}
+        for k, (columns, experiment) in enumerate(zip(objective.layout.columns, objective.experiments, strict=True)):
+            residuals = self.noise_like(k)
+            if objective.weighting.loss != "squares":
+                residuals = residuals * objective.weighting.trust(residuals)
+            residuals = residuals / (math.sqrt(self._pull) if usable else np.inf)
+            jacobian = point.centre(k)[1]
+            weights = (
+                None if objective.is_plain[k] or objective.error_filter else point.weighted(k, np.ones(residuals.shape))
+            )
+            basis = (
+                point.weighted(
+                    k, (jacobian.reshape(-1, len(columns)) @ self.basis[columns]).reshape(*residuals.shape, -1)
+                )
+                if len(columns)
+                else jacobian
+            )
+            for o, (output, measured) in enumerate(zip(model.outputs, objective.measured[k].T, strict=True)):
+                rows = np.flatnonzero(measured)
+                picked = slice(None) if len(rows) == len(measured) else rows
+                shift, count = None, 0
+                if output.name in resting and len(rows):
+                    count = max(int(np.searchsorted(rows, rows_at_rest(model, experiment))), 1)
+                    shift = point.weighted(k, np.ones(residuals.shape))[picked, o]
+                    if objective.is_prediction:
+                        shift = self._through_filter(k, output.name)[picked, o]
+                inputs = list(experiment.inputs[picked, :_MOST_COVARIATES].T)
+                own = residuals[picked, o], np.ascontiguousarray(basis[picked, o]), self._levels[k][picked, o]
+                series.append(
+                    Series(o, k, rows, *own, inputs, shift, count, None if weights is None else weights[picked, o])
+                )
+        return Sandwich(series, self.basis.shape[1], self._stated, examine=usable and not self.is_rounding)
+
+    def _through_filter(self, k: int, output: str) -> Array:
+        """How a Kalman filter's residuals change with an output's operating point."""
+        point, runner = self.point, self.point.objective.responders[k]
+        assert isinstance(runner, NoisyRunner)
+        model, step = runner.model, 1e-3 * float(np.min(point.objective.weighting.noise))
+        knowns = runner.knowns.copy()
+        knowns[len(model.knowns) + [level.signal for level in model.rest_levels].index(output)] += step
+        moved = NoisyRunner(model, runner.experiment, integrator=runner.integrator, knowns=knowns)
+        noise = moved.run(point.x[point.objective.layout.columns[k]]).noise
+        assert noise is not None
+        return point.weighted(k, np.nan_to_num(noise.centre - point.centre(k)[0]) / step)
 
     @property
     def is_coloured(self) -> bool:
-        return any(self.orders)
+        return bool(self.sandwich.coloured)
 
-    def lag_one(self) -> float:
-        """The strongest correlation of neighbouring residuals in any output."""
-        covariances = [
-            colour.autocovariance(parts, 1) for parts, order in zip(self._series, self.orders, strict=True) if order
-        ]
-        return float(max((it[1] / it[0] for it in covariances), key=abs, default=0.0))
-
-    @cached_property
-    def _inflation(self) -> Array:
-        point, objective = self.point, self.point.objective
-        levels = {level.signal for level in objective.model.rest_levels}
-        resting = [o for o, output in enumerate(objective.model.outputs) if output.name in levels]
-        if not self._basis.size or not (self.is_coloured or resting):
-            return np.eye(self._basis.shape[1])
-        series: list[list[colour.Series]] = [[] for _ in self.orders]
-        total = np.zeros((self._basis.shape[1],) * 2)
-        for k, columns in enumerate(objective.layout.columns):
-            basis = point.weighted(k, point.traces[k].jacobian @ self._basis[columns])
-            for o, rows in enumerate(objective.measured[k].T):
-                if rows.any():
-                    part = np.ascontiguousarray(basis[:, o]) if rows.all() else basis[rows, o]
-                    series[o].append((self._series[o][k], part))
-            for o in resting:
-                # The operating point is a mean of a few noisy samples, and its error shifts every residual alike.
-                shift = basis[:, o].sum(axis=0)
-                total += np.outer(shift, shift) / (1 if self.orders[o] else rows_at_rest(objective.experiments[k]))
-        # Correlation is never taken as a reason for a narrower interval.
-        values, vectors = np.linalg.eigh(colour.inflation(series, self.orders, len(total)))
-        return total + vectors * np.maximum(values, 1.0) @ vectors.T
+    @property
+    def is_noise_known(self) -> bool:
+        return self._is_stated and not self.sandwich.has_pattern
 
     def covariance(self, scales: Array | float = 1.0) -> Array:
         """The honest covariance of the unknowns times `scales`."""
-        basis = (self._basis.T * scales).T
+        basis = (self.basis.T * scales).T
         with np.errstate(over="ignore", invalid="ignore"):
-            return self.variance * basis @ self._inflation @ basis.T
+            return self.variance * basis @ self.sandwich.inflation @ basis.T
 
-    def quantile(self, level: float, widening: Array | float = 1.0) -> Array:
-        """Student's. Correlated residuals, which widen a variance, hold that many times fewer independent values."""
+    def quantile(self, level: float, freedom: Array | None = None) -> Array:
+        """Student's, unless the noise is as the model states it."""
         from scipy.special import stdtrit
 
-        freedom = np.maximum(self.freedom / widening, min(self.freedom, 3))
-        return stdtrit(1e12 if self._is_stated and not self.is_coloured else freedom, (1 + level) / 2)
+        return stdtrit(1e12 if self.is_noise_known else self.freedom if freedom is None else freedom, (1 + level) / 2)
 
     def spreads(self, gradient: Array, level: float = LEVEL) -> tuple[Array, Array, Array]:
         """For gradients along the last axis: the textbook standard error, the honest one, and half the interval."""
         with np.errstate(all="ignore"):
-            projected = gradient @ self._basis
+            projected = gradient @ self.basis
             length = np.hypot.reduce(projected, axis=-1, initial=0.0)
             direction = projected / np.where(length > 0, length, 1.0)[..., None]
-            widening = np.where(length > 0, np.sum(direction @ self._inflation * direction, axis=-1), 1.0)
+            widening, freedom = self.sandwich.widening(direction, self.freedom)
             white = np.sqrt(self.variance) * length
             honest = white * np.sqrt(widening)
-            return white, honest, self.quantile(level, widening if self.is_coloured else 1.0) * honest
+            return white, honest, self.quantile(level, freedom) * honest

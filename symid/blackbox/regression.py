@@ -3,15 +3,18 @@
 import math
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from symid.analysis import colour
-from symid.arrays import Array, column_sizes
+from symid.analysis.noise.sandwich import Sandwich, Series
+from symid.arrays import Array, column_sizes, root_mean_square
 from symid.results.estimates import UNDETERMINED, Estimate
 
 _RANK_TOLERANCE = 1e-10
+# Errors below this share of the values say nothing about noise.
+_ROUNDING = 1e-8
 _LINE_LENGTH = 98
 
 
@@ -33,32 +36,44 @@ def span(matrix: Array) -> Array:
     return left[:, values > _RANK_TOLERANCE * values.max(initial=0.0)]
 
 
-class Spread:
-    """The covariance of least-squares estimates, from the residuals of each record and their stacked Jacobian.
+class Part(NamedTuple):
+    """The rows of one record that a regression used: the model's values there, and the measured ones less those."""
 
-    `spent` counts unknowns that were eliminated beforehand. `resting` is the number of samples in a baseline that
-    was subtracted from all rows. `correlated` is False where the order of the rows means nothing.
+    rows: Array
+    modelled: Array
+    errors: Array
+
+
+class Spread:
+    """The covariance of least-squares estimates, from each record's part and their stacked Jacobian.
+
+    `spent` counts unknowns that were eliminated beforehand. The mean of the first `resting` rows was subtracted from
+    all as a baseline. The first `unfitted` rows took no part in the fit.
     """
 
     def __init__(
-        self, residuals: Sequence[Array], jacobian: Array, *, spent: int = 0, resting: int = 0, correlated: bool = True
+        self, parts: Sequence[Part], jacobian: Array, *, spent: int = 0, resting: int = 0, unfitted: int = 0
     ) -> None:
         self._sizes = column_sizes(jacobian)
         left, values, right = np.linalg.svd(jacobian / self._sizes, full_matrices=False)
         kept = values > _RANK_TOLERANCE * values.max(initial=0.0)
         self._seen, basis = right[kept], left[:, kept]
-        self.is_singular = int(kept.sum()) < jacobian.shape[1]
-        self._freedom = len(jacobian) - int(kept.sum()) - spent
-        variance = sum(part @ part for part in residuals) / self._freedom if self._freedom > 0 else math.nan
-        self._factor = math.sqrt(variance) * self._seen.T / values[kept] / self._sizes[:, None]
-        scaled = [part / math.sqrt(variance) for part in residuals] if variance > 0 and correlated else []
-        self._order = colour.order_of(scaled) if scaled else 0
-        self._inflation = np.eye(basis.shape[1])
-        if self._order:
-            parts = np.split(basis, np.cumsum([len(part) for part in scaled])[:-1])
-            series = [list(zip(scaled, parts, strict=True))]
-            self._inflation = colour.inflation(series, [self._order], basis.shape[1])
-        self._shift = basis.sum(axis=0) / math.sqrt(1 if self._order else resting) if resting else 0 * values[kept]
+        self._freedom = len(jacobian) - int(kept.sum()) - spent - unfitted
+        errors, modelled = (np.concatenate([getattr(it, name) for it in parts]) for name in ("errors", "modelled"))
+        squares = float(errors[unfitted:] @ errors[unfitted:])
+        self.noise = math.sqrt(squares / self._freedom) if self._freedom > 0 else math.nan
+        self._factor = self.noise * self._seen.T / values[kept] / self._sizes[:, None]
+        self.is_rounding = not self.noise > _ROUNDING * root_mean_square(modelled)
+        # The sandwich counts only the unknowns that it sees.
+        unit = self.noise * math.sqrt(self._freedom / (self._freedom + spent)) if self.noise > 0 else math.inf
+        bases = np.split(basis, np.cumsum([len(it.rows) for it in parts])[:-1])
+        series = [
+            Series(
+                0, k, it.rows, -it.errors / unit, own, it.modelled, (), np.ones(len(own)) if resting else None, resting
+            )
+            for k, (it, own) in enumerate(zip(parts, bases, strict=True))
+        ]
+        self.sandwich = Sandwich(series, basis.shape[1], examine=not self.is_rounding)
 
     def estimate(self, value: float, gradient: Array) -> Estimate:
         """A function of the unknowns, by first-order propagation."""
@@ -66,13 +81,11 @@ class Spread:
         if not np.linalg.norm(scaled - self._seen.T @ (self._seen @ scaled)) <= 1e-4 * np.linalg.norm(scaled):
             return Estimate(float(value), status=UNDETERMINED)
         weights = gradient @ self._factor
-        white = float(weights @ weights)
-        coloured = max(float(weights @ self._inflation @ weights), white)
-        corrected = math.sqrt(coloured + (weights @ self._shift) ** 2)
-        # Correlated residuals hold fewer independent values.
-        freedom = max(self._freedom * white / coloured, min(self._freedom, 3)) if coloured > 0 else self._freedom
+        white = math.hypot(*weights)
+        widening, freedom = self.sandwich.widening(weights / white, self._freedom) if white > 0 else (1.0, 1.0)
+        corrected = white * math.sqrt(widening)
         half = float(stdtrit(freedom, 0.975)) * corrected
-        return Estimate(float(value), math.sqrt(white), corrected, (float(value - half), float(value + half)))
+        return Estimate(float(value), white, corrected, (float(value - half), float(value + half)))
 
 
 def folded(equation: str) -> str:

@@ -31,6 +31,10 @@ def arx(
     horizon: Annotated[int, typer.Option(metavar="K", help="Score the prediction this many samples ahead.")] = 1,
     validate: options.Validate = None,
     split: options.Split = None,
+    initial_samples: options.InitialSamples = None,
+    instrument: Annotated[
+        str | None, typer.Option(metavar="NAME,...", help="The set point of a closed loop, as an instrument.")
+    ] = None,
     max_order: Annotated[int, typer.Option(metavar="N", help="The highest NA and NB that a search tries.")] = 5,
     max_delay: Annotated[int, typer.Option(metavar="N", help="The longest NK that a search tries.")] = 30,
     save_model: options.SaveModel = None,
@@ -43,9 +47,6 @@ def arx(
     plant = None if orders is None else _whole_numbers("--orders", orders)
     noise = None if noise_orders is None else _whole_numbers("--noise-orders", noise_orders)
     records, fresh = [reading.read(source) for source in data], [reading.read(source) for source in validate or ()]
-    if split is not None:
-        parts = [record.split(split) for record in records]
-        records, fresh = [first for first, _ in parts], [*(rest for _, rest in parts), *fresh]
     with progress("Fitting"):
         from symid.blackbox.polynomial import arx as polynomial
 
@@ -61,6 +62,9 @@ def arx(
             validate=fresh or None,
             max_order=max_order,
             max_delay=max_delay,
+            instrument=options.names(instrument) or (),
+            split=split,
+            initial_samples=options.initial_samples(initial_samples),
         )
     with Delivery() as delivery:
         delivery.result(result, json)

@@ -22,6 +22,7 @@ def compare(
     weights: options.Weights = "auto",
     validate: options.Validate = None,
     split: options.Split = None,
+    initial_samples: options.InitialSamples = None,
     plot: options.Plot = None,
     json: options.Json = False,
     searching: Searching,
@@ -34,11 +35,12 @@ def compare(
     if len(models) < 2:
         raise SymidError("give two or more models and then the data, as in: symid compare a.toml b.toml run.csv")
     loaded = [options.load_model(name) for name in models]
-    records, fresh = read_parts(reading, [name for name in files if name not in models] or files[-1:], validate, split)
+    records, fresh = read_parts(reading, [name for name in files if name not in models] or files[-1:], validate)
     with progress("Loading") as show:
         from symid.fitting import compare as comparison
 
         chosen = vars(searching) | vars(integration)
+        chosen |= {"split": split, "initial_samples": options.initial_samples(initial_samples)}
         result = comparison.compare(loaded, records, validate=fresh, weights=weights, progress=show, **chosen)
     with Delivery() as delivery:
         delivery.result(result, json)

@@ -10,11 +10,11 @@ import typer
 
 from symid.cli import options
 from symid.cli.delivery import Delivery
-from symid.cli.output import progress, warn
+from symid.cli.output import progress
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
 from symid.errors import SymidError, require_choice
-from symid.files import is_stream
+from symid.files import is_stream, write_atomically
 
 if TYPE_CHECKING:
     from symid.data.record import Data
@@ -41,6 +41,12 @@ class Outputs:
         list[str] | None,
         typer.Option(metavar="NAME", help="Add a profile-likelihood interval; 'all' for each. Repeatable."),
     ] = None
+    bootstrap: Annotated[
+        int | None, typer.Option(metavar="N", min=40, help="Add intervals from this many refits, such as 400.")
+    ] = None
+    states: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the filtered and smoothed states.")] = (
+        None
+    )
     details: Annotated[bool, typer.Option("--details", help="Add sensitivity, accuracy and residual tests.")] = False
     save: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the fit as JSON, to use as a MODEL.")] = None
     save_model: options.SaveModel = None
@@ -49,7 +55,7 @@ class Outputs:
     json: options.Json = False
 
     def check(self, sources: list[str | None]) -> None:
-        check_targets(sources, self.save, self.save_model, self.report, plot=self.plot)
+        check_targets(sources, self.save, self.save_model, self.report, self.states, plot=self.plot)
 
     def check_profiles(self, model: "Model", only: str | None = None, segments: int = 1) -> None:
         """Refuse a name that the fit will not estimate. A record's number, as in `x(0)[2]`, is judged afterwards."""
@@ -70,7 +76,7 @@ class Outputs:
         except KeyboardInterrupt as stop:
             if (result := getattr(stop, "result", None)) is not None:
                 with suppress(typer.Exit):
-                    replace(self, profile=None, details=False).deliver(result)
+                    replace(self, profile=None, bootstrap=None, details=False).deliver(result)
             raise
 
     def deliver(self, result: "Fit", **noise: Any) -> None:
@@ -86,6 +92,9 @@ class Outputs:
                 delivery.result(result, self.json, extras)
                 if not save_first:
                     self._save(result, delivery)
+            if self.states:
+                with delivery.attempt(self.states):
+                    write_atomically(self.states, _states_text(result))
             if self.plot:
                 from symid.report import fit_plots
 
@@ -108,7 +117,7 @@ class Outputs:
 
     def _analyse(self, result: "Fit", noise: dict[str, Any], delivery: Delivery, extras: dict[str, Any]) -> None:
         """Fills `extras` as it goes, so that Ctrl-C loses only the analysis in hand."""
-        with progress("Analysing the fit"):
+        with progress("Analysing the fit") as show:
             if result.names and (self.details or noise):
                 with delivery.attempt("the accuracy"):
                     extras["accuracy"] = result.accuracy(**noise)
@@ -120,6 +129,22 @@ class Outputs:
                 for name in result.names if "all" in self.profile else self.profile:
                     with delivery.attempt(f"--profile {name}"):
                         extras["profiles"][name] = result.profile(name)
+            if self.bootstrap:
+                with delivery.attempt("--bootstrap"):
+                    extras["bootstrap"] = result.bootstrap(self.bootstrap, seed=result._settings.seed, progress=show)
+
+
+def _states_text(result: "Fit") -> str:
+    import pandas as pd
+
+    from symid.report.tables import csv_text
+
+    tables = []
+    for number, both in enumerate(zip(result.states(smoothed=False), result.states(), strict=True), start=1):
+        parts = (it.set_index("t").add_prefix(kind) for it, kind in zip(both, ("filtered.", "smoothed."), strict=True))
+        tables.append(pd.concat([it.reset_index(drop=k > 0) for k, it in enumerate(parts)], axis=1))
+        tables[-1]["experiment"] = number
+    return csv_text(dict(pd.concat(tables).items()))
 
 
 def _noise_levels(model: "Model", noise: list[str] | None, quiet: "Data | None") -> dict[str, Any]:
@@ -133,19 +158,16 @@ def _noise_levels(model: "Model", noise: list[str] | None, quiet: "Data | None")
         from symid.data.experiment import as_experiment
 
         as_experiment(quiet, [], names, need_time=False)
-    elif levels and not all(it.name in levels or isinstance(it.noise, float) for it in model.outputs):
+    elif levels and not all(it.name in levels or it.name in model.stated_noise() for it in model.outputs):
         raise SymidError(f"give a noise level for every output: {', '.join(names)}")
     return ({"noise": levels} if levels else {}) | ({} if quiet is None else {"zero_input": quiet})
 
 
 def read_parts(
-    reading: Reading, sources: list[str], validate: list[str] | None, split: float | None
+    reading: Reading, sources: list[str], validate: list[str] | None
 ) -> tuple[list["Data"], list["Data"] | None]:
     """The records to fit to, and those to validate on."""
     records, fresh = ([reading.read(source) for source in group] for group in (sources, validate or []))
-    if split is not None:
-        halves = [record.split(split) for record in records]
-        records, fresh = [first for first, _ in halves], [*(second for _, second in halves), *fresh]
     return records, fresh or None
 
 
@@ -157,6 +179,7 @@ def fit(
     weights: options.Weights = "auto",
     validate: options.Validate = None,
     split: options.Split = None,
+    initial_samples: options.InitialSamples = None,
     only: options.Only = None,
     outputs: Outputs,
     noise: Annotated[
@@ -175,12 +198,9 @@ def fit(
     """Estimate a model's parameters from measured data, with error bars."""
     outputs.check([model, *data, *(validate or []), zero_input])
     loaded = options.load_model(model, settings)
-    records, fresh = read_parts(reading, data, validate, split)
-    if split is not None and loaded.states and not loaded.record_parameters:
-        warn(
-            "the validation part starts from the model's initial values; "
-            'unless the plant is back there, make them "unknown"'
-        )
+    records, fresh = read_parts(reading, data, validate)
+    if outputs.states and not (loaded.process_noise and weights == "auto"):
+        raise SymidError(f"{loaded.label}: --states needs [process_noise]; without it, `symid simulate` gives them")
     levels = _noise_levels(loaded, noise, reading.read(zero_input) if zero_input else None)
     outputs.check_profiles(loaded, only, segments)
     with outputs.keeping_best(), progress("Loading") as show:
@@ -191,6 +211,8 @@ def fit(
             records,
             weights=weights,
             validate=fresh,
+            split=split,
+            initial_samples=options.initial_samples(initial_samples),
             only=options.names(only),
             segments=segments,
             error_filter=error_filter,

@@ -111,3 +111,15 @@ Validate = Annotated[
 Split = Annotated[
     float | None, typer.Option(metavar="SHARE", help="Fit to this share of each record, and validate on the rest.")
 ]
+InitialSamples = Annotated[
+    str | None,
+    typer.Option(metavar="N|all", help="In validation, fit the initial state to the first N rows, and score the rest."),
+]
+
+
+def initial_samples(text: str | None) -> int | str | None:
+    if text is None or text == "all":
+        return text
+    if not (text.isascii() and text.isdigit() and len(text) < 10):
+        raise SymidError(f"--initial-samples {text}: give a number of rows, or all")
+    return int(text)

@@ -47,8 +47,10 @@ def emit(result: Result, as_json: bool, extras: Extras | None = None) -> None:
         print(text, flush=True)
     finally:
         # They also apply to the files, which are written even if nobody reads the text.
-        for warning in dict.fromkeys(warning for summary in summaries for warning in summary.warnings):
-            warn(warning)
+        verdict = summaries[0].verdict
+        doubts = [f"Doubt: {line}" for line in verdict.lines] if verdict and as_json else []
+        for remark in dict.fromkeys([*doubts, *(remark for summary in summaries for remark in summary.remarks())]):
+            say(wrapped(remark))
 
 
 @contextmanager

@@ -30,6 +30,7 @@ def step(
     input_before: Annotated[
         float | None, typer.Option(metavar="VALUE", help="The earlier input, if the record begins at the step.")
     ] = None,
+    drift: Annotated[bool, typer.Option("--drift", help="Fit a baseline that rises or falls steadily.")] = False,
     save_model: options.SaveModel = None,
     plot: options.Plot = None,
     json: options.Json = False,
@@ -43,7 +44,13 @@ def step(
         from symid.blackbox.step import step as step_test
 
         result = step_test.step(
-            record, method=method, structure=structure, reference=reference, controller=pid, input_before=input_before
+            record,
+            method=method,
+            structure=structure,
+            reference=reference,
+            controller=pid,
+            input_before=input_before,
+            drift=drift,
         )
     with Delivery() as delivery:
         delivery.result(result, json)

@@ -13,6 +13,7 @@ def validate(
     *,
     settings: options.Set = None,
     weights: options.Weights = "auto",
+    initial_samples: options.InitialSamples = None,
     plot: options.Plot = None,
     json: options.Json = False,
     integration: options.Integration,
@@ -24,7 +25,8 @@ def validate(
     with progress("Simulating"):
         from symid.fitting import validate as validation
 
-        result = validation.validate(loaded, records, weights=weights, **vars(integration))
+        rows = options.initial_samples(initial_samples)
+        result = validation.validate(loaded, records, weights=weights, initial_samples=rows, **vars(integration))
     with Delivery() as delivery:
         delivery.result(result, json, {"residual_tests": result.residual_tests()})
         if plot:

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
+import sympy as sp
 
-from symid.arrays import Array
+from symid.arrays import Array, noise_level
 from symid.compiler.dynamics.timeline import RecordArrays
 from symid.data.experiment import DataLike, Experiment, as_experiment, several
 from symid.errors import DataError
@@ -40,8 +41,9 @@ def experiment_for(model: Model, data: DataLike, need_outputs: bool = True, opti
             need_time=model.needs_time,
             need_outputs=need_outputs,
             dt=model.sample_time,
-            impulses=[signal.name for signal in model.inputs if signal.hold == "impulse"],
-            optional=optional,
+            # A column of errors may be blank where its output is, and a simulation can do without it.
+            impulses=[it.name for it in model.inputs if it.hold == "impulse" or it.name in model.noise_only],
+            optional=optional if need_outputs else [name for name in inputs if name in model.noise_only],
         )
     if model.kind == "discrete" and model.sample_time:
         intervals = np.diff(experiment.elapsed)
@@ -73,9 +75,10 @@ def fitted_record(model: Model, experiment: Experiment) -> FittedRecord | None:
     return model.fitted_records.get(signature(experiment)) if model.fitted_records else None
 
 
-def rows_at_rest(experiment: Experiment) -> int:
+def rows_at_rest(model: Model, experiment: Experiment) -> int:
     """How many rows come before the first change of an input; one if no input ever changes."""
-    changed = (experiment.inputs != experiment.inputs[0]).any(axis=1)
+    driving = np.array([signal.name not in model.noise_only for signal in model.inputs], bool)
+    changed = ((experiment.inputs != experiment.inputs[0]) & driving).any(axis=1)
     return max(int(np.argmax(changed)), 1)
 
 
@@ -86,7 +89,7 @@ def rest_level(model: Model, experiment: Experiment, signal: str) -> float:
         return float(experiment.inputs[0, inputs.index(signal)] if signal in inputs else experiment.time[0])
     column = experiment.outputs[:, outputs.index(signal)]
     measured = np.flatnonzero(np.isfinite(column))
-    resting = measured[: max(int(np.searchsorted(measured, rows_at_rest(experiment))), 1)]
+    resting = measured[: max(int(np.searchsorted(measured, rows_at_rest(model, experiment))), 1)]
     return float(column[resting].mean()) if len(resting) else 0.0
 
 
@@ -96,10 +99,12 @@ def knowns_of(model: Model, experiment: Experiment) -> Array:
 
 
 def suggested_value(model: Model, experiment: Experiment, name: str) -> float | None:
-    """What the data says about an unknown initial state or operating point, if it shows it directly."""
+    """What the data says about an unknown initial state, operating point or noise level, if it shows it directly."""
     if name.endswith("(rest)"):
         return rest_level(model, experiment, name.removesuffix("(rest)"))
     for column, output in zip(experiment.outputs.T, model.outputs, strict=True):
         if output.equation.is_Symbol and f"{output.equation.name}(0)" == name and np.isfinite(column).any():
             return float(column[np.isfinite(column)][0])
+        if output.noise == sp.Symbol(name) and (level := noise_level(column[np.isfinite(column)])):
+            return level
     return None

@@ -4,6 +4,7 @@ An integrator that takes too many steps hands over to the next. Step control bou
 their sum, so a result is verified against a finer run: `max |y - y finer| <= tolerance * max |y|` for each output.
 """
 
+import copy
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -36,6 +37,16 @@ _SECONDS_PER_ENTRY = {"rk4": 1e-8, "adaptive": 4e-8, "stiff": 2e-7}
 _TRIALS_FORGIVEN = 2
 
 
+class CellNoise(NamedTuple):
+    """Each cell's mean, given the cells before it, and its standard deviation; and the trace that they are cut from."""
+
+    centre: Array
+    centre_jacobian: Array
+    std: Array
+    std_jacobian: Array
+    whole: Any
+
+
 class Trace(NamedTuple):
     """Outputs are (samples, outputs), and the Jacobian (samples, outputs, unknowns).
 
@@ -50,6 +61,7 @@ class Trace(NamedTuple):
     replay: tuple[str, Array] | None = None
     # Outputs and Jacobian as the program gave them, if they need no mending.
     padded: tuple[jax.Array, ...] = ()
+    noise: CellNoise | None = None
 
 
 class Runner:
@@ -93,6 +105,14 @@ class Runner:
         """The cells that must be finite: those that were measured, or all in a record without measurements."""
         measured = np.isfinite(self.experiment.outputs)
         return measured if measured.any() else ~measured
+
+    def on(self, experiment: Experiment) -> "Runner":
+        """For other readings at the same times and inputs."""
+        other = copy.copy(self)
+        other.experiment = experiment
+        if np.array_equal(self.knowns, knowns_of(self.model, self.experiment)):
+            other.knowns = knowns_of(self.model, experiment)
+        return other
 
     def recipe(self, integrator: str | None = None, **changes: Any) -> Recipe:
         integrator = integrator or self.integrator

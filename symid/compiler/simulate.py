@@ -65,7 +65,11 @@ def simulate(
     """Simulate a model at its guesses, or a fit at its estimates. The data needs no output columns."""
     model = load(model)
     experiment = experiment_for(model, data, need_outputs=False)
-    values = require_values(model, guesses(model, experiment))
+    values = guesses(model, experiment)
+    # The noise has no part in a simulation.
+    values = require_values(
+        model, np.where([it.name in model.noise_only for it in model.unknowns], np.nan_to_num(values), values)
+    )
     fitted = fitted_record(model, experiment) if (tolerance, integrator) == (DEFAULT_TOLERANCE, "auto") else None
     warnings: list[str] = []
     if fitted:

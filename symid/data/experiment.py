@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -40,6 +40,18 @@ class Experiment:
 
     def __len__(self) -> int:
         return len(self.time)
+
+    def rows(self, first: int, stop: int) -> "Experiment":
+        if (first, stop) == (0, len(self)):
+            return self
+        parts = {name: getattr(self, name)[first:stop] for name in ("time", "inputs", "outputs")}
+        return replace(self, data=self.data._part(first, stop), **parts)
+
+    def blanked(self, first: int, stop: int | None = None) -> "Experiment":
+        """Without the outputs of these rows."""
+        outputs = self.outputs.copy()
+        outputs[first:stop] = np.nan
+        return replace(self, outputs=outputs)
 
     @cached_property
     def elapsed(self) -> Array:
@@ -81,7 +93,8 @@ def as_experiment(
 
     Without a time column, rows are `dt` apart. When time is not needed, its order is not checked, and rows count from 0
     if there is none that can be read. Outputs that are not needed, and not there or not readable, are NaN.
-    So are `optional` outputs that have no column. A blank cell of one of the `impulses` is zero.
+    So are `optional` outputs that have no column. A blank cell of one of the `impulses` is zero, as is all of an
+    `optional` one without a column.
     """
     data = source if isinstance(source, Data) else read_data(source)
     signals = [*inputs, *outputs]
@@ -93,12 +106,12 @@ def as_experiment(
     if need_time and data._options.dt is None and TIME in matches.rivals:
         needed.insert(0, TIME)
     absent = [name for name in optional if name not in matches.found and name not in matches.rivals]
-    if need_outputs and len(absent) < len(outputs):
+    if not need_outputs or not set(outputs) <= set(absent):
         needed = [name for name in needed if name not in absent]
     naming.require(data.label, data._columns, matches, needed, ". ".join(data.notes))
 
     notes = list(data.notes)
-    if need_outputs and absent:
+    if need_outputs and (absent := [name for name in absent if name in outputs]):
         notes.append(
             f"{data.label}: there is no column for {listed(map(repr, absent))}, so it is taken as not measured"
         )
@@ -115,7 +128,7 @@ def as_experiment(
     input_values = np.empty((len(data), len(inputs)))
     for index, name in enumerate(inputs):
         if name in impulses:
-            input_values[:, index] = np.nan_to_num(data._values(found[name]))
+            input_values[:, index] = np.nan_to_num(data._values(found[name])) if name in found else 0.0
         else:
             input_values[:, index] = _input(data, name, found[name], time, notes)
     output_values = np.full((len(data), len(outputs)), np.nan)

@@ -97,7 +97,7 @@ def design_signal(
     `options` go to `symid.sweep`.
     """
     require_choice("criterion", criterion, CRITERIA)
-    loaded, chosen = load(model), CRITERIA[criterion]
+    loaded, chosen = load(model).for_planning(), CRITERIA[criterion]
     robust = robust or ("mean" if uncertain else None)
     if robust:
         require_choice("robust", robust, ("mean", "worst"))

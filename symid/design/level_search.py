@@ -22,6 +22,7 @@ from symid.design.criteria import CRITERIA, measures_of
 from symid.design.limits import Limits
 from symid.errors import ModelError
 from symid.spec.model import Model
+from symid.sweeps.operating_point import reduced, resting_outputs, shifts
 from symid.sweeps.plan import measure_table
 from symid.sweeps.sweep import record_for
 
@@ -72,10 +73,7 @@ class LevelSearch:
                     max(self.steps_per_row, trace.status.steps / len(self.t)),
                 )
                 if (excess := self.limits.excess(trace.outputs).max()) == 0:
-                    grams = np.einsum("nop,noq->opq", trace.jacobian, trace.jacobian)
-                    table = measure_table(
-                        self.model, grams[None], np.sum(trace.outputs**2, axis=0)[None], self.values[None], self.noise
-                    )
+                    table = measure_table(runner, trace, self.values, self.noise)
                     measures = {name: float(column[0]) for name, column in measures_of(table).items()}
                     found.append(
                         Candidate(
@@ -154,10 +152,11 @@ class LevelSearch:
             (outputs, gradients), _ = run(jnp.asarray(values), jnp.asarray(runner.knowns), own, runner.controls())
             normed = self.noise is None or self.criterion not in "DAE"
             scales = jnp.sqrt(jnp.sum(outputs**2, axis=0) * outputs.shape[1]) + 1e-150 if normed else self.noise
-            gradients = (gradients * sizes / jnp.asarray(scales)[:, None]).reshape(-1, len(values))
-            return _badness(gradients.T @ gradients, self.criterion) + _PENALTY * jnp.mean(
-                self.limits.excess(outputs, jnp) ** 2
-            )
+            gradients = gradients * sizes / jnp.asarray(scales)[:, None]
+            information = jnp.einsum("nop,noq->pq", gradients, gradients)
+            if not normed and resting_outputs(self.model).any():
+                information = reduced(information, shifts(self.model, gradients.sum(axis=0), own.inputs, jnp), jnp)
+            return _badness(information, self.criterion) + _PENALTY * jnp.mean(self.limits.excess(outputs, jnp) ** 2)
 
         return loss
 

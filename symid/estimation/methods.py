@@ -12,8 +12,9 @@ from symid.arrays import Array
 from symid.compiler.compile import Compiled
 from symid.compiler.runner import Runner
 from symid.errors import SymidError, require_choice
-from symid.estimation.objective import Objective, Point
+from symid.estimation.objective import Objective
 from symid.estimation.optimiser import Descent, Problem, Stop, minimise
+from symid.estimation.point import Point
 from symid.estimation.squares import Triangle
 
 METHODS = ("lm", "gauss-newton", "newton", "adam", "lbfgs")
@@ -39,7 +40,9 @@ class _Newton:
     def __init__(self, objective: Objective) -> None:
         runners = [responder for responder in objective.responders if isinstance(responder, Runner)]
         if not runners or objective.weighting.loss != "squares":
-            raise SymidError("the method 'newton' needs data in time and the loss 'squares'; 'lm' has no such limit")
+            raise SymidError(
+                "the method 'newton' needs data in time, the loss 'squares' and no noise model; 'lm' does not"
+            )
         self.second_derivatives = [Compiled(runner)._traceable[2] for runner in runners]
 
     def __call__(self, point: Point) -> Triangle:
@@ -67,7 +70,7 @@ def _by_gradient(problem: Problem[Point], start: Point, method: Any, most_iterat
     import optax
 
     norms = np.where(start.triangle.norms > 0, start.triangle.norms, 1.0)
-    units = np.where(start.x != 0, np.abs(start.x), np.sqrt(start.cost) / norms)
+    units = np.where(start.x != 0, np.abs(start.x), np.sqrt(start.squares) / norms)
     positive = (problem.lower >= 0) & (start.x > 0)
     with np.errstate(all="ignore"):
         low, high = (
@@ -83,7 +86,7 @@ def _by_gradient(problem: Problem[Point], start: Point, method: Any, most_iterat
             return np.array(np.inf), np.zeros(len(x))
         best = min(best, point, key=lambda it: it.cost)
         slope = 2 * point.triangle.gradient * np.where(positive, x, units) * (inside == z)
-        return np.array(point.cost / start.cost), slope / start.cost
+        return np.array(point.cost / start.squares), slope / start.squares
 
     @jax.custom_jvp
     def cost(z: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ The cost is the sum of `r^2`, or of a robust loss of `r`.
 """
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
@@ -17,13 +17,15 @@ import numpy as np
 from symid.arrays import Array, root_mean_square
 from symid.compiler.runner import Trace
 from symid.data.experiment import Experiment
-from symid.errors import DataError
+from symid.errors import DataError, SymidError
+from symid.estimation import likelihood
 from symid.estimation.layout import Layout
 from symid.estimation.optimiser import Problem
-from symid.estimation.squares import ResidualBlock, Triangle, triangle_of
-from symid.estimation.weighting import Weighting
+from symid.estimation.point import Point
+from symid.estimation.weighting import MODELLED, Weighting
 from symid.spec.language.functions import Branching, Lookup, Where
 from symid.spec.model import Model
+from symid.spec.parts import Sensor
 
 # As a share of an output's peak.
 _NEXT_TO_ZERO = 1e-3
@@ -45,6 +47,8 @@ class Responder(Protocol):
 
     @property
     def is_exact(self) -> bool: ...
+
+    def on(self, experiment: Experiment) -> "Responder": ...
 
     def run(self, values: Array, *, count: int | None = None, trial: bool = False) -> Trace: ...
 
@@ -92,7 +96,16 @@ class Objective:
         self.measured = [np.isfinite(experiment.outputs) for experiment in self.experiments]
         self.counts = np.sum([mask.sum(axis=0) for mask in self.measured], axis=0)
         everything = np.concatenate([experiment.outputs for experiment in self.experiments])
-        self.weighting = Weighting.first(model.outputs, everything, weights, loss)
+        self.weighting = Weighting.first(model.outputs, everything, weights, loss, bool(model.process_noise))
+        self.modelled = self.weighting.groups == MODELLED
+        self.is_likelihood = bool(self.modelled.any())
+        self.is_prediction = self.is_likelihood and bool(model.process_noise)
+        self.sensors = [it.sensor if self.is_likelihood else Sensor() for it in model.outputs]
+        if loss != "squares" and any(sensor.is_limited for sensor in self.sensors):
+            raise SymidError(f"{model.label}: a sensor with min, max or resolution needs the loss 'squares'")
+        self.intervals = [
+            likelihood.Intervals.of(it.outputs, self.sensors) for it in self.experiments if self.is_likelihood
+        ]
         self.has_logarithms = bool(self.weighting.logarithmic.any())
         self.peaks = np.array([np.nanmax(np.abs(column), initial=0.0) for column in everything.T])
         self.targets = [
@@ -108,9 +121,9 @@ class Objective:
         if self.has_logarithms and len(bad := np.argwhere((experiment.outputs <= 0) & self.weighting.logarithmic)):
             name = self.model.outputs[bad[0, 1]].name
             raise DataError(f"{experiment.data.place(bad[0, 0])}: '{name}' has log noise, so it must be above zero")
-        return self._transformed(experiment.outputs)
+        return self.transformed(experiment.outputs)
 
-    def _transformed(self, outputs: Array) -> Array:
+    def transformed(self, outputs: Array) -> Array:
         if not self.has_logarithms:
             return outputs
         logarithmic = self.weighting.logarithmic
@@ -126,7 +139,7 @@ class Objective:
                 sizes = np.where(sizes >= np.minimum(floors, self._smallest), sizes, floors)
                 weights /= np.where(proportional, sizes + 1e-300, 1.0)
         # One weight for each output lets the Jacobian be used as it is, without a weighted copy.
-        special = proportional.any() or self.has_logarithms or self.error_filter
+        special = proportional.any() or self.has_logarithms or self.error_filter or self.is_likelihood
         self.is_plain = [not special and bool(mask.all()) for mask in self.measured]
 
     @property
@@ -140,7 +153,9 @@ class Objective:
 
     @property
     def depends_on_noise(self) -> bool:
-        return not self.weighting.is_uniform or bool(self.priors and self.weighting.groups[0] >= 0)
+        return (not self.weighting.is_uniform and not self.modelled.all()) or bool(
+            self.priors and self.weighting.groups[0] >= 0
+        )
 
     @cached_property
     def has_corners(self) -> bool:
@@ -207,87 +222,3 @@ class Objective:
         if weighting.is_uniform and not self.priors:
             moved.triangle = point.triangle.times(self.weighting.noise[0] / weighting.noise[0])
         return moved
-
-
-class Point:
-    """The objective at one vector of unknowns.
-
-    `residuals[k]` is (samples, outputs), and 0 where nothing was measured.
-    """
-
-    def __init__(self, objective: Objective, x: Array, traces: Sequence[Trace]) -> None:
-        self.objective, self.x, self.traces = objective, x, traces
-        with np.errstate(all="ignore"):
-            self.residuals = [self._residual(k) for k in range(len(traces))]
-            self.prior_residuals = np.array([(x[i] - prior.mean) / prior.std for i, prior in objective.priors])
-            self.cost = sum(map(objective.weighting.cost, self.residuals)) + float(
-                self.prior_residuals @ self.prior_residuals
-            )
-
-    def _residual(self, k: int) -> Array:
-        objective, outputs = self.objective, self.traces[k].outputs
-        errors = objective._transformed(outputs) - objective.targets[k][: len(outputs)]
-        if not objective.is_plain[k]:
-            errors = np.where(objective.measured[k][: len(outputs)], errors, 0.0)
-        return self.weighted(k, errors, of_outputs=False)
-
-    def weighted(self, k: int, array: Array, of_outputs: bool = True) -> Array:
-        """Changes of record `k`'s outputs, with any further axes, as changes of its residuals."""
-        objective, count = self.objective, len(array)
-        weights = objective.weights[k][:count]
-        if objective.has_logarithms and of_outputs:
-            weights = weights / np.where(objective.weighting.logarithmic & (weights > 0), self.traces[k].outputs, 1.0)
-        array = array * weights.reshape(*weights.shape, *[1] * (array.ndim - 2))
-        return objective.error_filter(array) if objective.error_filter else array
-
-    def blocks(self, robust: bool = True) -> Iterator[ResidualBlock]:
-        objective = self.objective
-        robust = robust and objective.weighting.loss != "squares"
-        for k, (residual, columns) in enumerate(zip(self.residuals, objective.layout.columns, strict=True)):
-            jacobian = self.traces[k].jacobian
-            if objective.is_plain[k] and not robust:
-                if len(set(weights := objective.weights[k][0].tolist())) == 1:
-                    yield residual.ravel(), jacobian.reshape(residual.size, -1), columns, weights[0]
-                    continue
-                yield from ((residual[:, o], jacobian[:, o], columns, w) for o, w in enumerate(weights))
-                continue
-            jacobian = self.weighted(k, jacobian)
-            if robust:
-                root = np.sqrt(objective.weighting.trust(residual))
-                residual, jacobian = residual * root, jacobian * root[..., None]
-            yield residual.ravel(), jacobian.reshape(residual.size, -1), columns, 1.0
-        if objective.priors:
-            columns = np.array([i for i, _ in objective.priors])
-            yield self.prior_residuals, np.diag([1 / prior.std for _, prior in objective.priors]), columns, 1.0
-
-    @cached_property
-    def triangle(self) -> Triangle:
-        return triangle_of(self.blocks, len(self.x))
-
-    def residuals_by_output(self) -> list[Array]:
-        pairs = list(zip(self.residuals, self.objective.measured, strict=True))
-        return [np.concatenate([r[:, o][mask[:, o]] for r, mask in pairs]) for o in range(len(self.objective.counts))]
-
-    def errors_by_output(self) -> list[tuple[Array, Array]]:
-        """Each output's measured values and their errors, in its own unit."""
-        measured = np.concatenate([experiment.outputs for experiment in self.objective.experiments])
-        errors = np.concatenate([trace.outputs for trace in self.traces]) - measured
-        return [(y[rows], e[rows]) for y, e, rows in zip(measured.T, errors.T, np.isfinite(measured).T, strict=True)]
-
-    def rmse_in_words(self) -> str:
-        return ", ".join(f"{root_mean_square(errors):.5g}" for _, errors in self.errors_by_output()[:4])
-
-    def leverages(self) -> Array:
-        """How many of the unknowns each output has spent its data on."""
-        objective, norms = self.objective, np.where(self.triangle.norms > 0, self.triangle.norms, 1.0)
-        if len(set(objective.weighting.groups)) == 1 and not objective.priors:
-            return len(self.x) * objective.counts / objective.counts.sum()
-        root = np.linalg.pinv(self.triangle.factor / norms, 1e-8) / norms[:, None]
-        total = np.zeros(len(objective.counts))
-        for k, columns in enumerate(objective.layout.columns):
-            jacobian, plain = self.traces[k].jacobian, objective.is_plain[k]
-            jacobian = jacobian if plain else self.weighted(k, jacobian)
-            for o in range(len(total)):
-                projected = jacobian[:, o] @ (root[columns] * (objective.weights[k][0, o] if plain else 1.0))
-                total[o] += np.vdot(projected, projected)
-        return total

@@ -66,7 +66,7 @@ class Problem(Generic[E]):
         return replace(self, lower=np.where(held, x, self.lower), upper=np.where(held, x, self.upper))
 
     def variance(self, point: Evaluation) -> float:
-        return point.cost / max(self.freedom, 1.0)
+        return point.squares / max(self.freedom, 1.0)
 
     def full_step(self, point: Evaluation) -> Array:
         units = _reciprocal(point.triangle.norms)
@@ -141,7 +141,7 @@ class _Stepper(Generic[E]):
         # Bounds on which the model could not be simulated, such as a time constant of zero.
         self.unreachable = np.zeros(len(point.x), bool)
         self.pushes = np.zeros(len(point.x), int)
-        self.first_cost = point.cost
+        self.first_squares = point.squares
 
     def _multiplied(self, x: Array) -> Array:
         return x != 0 if self.logarithmic else self.relative & (self.problem.lower >= 0) & (x > 0)
@@ -149,14 +149,14 @@ class _Stepper(Generic[E]):
     def is_heading_for_zero(self, point: E, full: Array) -> bool:
         """Whether an unknown with little effect left keeps being sent to a bound that multiplying never reaches."""
         x = point.x
-        weak = np.abs(x) * point.triangle.norms < 0.03 * np.sqrt(point.cost)
+        weak = np.abs(x) * point.triangle.norms < 0.03 * np.sqrt(point.squares)
         sent = self._multiplied(x) & (1 + full / x <= 1e-9) & weak
         self.pushes = np.where(sent, self.pushes + 1, 0)
         return bool((self.pushes > 4).any())
 
     def _units(self, point: E) -> Array:
         self.norms = np.maximum(point.triangle.norms, 0.5 * self.norms)
-        by_effect = np.sqrt(self.first_cost) * _reciprocal(self.norms)
+        by_effect = np.sqrt(self.first_squares) * _reciprocal(self.norms)
         if not self.relative:
             return by_effect
         # An unknown that passes through zero keeps some of the size it had.
@@ -251,6 +251,10 @@ class Residuals:
     cost: float
     residual: Array
     jacobian: Array
+
+    @property
+    def squares(self) -> float:
+        return self.cost
 
     @cached_property
     def triangle(self) -> Triangle:

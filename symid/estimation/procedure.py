@@ -6,6 +6,7 @@ The weights depend on the residuals and the residuals on the weights, so the two
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from symid.arrays import Array
 from symid.compiler.compile import guesses as guesses_for
 from symid.compiler.failure import failure
+from symid.compiler.noisy import NoisyRunner, require_process_noise_above_zero
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import own_settings
 from symid.compiler.simulate import accuracy_warnings
@@ -20,8 +22,9 @@ from symid.data.experiment import Experiment
 from symid.errors import DataError, SimulationError, SymidError, listed, require_choice
 from symid.estimation.layout import Layout
 from symid.estimation.methods import check_method, descend
-from symid.estimation.objective import Filter, Objective, Point
+from symid.estimation.objective import Filter, Objective
 from symid.estimation.optimiser import Descent, Stop, minimise
+from symid.estimation.point import Point
 from symid.estimation.quality import is_poor, unexplained
 from symid.estimation.search import Search, Starts
 from symid.estimation.segments import cut_into_segments, most_segments
@@ -73,15 +76,21 @@ def time_objective(
     model: Model, experiments: Sequence[Experiment], settings: Settings, error_filter: Filter | None = None
 ) -> tuple[Objective, Array]:
     """The objective of a fit in time, and the guesses, which are NaN where there is none."""
-    integrator, tolerance = settings.integrator, settings.tolerance
+    is_noisy = model.has_noise_model and settings.weights == "auto"
+    if is_noisy and (error_filter or (model.process_noise and settings.segments != 1)):
+        option = "a filter on the errors" if error_filter else "--segments"
+        raise SymidError(f"{model.label}: the model describes its own noise, which takes the place of {option}")
+    runner_for = partial(
+        NoisyRunner if is_noisy else Runner, integrator=settings.integrator, tolerance=settings.tolerance
+    )
+    runners: list[Any]
     if settings.segments != 1:
-        model, runners, layout, guesses = cut_into_segments(
-            model, experiments, settings.segments, integrator, tolerance
-        )
+        model, runners, layout, guesses = cut_into_segments(model, experiments, settings.segments, runner_for)
     else:
-        runners = [Runner(model, it, integrator=integrator, tolerance=tolerance) for it in experiments]
+        runners = [runner_for(model, it) for it in experiments]
         layout = Layout(model, range(len(experiments)))
         guesses = layout.gather([guesses_for(model, experiment) for experiment in experiments])
+        require_process_noise_above_zero(model, guesses[layout.columns[0]])
     return Objective(model, runners, layout, settings.weights, settings.loss, error_filter), guesses
 
 
@@ -219,6 +228,8 @@ class _Shooting:
 
 def failure_at(objective: Objective, x: Array, occasion: str) -> SimulationError:
     for responder, columns in zip(objective.responders, objective.layout.columns, strict=True):
+        if isinstance(responder, NoisyRunner) and not responder.run(x[columns]).ok:
+            return responder.failure(x[columns], occasion)
         if isinstance(responder, Runner) and not (trace := responder.run(x[columns])).ok:
             return failure(responder, x[columns], trace, occasion)
     cause = "an output with log noise is not above zero" if objective.has_logarithms else "its response is too large"

@@ -7,8 +7,9 @@ autocorrelations is beyond `3 / sqrt(samples)`.
 import numpy as np
 
 from symid.arrays import Array, root_mean_square
-from symid.estimation.objective import Point
 from symid.estimation.optimiser import Descent, Stop
+from symid.estimation.point import Point
+from symid.estimation.weighting import STATED
 
 
 def has_pattern(residual: Array, significance: float = 3.0) -> bool:
@@ -34,7 +35,7 @@ def unexplained(point: Point) -> float:
             continue
         # Outliers are what a robust loss is meant to leave unexplained.
         error = root_mean_square(errors) if weighting.loss == "squares" else 1.48 * float(np.median(np.abs(errors)))
-        if weighting.groups[o] < 0 and error < 1.5 * weighting.noise[o]:
+        if weighting.groups[o] == STATED and error < 1.5 * weighting.noise[o]:
             shares[bool(spread < 2 * weighting.noise[o])].append(0.0)
             continue
         simulated = column + errors

@@ -12,8 +12,9 @@ from itertools import count
 import numpy as np
 
 from symid.arrays import Array
-from symid.estimation.objective import Objective, Point
+from symid.estimation.objective import Objective
 from symid.estimation.optimiser import Descent, Stop, minimise
+from symid.estimation.point import Point
 from symid.estimation.quality import is_convincing, is_poor
 from symid.estimation.starts import RandomStarts
 
@@ -92,7 +93,7 @@ class Search:
         while share < 0.75:
             if (point := objective.evaluate(x, share)) is not None:
                 # Unknowns that the beginning hardly shows would be sent anywhere by its noise.
-                weak = (np.abs(x) * point.triangle.norms < 0.1 * np.sqrt(point.cost)) & (x != 0) & ~self._states
+                weak = (np.abs(x) * point.triangle.norms < 0.1 * np.sqrt(point.squares)) & (x != 0) & ~self._states
                 problem = replace(objective.problem(share).holding(weak, x), closeness=1.0)
                 x = minimise(problem, point, most_iterations=8).point.x
             share *= 1.6
@@ -115,7 +116,9 @@ class Search:
                 break
             before = self.best
             self.descend(x, horizon)
-            if self.best is not None and (before is None or self.best.point.cost < 0.99 * before.point.cost):
+            if self.best is not None and (
+                before is None or before.point.cost - self.best.point.cost > 0.01 * before.point.squares
+            ):
                 self._search_delays()
 
     def _is_settled(self, spent: float) -> bool:
@@ -202,7 +205,7 @@ class Search:
 
     def _revived(self, point: Point) -> Array:
         """The point, with the guess back in place of each unknown that has lost its effect."""
-        lost = np.abs(point.x) * point.triangle.norms < 0.01 * np.sqrt(point.cost)
+        lost = np.abs(point.x) * point.triangle.norms < 0.01 * np.sqrt(point.squares)
         return np.where(lost, self.start, point.x)
 
     def _likeliest(self, decades: float, flips: float, tries: int) -> Array:
@@ -250,7 +253,7 @@ class Search:
     def outcome(self) -> Starts:
         assert self.best is not None
         best, variance = self.best.point, self.problem.variance(self.best.point)
-        near = max(variance, 1e-3 * best.cost) if self.best.stop is Stop.CORNER else 0.1 * variance
+        near = max(variance, 1e-3 * best.squares) if self.best.stop is Stop.CORNER else 0.1 * variance
         agreeing = [(x, cost) for x, cost in self.ends if cost <= best.cost + near + self.problem.noise]
         rivals = [
             x

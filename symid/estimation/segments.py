@@ -4,15 +4,15 @@ An error grows as `exp(rate * t)` in an unstable or chaotic plant. Restarting at
 among the unknowns, keeps `t` short.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 
 from symid.arrays import Array
 from symid.compiler.records import knowns_of, suggested_value
-from symid.compiler.runner import Runner
 from symid.data.experiment import Experiment
 from symid.errors import SymidError
 from symid.estimation.layout import Layout
@@ -20,6 +20,7 @@ from symid.spec.model import Model
 from symid.spec.parts import Parameter
 
 MOST_SEGMENTS = 200
+R = TypeVar("R")
 
 
 def most_segments(model: Model, experiments: Sequence[Experiment]) -> int:
@@ -30,8 +31,8 @@ def most_segments(model: Model, experiments: Sequence[Experiment]) -> int:
 
 
 def cut_into_segments(
-    model: Model, experiments: Sequence[Experiment], count: int, integrator: str, tolerance: float
-) -> tuple[Model, list[Runner], Layout, Array]:
+    model: Model, experiments: Sequence[Experiment], count: int, runner_for: Callable[..., R]
+) -> tuple[Model, list[R], Layout, Array]:
     """The model with every initial state unknown, a runner for each segment, their layout, and the guesses."""
     if not 1 <= count <= (most := most_segments(model, experiments)):
         raise SymidError(
@@ -53,9 +54,7 @@ def cut_into_segments(
             part = replace(
                 whole, time=whole.time[first:last], inputs=whole.inputs[first:last], outputs=whole.outputs[first:last]
             )
-            runners.append(
-                Runner(free, part, integrator=integrator, tolerance=tolerance, knowns=knowns_of(free, whole))
-            )
+            runners.append(runner_for(free, part, knowns=knowns_of(free, whole)))
             origins.append(number)
             shown = {
                 it.name: suggested_value(free, part if it in starts else whole, it.name)

@@ -53,13 +53,16 @@ class Triangle:
 
 
 class Evaluation(Protocol):
-    """What an optimiser needs to know at a point. `cost` is the sum of squares."""
+    """What an optimiser needs to know at a point. `cost` is `squares`, and in a likelihood its other terms."""
 
     @property
     def x(self) -> Array: ...
 
     @property
     def cost(self) -> float: ...
+
+    @property
+    def squares(self) -> float: ...
 
     @property
     def triangle(self) -> Triangle: ...

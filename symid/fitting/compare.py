@@ -17,6 +17,8 @@ from symid.spec.loading import ModelLike, load
 if TYPE_CHECKING:
     import pandas as pd
 
+_LIKELIHOOD = "validation likelihood"
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Ranking(Result):
@@ -37,10 +39,13 @@ class Ranking(Result):
                 "unknowns": len(it.names),
                 "sse": it.sse,
                 "fit_percent": float(np.mean([score.fit_percent for score in it.outputs.values()])),
+                "log_likelihood": it.log_likelihood,
                 "aic": it.aic,
                 "bic": it.bic,
                 "validation_fit_percent": _validation_fit(it),
+                "validation_log_likelihood": it.validation.log_likelihood if it.validation else math.nan,
                 "converged": it.converged,
+                "doubts": list(it.doubts),
             }
             for name, it in self.fits.items()
         ]
@@ -66,12 +71,24 @@ class Ranking(Result):
                 *(row[key] for key in ("model", "unknowns", "sse")),
                 *(rounded(x, 4) for x in (row["fit_percent"], row["aic"] - least["aic"], row["bic"] - least["bic"])),
                 rounded(row["validation_fit_percent"], 4),
-                "" if row["converged"] else "not converged",
+                rounded(row["validation_log_likelihood"], 5) if self.criterion == _LIKELIHOOD else None,
+                ", ".join(row["doubts"]).replace("_", " "),
             )
             for row in rows
         ]
-        header = ("Model", "Unknowns", "SSE", "Fit %", "AIC above least", "BIC above least", "Validation fit %", "Note")
+        header: tuple[str, ...] = (
+            "Model",
+            "Unknowns",
+            "SSE",
+            "Fit %",
+            "AIC above least",
+            "BIC above least",
+            "Validation fit %",
+        )
+        header += ("Its log-likelihood", "Doubts")
         basis = "Scores are of free simulation. Unknown initial states are estimated, for validation too."
+        if predicted := [name for name, it in self.fits.items() if it._objective.is_prediction]:
+            basis += f" Those of {listed(predicted)} are of prediction one row ahead, which is easier."
         return Summary(f"Models ranked by {self.criterion}", [Table(header, cells), basis], self.warnings)
 
 
@@ -88,7 +105,10 @@ def compare(
     validate: DataLike | Sequence[DataLike] | None = None,
     **options: Any,
 ) -> Ranking:
-    """Rank by the fit on `validate` if it is given, and otherwise by BIC. `options` are those of `symid.fit`."""
+    """Rank by BIC, or with `validate` or `split` by the score on fresh data. `options` are those of `symid.fit`.
+
+    That score is the likelihood under a robust loss or a model of the noise, and otherwise the fit percentage.
+    """
     loaded = [load(model) for model in models]
     if len(loaded) < 2:
         raise SymidError("give two or more models to compare")
@@ -107,13 +127,28 @@ def compare(
             warnings.append(f"{name} is left out: {error}")
     if not fits:
         raise SimulationError(warnings[0])
-    order = sorted(fits, key=lambda name: (-np.nan_to_num(_validation_fit(fits[name])), fits[name].bic))
-    if validate is None and fits[order[0]]._uncertainty.is_coloured:
+    validations = {name: it.validation for name, it in fits.items() if it.validation}
+    # All must be scored on the same rows.
+    rows = max((it.initial_samples for it in validations.values()), default=0)
+    for name, validation in validations.items():
+        if validation.initial_samples != rows and (again := fits[name]._validate):
+            fits[name].validation = again(rows)
+    criterion = "BIC" if not validations else "validation fit"
+    if validations and (options.get("loss", "squares") != "squares" or any(it.has_noise_model for it in loaded)):
+        criterion = _LIKELIHOOD
+
+    def merit(result: Fit) -> float:
+        if result.validation and criterion == _LIKELIHOOD:
+            return result.validation.log_likelihood
+        return float(np.nan_to_num(_validation_fit(result)))
+
+    order = sorted(fits, key=lambda name: (-merit(fits[name]), fits[name].bic))
+    if not validations and fits[order[0]]._uncertainty.is_coloured:
         warnings.append(
             "the residuals are correlated, so AIC and BIC favour large models too much; rank with --validate"
         )
     if failed := [name for name in order if not fits[name].converged]:
         warnings.append(f"{listed(failed)} did not converge")
-    return Ranking(
-        {name: fits[name] for name in order}, "BIC" if validate is None else "validation fit", tuple(warnings)
-    )
+    if doubts := [code for code in fits[order[0]].doubts if code != "not_converged"]:
+        warnings.append(f"even the best model is in doubt ({listed(doubts)}); `symid fit` gives the evidence")
+    return Ranking({name: fits[name] for name in order}, criterion, tuple(warnings))

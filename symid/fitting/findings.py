@@ -7,12 +7,15 @@ import numpy as np
 from symid.analysis.uncertainty import Uncertainty
 from symid.compiler.records import rows_at_rest
 from symid.errors import listed
-from symid.estimation.objective import Point
 from symid.estimation.optimiser import Stop
+from symid.estimation.point import Point
 from symid.estimation.procedure import Solution
 from symid.estimation.quality import is_poor
 from symid.estimation.starts import exchangeable
+from symid.fitting.validate import Validation
 from symid.results.estimates import AT_BOUND, UNDETERMINED, Estimate
+from symid.results.scores import Score
+from symid.results.verdict import Finding
 
 
 def _are(names: list[str]) -> str:
@@ -21,62 +24,117 @@ def _are(names: list[str]) -> str:
 
 def about_estimates(
     estimates: Mapping[str, Estimate], combinations: list[str], uncertainty: Uncertainty
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     if names := [name for name, it in estimates.items() if it.status == UNDETERMINED]:
         remedy = f"Only {_are(combinations)} determined" if combinations else "Other values fit just as well"
-        yield f"{_are(names)} undetermined by this data. {remedy}; `symid check` says whether any data could tell"
+        yield Finding(
+            f"{_are(names)} undetermined by this data. {remedy}; `symid check` says whether any data could tell"
+        )
     if names := [name for name, it in estimates.items() if it.status == AT_BOUND]:
-        yield f"{_are(names)} at a bound, where a symmetric interval means nothing; --profile gives a one-sided one"
-    layout = uncertainty.point.objective.layout
+        yield Finding(
+            f"{_are(names)} at a bound, where a symmetric interval means nothing; --profile gives a one-sided one"
+        )
+    objective = uncertainty.point.objective
+    layout = objective.layout
     positive = {name for name, low in zip(layout.names, layout.lower, strict=True) if low >= 0}
     if names := [name for name, it in estimates.items() if name in positive and it.interval[0] < 0]:
-        yield f"{_are(names)} poorly determined: the interval reaches below zero. --profile gives a better one"
-    if uncertainty.is_coloured:
-        with np.errstate(all="ignore"):
-            widening = max(
-                (np.divide(it.stderr_corrected, it.stderr) for it in estimates.values() if not it.status), default=1.0
-            )
-        if widening > 1.2:
-            yield (
-                f"the residuals are correlated (neighbours by {uncertainty.lag_one():.2f}), "
-                "so the standard errors are up to "
-                f"{widening:.2g} times too small. The 95 % intervals allow for that"
-            )
+        # A delay or a noise level near zero is no sign of a curved problem.
+        harmless = {
+            *objective.model.noise_only,
+            *(it for it, own in zip(layout.names, layout.delays, strict=True) if own),
+        }
+        yield Finding(
+            f"{_are(names)} poorly determined: the interval reaches below zero. --profile gives a better one",
+            "skewed" * bool(set(names) - harmless),
+            "So does --bootstrap",
+        )
     if uncertainty.misfit > 1:
-        yield f"the residuals are {uncertainty.misfit:.3g} times the stated noise; the error bars are widened to match"
+        yield Finding(
+            f"the residuals are {uncertainty.misfit:.3g} times the stated noise; the error bars are widened to match"
+        )
     if uncertainty.freedom <= 0:
-        yield "there are no more measured values than unknowns, so nothing is left to judge the fit by"
+        yield Finding(
+            "there are no more measured values than unknowns, so nothing is left to judge the fit by",
+            "too_few_samples",
+            "Measure more, or fix a parameter",
+        )
 
 
-def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iterator[str]:
+def about_noise(estimates: Mapping[str, Estimate], uncertainty: Uncertainty) -> Iterator[str]:
+    """Why the intervals are wider than the textbook's."""
+    sandwich = uncertainty.sandwich
+    with np.errstate(all="ignore"):
+        ratios = [np.divide(it.stderr_corrected, it.stderr) for it in estimates.values() if not it.status]
+    if sandwich.has_pattern and (widening := max(ratios, default=1.0)) > 1.2:
+        near = sandwich.lag_one()
+        patterns = {
+            f"are correlated ({f'neighbours by {near:.2f}' if abs(near) > 0.2 else 'over long times'})": sandwich.coloured,
+            "vary in size": sandwich.uneven,
+            "are alike in several outputs": sandwich.shared,
+        }
+        yield (
+            f"the residuals {listed(text for text, outputs in patterns.items() if outputs)}, which makes the error "
+            f"bars up to {widening:.2g} times those of white noise"
+        )
+
+
+def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iterator[Finding]:
     point, starts = solution.point, solution.starts
     model, layout = point.objective.model, point.objective.layout
     if is_poor(point, 0.6):
-        hint = "; for an unstable or chaotic plant, try --segments" if model.states and not model.delays else ""
-        yield f"the fit is poor, so the estimates and error bars mean little. Check the model and the guesses{hint}"
+        hint = "; for an unstable or chaotic plant, try --segments" * bool(model.states and not model.delays)
+        yield Finding(
+            f"the fit is poor, so the estimates and error bars mean little. Check the model and the guesses{hint}",
+            "poor_fit",
+        )
     if solution.stop is Stop.CORNER:
-        yield (
+        yield Finding(
             "the optimum lies on a corner of the error, "
             "such as a switch or a whole-sample delay; error bars are rough there"
         )
     if solution.stop is Stop.FLAT:
-        yield "the error keeps falling ever more slowly as some unknown runs off; the model may have a part too many"
+        yield Finding(
+            "the error keeps falling ever more slowly as some unknown runs off; the model may have a part too many",
+            "runaway",
+            "Remove that part, or bound its parameter",
+        )
     if starts.tried > 4 and starts.agreed == 1:
-        yield (
-            f"only one of {starts.tried} starts reached this optimum, so a better one may exist; try more with --starts"
+        yield Finding(
+            f"only one of {starts.tried} starts reached this optimum, so a better one may exist; try more with --starts",
+            "local_optimum",
         )
     pairs = exchangeable(model)
     for a, b in pairs:
-        yield f"{a} and {b} can be swapped: the model is the same either way"
+        yield Finding(f"{a} and {b} can be swapped: the model is the same either way")
     if starts.rival is not None and not pairs and not any(it.status == UNDETERMINED for it in estimates.values()):
         differ = np.abs(starts.rival - point.x) > 0.02 * np.abs(point.x)
         values = ", ".join(
             f"{name} = {value:.4g}" for name, value, it in zip(layout.names, starts.rival, differ, strict=True) if it
         )
-        yield f"other values fit equally well ({values}); those nearest the guesses are shown"
+        yield Finding(
+            f"other values fit equally well ({values}); those nearest the guesses are shown",
+            "ambiguous",
+            "Rule one out with min or max",
+        )
 
 
-def about_rest(point: Point) -> Iterator[str]:
+def about_validation(fitted: Mapping[str, Score], validation: Validation | None) -> Iterator[Finding]:
+    for name, it in validation.outputs.items() if validation else ():
+        own = fitted[name]
+        if (
+            it.rmse > 2 * own.rmse
+            and min(it.samples, own.samples) >= 20
+            and it.fit_percent < min(own.fit_percent, 99.5)
+        ):
+            yield Finding(
+                f"the error of '{name}' on the validation data is {it.rmse / own.rmse:.2g} times that of the fit, "
+                "so the model does not carry over to it",
+                "validation",
+                "Fit both records together, and look at the doubts that this raises",
+            )
+
+
+def about_rest(point: Point) -> Iterator[Finding]:
     """A transfer block starts at rest. The data plainly does not if the two disagree before any input changes."""
     model = point.objective.model
     if model.rest_levels or not model.transfers:
@@ -88,11 +146,12 @@ def about_rest(point: Point) -> Iterator[str]:
             if not output.equation.free_symbols & blocks or len(rows) < 4 or not experiment.has_time:
                 continue
             span, noise = np.ptp(measured[rows]), np.median(np.abs(np.diff(measured[rows], 2))) / 1.65
-            early = rows[rows < rows_at_rest(experiment)]
+            early = rows[rows < rows_at_rest(model, experiment)]
             apart = abs(measured[rows[0]] - simulated[rows[0]]) > max(0.2 * span, 5 * noise)
             if apart or (len(early) > 3 and np.ptp(simulated[early]) > max(3 * np.ptp(measured[early]), 0.1 * span)):
-                yield (
+                yield Finding(
                     f"the model starts at rest from zero, but '{output.name}' in {experiment.label} does not, which "
-                    'falsifies the gain. Put operating_point = "first" (or "estimate") at the top of the model file'
+                    'falsifies the gain. Put operating_point = "first" (or "estimate") at the top of the model file',
+                    "not_at_rest",
                 )
                 return

@@ -1,16 +1,23 @@
 """`symid.fit`."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
+
+from symid.analysis.initial_rows import initial_rows
+from symid.compiler.noisy import NoisyRunner
 from symid.compiler.records import experiments_for
-from symid.compiler.runner import DEFAULT_TOLERANCE
-from symid.data.experiment import DataLike
-from symid.errors import require_choice
-from symid.estimation.procedure import Interrupted, Progress, Settings, estimate, time_objective
-from symid.fitting import validate as validation
+from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
+from symid.data.experiment import DataLike, Experiment
+from symid.errors import DataError, SymidError, require_choice
+from symid.estimation.procedure import Interrupted, Progress, Settings, Solution, estimate, time_objective
+from symid.estimation.scored import Scored
 from symid.fitting.filters import FilterLike, filter_for, prefiltered
 from symid.fitting.result import Fit
+from symid.fitting.validate import Run, extended, validation_of
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
 
@@ -21,6 +28,8 @@ def fit(
     *,
     weights: str = "auto",
     validate: DataLike | Sequence[DataLike] | None = None,
+    split: float | None = None,
+    initial_samples: int | str | None = None,
     only: Iterable[str] | None = None,
     method: Any = "lm",
     loss: str = "squares",
@@ -38,6 +47,8 @@ def fit(
 
     weights: "auto" by each output's noise level, "rms" by its size, or "none".
     validate: fresh data on which to score the result.
+    split: fit this share of each record, and validate on the rest, which runs on from there.
+    initial_samples: see `symid.validate`.
     only: the parameters to estimate; the others are held at their guesses.
     method: "lm", "gauss-newton", "newton", "adam", "lbfgs", or an optax optimiser.
     loss: "squares", or "huber" or "cauchy" for data with outliers.
@@ -51,19 +62,44 @@ def fit(
     """
     model = holding_all_but(load(model), only)
     settings = Settings(weights, method, loss, starts, seed, segments, integrator, tolerance, max_iterations)
-    experiments = experiments_for(model, data)
+    notes = []
+    if model.has_noise_model and weights != "auto":
+        model = model.holding_noise()
+        notes.append(f"with --weights {weights} the model's description of its noise is ignored")
+    elif model.has_noise_model and prefilter is not None:
+        raise SymidError(f"{model.label}: the model describes its own noise, which takes the place of a prefilter")
+    whole = experiments = experiments_for(model, data)
     # Read now, so that a fault in the validation data does not come to light after a long fit.
     fresh = experiments_for(model, validate, every_output=False) if validate is not None else []
+    ends: list[Experiment] = []
+    if split is not None:
+        cuts = [(it, len(it.data.split(split)[0])) for it in whole]
+        experiments, ends = [it.rows(0, cut) for it, cut in cuts], [it.rows(cut, len(it)) for it, cut in cuts]
+        for it in (it for it in (*experiments, *ends) if np.isnan(it.outputs).all()):
+            raise DataError(f"{it.label}: splitting at {split:g} leaves this part without a measured value")
+    if segments > 1:
+        # A plant that needs segments cannot be simulated for long.
+        fresh, ends = [*ends, *fresh], []
+    initial_rows(initial_samples, fresh)
     if prefilter is not None:
         experiments = prefiltered(model, experiments, prefilter)
     errors = None if error_filter is None else filter_for(error_filter, experiments)
     objective, guesses = time_objective(model, experiments, settings, errors)
-    result = estimate(objective, guesses, settings, progress, lambda solution: Fit(model, solution, settings))
+
+    def finish(solution: Solution) -> Fit:
+        return Fit(model, replace(solution, warnings=(*solution.warnings, *notes)), settings)
+
+    result = estimate(objective, guesses, settings, progress, finish)
     try:
-        if fresh:
-            result.validation = validation.validate(
-                result, fresh, weights=weights, tolerance=tolerance, integrator=integrator
-            )
+        if fresh or ends:
+            continued = []
+            for k, end in enumerate(ends):
+                runner, values = objective.responders[k], result._point.x[objective.layout.columns[k]]
+                assert isinstance(runner, Runner | NoisyRunner)
+                continued.append(Run(Scored(extended(runner, whole[k], settings), end), values))
+            plain = Settings(weights, loss=loss, integrator=integrator, tolerance=tolerance)
+            result._validate = partial(validation_of, result.to_model(), continued, fresh, plain)
+            result.validation = result._validate(initial_samples)
     except KeyboardInterrupt:
         raise Interrupted(result) from None
     return result

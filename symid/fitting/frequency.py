@@ -1,12 +1,15 @@
 """`symid.fit_frequency`: a linear model fitted to a measured frequency response."""
 
+import copy
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from symid.analysis.uncertainty import Uncertainty
 from symid.arrays import Array
 from symid.compiler.frequency import frequency_response
 from symid.compiler.integrators.march import Status
@@ -17,6 +20,7 @@ from symid.errors import SymidError, listed, require_choice
 from symid.estimation.layout import Layout
 from symid.estimation.objective import Objective
 from symid.estimation.procedure import Progress, Settings, Solution, estimate
+from symid.fitting.doubts import about_frequencies
 from symid.fitting.fit import holding_all_but
 from symid.fitting.result import Fit
 from symid.spec.algebra.matrices import linear_matrices
@@ -43,6 +47,11 @@ class _Responder:
         weighted = (gain.T * self.weights).T
         return np.stack([weighted.real, weighted.imag], axis=1)
 
+    def on(self, experiment: Experiment) -> "_Responder":
+        other = copy.copy(self)
+        other.experiment = experiment
+        return other
+
     def run(self, values: Array, *, count: int | None = None, trial: bool = False) -> Trace:
         self.work += 5e-4 + 2e-6 * len(self.omega)
         with np.errstate(all="ignore"):
@@ -67,6 +76,15 @@ class FrequencyFit(Fit):
         self.omega, self.measured = spectrum.omega, spectrum.gain
         self.output, self.input = model.outputs[path[0]].name, model.inputs[path[1]].name
 
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        """The noise of both parts may follow the size of the gain."""
+        parts = self._point.traces[0].outputs
+        return Uncertainty(self._point, [np.hypot(parts, parts[:, ::-1])])
+
+    def _examine(self) -> dict[str, str]:
+        return about_frequencies(self._uncertainty)
+
 
 def fit_frequency(
     model: ModelLike,
@@ -89,7 +107,7 @@ def fit_frequency(
     weights: "amplitude" multiplies each error by the column of that name, if there is one;
     "relative" divides it by the measured gain. The other options are those of `symid.fit`.
     """
-    model, spectrum = holding_all_but(load(model), only), as_spectrum(data)
+    model, spectrum = holding_all_but(load(model), only).holding_noise(), as_spectrum(data)
     require_choice("weights", weights, ("amplitude", "relative"))
     settings = Settings("none", method, loss, starts, seed, max_iterations=max_iterations)
     path = _number(model, "output", output, model.outputs), _number(model, "input", input, model.inputs)
@@ -101,7 +119,11 @@ def fit_frequency(
     dynamics = replace(model, record_parameters=())
     scale = spectrum.amplitude if weights == "amplitude" else 1 / np.maximum(np.abs(spectrum.gain), 1e-300)
     compared = replace(
-        dynamics, outputs=(Output("re", sp.S.Zero), Output("im", sp.S.Zero)), rest_levels=(), transfers={}
+        dynamics,
+        outputs=(Output("re", sp.S.Zero), Output("im", sp.S.Zero)),
+        rest_levels=(),
+        transfers={},
+        process_noise={},
     )
     objective = Objective(compared, [_Responder(dynamics, spectrum, path, scale)], Layout(compared, [0]), "none", loss)
     guesses = np.array([unknown.guess for unknown in compared.unknowns], float)

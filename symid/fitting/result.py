@@ -1,50 +1,63 @@
 """The result of a fit. Everything beyond the optimum is computed when it is first asked for."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from symid.analysis import propagation
+from symid.analysis import information, propagation
 from symid.analysis.accuracy import Accuracy, accuracy
+from symid.analysis.bands import Band, bands
+from symid.analysis.bootstrap import DEFAULT_REFITS, Bootstrap, bootstrap
+from symid.analysis.initial_rows import InitialSamples
 from symid.analysis.profile import Profile, profile
-from symid.analysis.residuals import Overlay, ResidualTests, overlays, residual_tests, score_tables, scores
+from symid.analysis.residuals import (
+    Overlay,
+    ResidualTests,
+    overlays,
+    residual_tests,
+    score_tables,
+    scores,
+    simulation_scores,
+)
 from symid.analysis.sensitivity import DEFAULT_THRESHOLD, Sensitivity, assess, sums_of_products
+from symid.analysis.states import estimated_states
 from symid.analysis.uncertainty import LEVEL, Uncertainty
-from symid.arrays import Array, root_mean_square
+from symid.arrays import Array
 from symid.compiler.dynamics.traits import INTEGRATORS
+from symid.compiler.noisy import NoisyRunner
 from symid.compiler.records import signature
+from symid.compiler.runtime.process import own_settings
 from symid.data.experiment import DataLike
 from symid.errors import SymidError, listed, require_choice
-from symid.estimation.procedure import Settings, Solution
+from symid.estimation.procedure import Progress, Settings, Solution
 from symid.estimation.quality import is_poor
 from symid.fitting import findings
+from symid.fitting.doubts import about_priors, about_records
 from symid.fitting.validate import Validation, initial_state_in_words
 from symid.results.estimates import UNDETERMINED, Estimate, Estimation, as_dicts, estimate_table
 from symid.results.scores import Score
 from symid.results.summary import Summary, Table
+from symid.results.verdict import FRESH_DATA, Finding, doubts_among
 from symid.spec.language.spelling import spell
 from symid.spec.model import FittedRecord, Model
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 # A structurally unidentifiable model always has a Jacobian worse than this, so a better one needs no symbolic test.
 _SUSPECT_CONDITION = 1e4
-
-
-@dataclass(frozen=True, eq=False)
-class Band:
-    """Half widths around one record's simulated outputs: of the true response, and of a new measurement."""
-
-    confidence: Array
-    prediction: Array
 
 
 class Fit(Estimation):
     """What `symid.fit` returns. It can stand wherever a model can, with its estimates as the guesses."""
 
     _kind = "simulation"
+    # Validates again, with other initial samples.
+    _validate: Callable[[InitialSamples], Validation] | None = None
 
     def __init__(
         self, model: Model, solution: Solution, settings: Settings, validation: Validation | None = None
@@ -80,6 +93,9 @@ class Fit(Estimation):
             return set(), {}
         from symid.identifiability.quick import undetermined
 
+        if self._objective.is_likelihood:
+            # The noise may determine what the plant's response does not.
+            return set(), {}
         found = undetermined(self.model)
         # The verdict is for one experiment; more of them, or a prior, may settle what it cannot.
         binding = len(self._point.traces) == 1 and not self._objective.priors
@@ -111,6 +127,11 @@ class Fit(Estimation):
         return scores(self._point, initial_state_in_words(self._objective.model, "estimated"))
 
     @cached_property
+    def simulation(self) -> dict[str, Score]:
+        """The scores of the free simulation. They are `outputs`, unless process noise makes those a prediction's."""
+        return simulation_scores(self._point, self.outputs)
+
+    @cached_property
     def records(self) -> list[Overlay]:
         return overlays(self._point)
 
@@ -119,19 +140,19 @@ class Fit(Estimation):
         """The sum of squared errors, unweighted."""
         return sum(it.sse for it in self.outputs.values())
 
+    @cached_property
+    def log_likelihood(self) -> float:
+        """The natural logarithm, with its constant, under the model's noise and the loss."""
+        return information.log_likelihood(self._point)
+
     @property
     def aic(self) -> float:
-        return self._criterion(2.0)
+        return 2 * information.parameter_count(self._point) - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
-        return self._criterion(math.log(self._objective.counts.sum()))
-
-    def _criterion(self, price: float) -> float:
-        """For independent Gaussian errors, with a variance of its own for each output."""
-        used = [it for it in self.outputs.values() if it.samples]
-        deviance = sum(it.samples * (math.log(2 * math.pi) + 2 * math.log(max(it.rmse, 1e-300)) + 1) for it in used)
-        return deviance + price * (len(self._layout) + len(used))
+        price = math.log(self._objective.counts.sum())
+        return price * information.parameter_count(self._point) - 2 * self.log_likelihood
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -155,17 +176,47 @@ class Fit(Estimation):
             return scaled / spread / spread[:, None]
 
     @cached_property
-    def warnings(self) -> tuple[str, ...]:
-        notes = dict.fromkeys(note for experiment in self._objective.experiments for note in experiment.notes)
-        return (
-            *([] if self.converged else [f"the fit did not converge: {self.message}"]),
+    def _findings(self) -> list[Finding]:
+        unconverged = Finding(
+            f"the fit did not converge: {self.message}", "not_converged", "Try other guesses, or more with --starts"
+        )
+        return [
+            *[unconverged] * (not self.converged),
             *findings.about_rest(self._point),
             *findings.about_optimum(self._solution, self.parameters),
             *findings.about_estimates(self.parameters, list(self.combinations), self._uncertainty),
+        ]
+
+    def _examine(self) -> dict[str, str]:
+        return about_records(self._uncertainty)
+
+    @cached_property
+    def _own_doubts(self) -> dict[str, str]:
+        found = doubts_among(self._findings)
+        # The residuals of a fit that is plainly off would show every fault at once.
+        if not found.keys() & {"not_converged", "not_at_rest", "too_few_samples"}:
+            found = self._examine() | dict(about_priors(self._uncertainty)) | found
+        return found
+
+    @property
+    def doubts(self) -> dict[str, str]:
+        return self._own_doubts | doubts_among(findings.about_validation(self.outputs, self.validation))
+
+    @property
+    def _notes(self) -> list[str]:
+        own = [note for experiment in self._objective.experiments for note in experiment.notes]
+        return [*own, *(self.validation._notes if self.validation else ())]
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        everything = [
+            *(it.text for it in self._findings),
+            *findings.about_noise(self.parameters, self._uncertainty),
             *self._solution.warnings,
-            *notes,
+            *self._notes,
             *(self.validation.warnings if self.validation else ()),
-        )
+        ]
+        return tuple(dict.fromkeys(everything))
 
     def sensitivity(
         self, *, parameter_weights: Mapping[str, float] | None = None, threshold: float = DEFAULT_THRESHOLD
@@ -184,21 +235,28 @@ class Fit(Estimation):
     def profile(self, name: str, *, level: float = LEVEL) -> Profile:
         return profile(self._uncertainty, name, _checked(level))
 
+    def bootstrap(
+        self, refits: int = DEFAULT_REFITS, *, level: float = LEVEL, seed: int = 0, progress: Progress | None = None
+    ) -> Bootstrap:
+        """Intervals from refits to made-up records, for short or very nonlinear problems."""
+        estimates = self.parameters | self.derived
+        return bootstrap(self._uncertainty, self._settings, estimates, refits, _checked(level), seed, progress)
+
+    def states(self, *, smoothed: bool = True) -> list["pd.DataFrame"]:
+        """Under process noise, each record's states given all its readings, or else given those up to each row."""
+        import pandas as pd
+
+        tables: list[pd.DataFrame] = []
+        for runner, columns in zip(self._objective.responders, self._layout.columns, strict=True):
+            if not (self._objective.is_prediction and isinstance(runner, NoisyRunner)):
+                raise SymidError(f"{self.model.label}: without [process_noise] the states are those of `simulate`")
+            with own_settings():
+                tables.append(pd.DataFrame(estimated_states(runner, self._point.x[columns], smoothed)))
+        return tables
+
     def bands(self, *, level: float = LEVEL) -> list[Band]:
         """For each of `records`."""
-        weighting, found = self._objective.weighting, []
-        # Of each output, as a share of its value where the noise grows with it.
-        relative = weighting.logarithmic | weighting.proportional
-        shares = [root_mean_square(part) for part in self._point.residuals_by_output()] * weighting.noise
-        noise = np.where(relative, shares, [it.rmse for it in self.outputs.values()])
-        noise *= np.sqrt(self._objective.counts.sum() / max(self._uncertainty.freedom, 1))
-        for trace, columns in zip(self._point.traces, self._layout.columns, strict=True):
-            gradient = np.zeros((*trace.outputs.shape, len(self._layout)))
-            gradient[..., columns] = trace.jacobian
-            confidence = self._uncertainty.spreads(gradient, _checked(level))[2]
-            scatter = self._uncertainty.quantile(level) * noise * np.where(relative, np.abs(trace.outputs), 1.0)
-            found.append(Band(confidence, np.hypot(confidence, scatter)))
-        return found
+        return bands(self._uncertainty, _checked(level))
 
     def residual_tests(self, lags: int = 25) -> ResidualTests:
         inputs = [signal.name for signal in self._objective.model.inputs]
@@ -211,7 +269,7 @@ class Fit(Estimation):
         point = self._objective.evaluate(
             np.array([values.get(*both) for both in zip(self.names, self._point.x, strict=True)])
         )
-        return math.nan if point is None else (point.cost - self._point.cost) / self._uncertainty.variance
+        return math.nan if point is None else (point.cost - self._point.cost) / self._uncertainty.cost_scale
 
     def to_model(self) -> Model:
         """The model with the estimates as guesses; unknowns that differ by experiment take their mean.
@@ -240,8 +298,9 @@ class Fit(Estimation):
             "model": self.model.name,
             **self._common_keys(),
             **{key: getattr(self, key) for key in ("message", "iterations", "integrator", "sse", "aic", "bic")},
+            "log_likelihood": self.log_likelihood,
             "starts": {"tried": self.starts_tried, "agreed": self.starts_agreed},
-            **{key: as_dicts(getattr(self, key)) for key in ("derived", "combinations", "outputs")},
+            **{key: as_dicts(getattr(self, key)) for key in ("derived", "combinations", "outputs", "simulation")},
             "operating_points": [it.operating_point for it in self.records],
             "validation": as_dicts(self.validation.outputs) if self.validation else {},
             "covariance": {"names": self.names, "matrix": self.covariance, "correlations": self.correlations},
@@ -257,7 +316,8 @@ class Fit(Estimation):
             f"{self.message}{starts}."
         )
         start = next(iter(self.outputs.values())).initial_state
-        caption = f"Free simulation by {ran}; initial state {start}" if self._objective.model.states else ""
+        how = "Kalman filter" if self._objective.is_prediction else "Free simulation"
+        caption = f"{how} by {ran}; initial state {start}" if self._objective.model.states else ""
         caption = caption if self._kind == "simulation" else f"The weighted parts of the {self._kind}"
         blocks: list[Table | str] = [
             status,
@@ -267,11 +327,13 @@ class Fit(Estimation):
                 for title, rows in (("Derived", self.derived), ("Combination", self.combinations))
                 if rows
             ),
-            *score_tables(self.outputs, self.records, caption),
+            *score_tables(self.outputs, self.simulation, self.records, caption),
             *(self.validation.summary().blocks if self.validation else ()),
         ]
         data = listed(labels) if len(labels) < 4 else f"{len(labels)} experiments"
-        return Summary(f"Fit of {self.model.name} to {data}", blocks, self.warnings)
+        is_checked = self.validation or self._kind != "simulation"
+        verdict = self._verdict("save it (--save) and use it as a model" if is_checked else FRESH_DATA)
+        return Summary(f"Fit of {self.model.name} to {data}", blocks, self.warnings, verdict, self._notes)
 
 
 def _checked(level: float) -> float:

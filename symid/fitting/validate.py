@@ -1,20 +1,39 @@
 """`symid.validate`: a model's free simulation on data that it was not fitted to."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from symid.analysis.residuals import Overlay, ResidualTests, overlays, residual_tests, score_tables, scores
+from symid.analysis.information import log_likelihood
+from symid.analysis.initial_rows import InitialSamples, flatters, in_words, initial_rows, rows_for
+from symid.analysis.residuals import (
+    Overlay,
+    ResidualTests,
+    overlays,
+    residual_tests,
+    score_tables,
+    scores,
+    simulation_scores,
+)
+from symid.arrays import Array
 from symid.compiler.compile import require_values
+from symid.compiler.noisy import NoisyRunner
 from symid.compiler.records import experiments_for, suggested_value
-from symid.compiler.runner import DEFAULT_TOLERANCE
+from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import own_settings
-from symid.data.experiment import DataLike
-from symid.errors import listed
+from symid.compiler.simulate import accuracy_warnings
+from symid.data.experiment import DataLike, Experiment
+from symid.errors import SimulationError, listed
+from symid.estimation.layout import Layout
+from symid.estimation.objective import Objective
 from symid.estimation.optimiser import minimise
+from symid.estimation.point import Point
 from symid.estimation.procedure import Settings, failure_at, settle, time_objective
+from symid.estimation.scored import Scored
 from symid.estimation.search import Search
 from symid.results.estimates import as_dicts
 from symid.results.scores import Score
@@ -26,27 +45,46 @@ from symid.spec.model import Model
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Validation(Result):
-    """`refitted` holds the initial states and operating points that were estimated again."""
+    """`refitted` holds the initial states and operating points that were estimated again.
+
+    If that was from the first `initial_samples` rows alone, those are not scored. Under process noise `outputs` scores
+    the prediction and `simulation` the free run; otherwise the two are the same.
+    """
 
     model: Model
     outputs: dict[str, Score]
     refitted: dict[str, float]
     records: list[Overlay]
     warnings: tuple[str, ...]
+    simulation: dict[str, Score] = field(default_factory=dict)
+    log_likelihood: float = math.nan
+    initial_samples: int = 0
+    _notes: tuple[str, ...] = ()
 
     def residual_tests(self, lags: int = 25) -> ResidualTests:
         return residual_tests(self.records, list(self.outputs), [it.name for it in self.model.inputs], lags)
 
     def to_dict(self) -> dict[str, Any]:
-        outputs = as_dicts(self.outputs)
-        points = [it.operating_point for it in self.records]
-        return {"outputs": outputs, "refitted": self.refitted, "operating_points": points, "warnings": self.warnings}
+        return {
+            **{key: as_dicts(getattr(self, key)) for key in ("outputs", "simulation")},
+            **{key: getattr(self, key) for key in ("refitted", "initial_samples", "log_likelihood", "warnings")},
+            "operating_points": [it.operating_point for it in self.records],
+        }
 
     def summary(self) -> Summary:
-        start = next(iter(self.outputs.values())).initial_state
+        first = next(iter(self.outputs.values()))
         labels = listed(dict.fromkeys(record.label for record in self.records))
-        caption = f"Validation on {labels}: free simulation, parameters fixed; initial state {start}"
-        return Summary("", score_tables(self.outputs, self.records, caption), self.warnings)
+        how = "Kalman filter" if first.horizon else "free simulation"
+        caption = f"Validation on {labels}: {how}, parameters fixed; initial state {first.initial_state}"
+        tables = score_tables(self.outputs, self.simulation or self.outputs, self.records, caption)
+        return Summary("", tables, self.warnings, notes=self._notes)
+
+
+class Run(NamedTuple):
+    """A record to score, and the model's unknowns on it."""
+
+    responder: Scored
+    values: Array
 
 
 def initial_state_in_words(model: Model, how: str) -> str:
@@ -55,19 +93,69 @@ def initial_state_in_words(model: Model, how: str) -> str:
     return text + (", operating point from the first samples" if model.rest_levels else "")
 
 
-@own_settings()
 def validate(
     model: ModelLike,
     data: DataLike | Sequence[DataLike],
     *,
     weights: str = "auto",
+    loss: str = "squares",
+    initial_samples: InitialSamples = None,
     tolerance: float = DEFAULT_TOLERANCE,
     integrator: str = "auto",
 ) -> Validation:
-    """Score a fit, or a model at its guesses. Only unknown initial states and operating points are fitted again."""
+    """Score a fit, or a model at its guesses. Only unknown initial states and operating points are fitted again.
+
+    initial_samples: fit those to this many first rows, which are then not scored, or to "all". By default to all,
+        unless that would flatter a model with more than two unknown initial states.
+    """
     model = load(model)
-    settings = Settings(weights, integrator=integrator, tolerance=tolerance)
-    experiments = experiments_for(model, data, every_output=False)
+    settings = Settings(weights, loss=loss, integrator=integrator, tolerance=tolerance)
+    return validation_of(model, [], experiments_for(model, data, every_output=False), settings, initial_samples)
+
+
+@own_settings()
+def validation_of(
+    model: Model, continued: Sequence[Run], fresh: Sequence[Experiment], settings: Settings, initial: InitialSamples
+) -> Validation:
+    """The `continued` records run on from the part that was fitted."""
+    rows = initial_rows(initial, fresh)
+    runs, refitted, warnings = _refitted(model, fresh, settings, rows) if fresh else ([], {}, [])
+    states = sum(it.name.endswith("(0)") for it in model.record_parameters)
+    if initial is None and (few := rows_for(states, fresh)):
+        with suppress(SimulationError):
+            limited = _refitted(model, fresh, settings, few)
+            generous = [Run(Scored.after(it.responder.runner, few), it.values) for it in runs]
+            both = [scores(_point(model, it, settings), "").values() for it in (generous, limited[0])]
+            if flatters(*([it.rmse for it in each] for each in both)):
+                rows, (runs, refitted, warnings) = few, limited
+    point = _point(model, everything := [*continued, *runs], settings)
+    starts = ["carried on from the fitted part"] * bool(continued and model.states)
+    starts += [initial_state_in_words(model, in_words(rows))] * bool(fresh or not starts)
+    found = scores(point, ", or ".join(starts))
+    for it, _ in everything:
+        warnings += accuracy_warnings(it.experiment, it.tolerance, it.error)
+    notes = tuple(note for it, _ in everything for note in it.experiment.notes)
+    return Validation(
+        *(model, found, refitted, overlays(point), tuple(dict.fromkeys([*notes, *warnings]))),
+        *(simulation_scores(point, found), log_likelihood(point), rows or 0, notes),
+    )
+
+
+def _point(model: Model, runs: Sequence[Run], settings: Settings) -> Point:
+    layout = Layout(model, range(len(runs)))
+    objective = Objective(model, [it.responder for it in runs], layout, settings.weights, settings.loss)
+    if (point := objective.evaluate(x := layout.gather([it.values for it in runs]), trial=False)) is None:
+        runners: list[Any] = [it.responder.runner for it in runs]
+        whole = Objective(model, runners, layout, settings.weights)
+        raise failure_at(whole, x, "for validation")
+    return point
+
+
+def _refitted(
+    model: Model, whole: Sequence[Experiment], settings: Settings, rows: int | None
+) -> tuple[list[Run], dict[str, float], list[str]]:
+    """Each record with its own unknowns fitted to its first `rows`; those by name; and warnings."""
+    experiments = [it.blanked(rows) if rows else it for it in whole]
     objective, guesses = time_objective(model, experiments, settings)
     layout, held = objective.layout, ~objective.layout.of_record
     require_values(model, np.where(held, guesses, 0.0)[layout.columns[0]])
@@ -96,14 +184,16 @@ def validate(
         warnings.append(f"the initial state for validation may not be the best: {descent.stop.value}")
     if varying := [it.name for it in model.parameters if it.per_experiment and not it.fixed]:
         warnings.append(f"for validation, {listed(varying)} is held at its mean over the fitted experiments")
-    return Validation(
-        model,
-        scores(descent.point, initial_state_in_words(model, "refitted")),
-        {
-            name: float(value)
-            for name, value, fixed in zip(layout.names, descent.point.x, held, strict=True)
-            if not fixed
-        },
-        overlays(descent.point),
-        (*(note for experiment in experiments for note in experiment.notes), *warnings),
-    )
+    x, runs = descent.point.x, []
+    for experiment, runner, columns in zip(whole, objective.responders, layout.columns, strict=True):
+        assert isinstance(runner, Runner | NoisyRunner)
+        runs.append(
+            Run(Scored.after(extended(runner, experiment, settings) if rows else runner, rows or 0), x[columns])
+        )
+    return runs, {name: float(value) for name, value, own in zip(layout.names, x, ~held, strict=True) if own}, warnings
+
+
+def extended(runner: Runner | NoisyRunner, experiment: Experiment, settings: Settings) -> Runner | NoisyRunner:
+    """For more of the same record, around the same operating point."""
+    options: dict[str, Any] = {"integrator": settings.integrator, "tolerance": settings.tolerance}
+    return type(runner)(runner.model, experiment, knowns=runner.knowns, **options)

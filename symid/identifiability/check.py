@@ -1,6 +1,7 @@
 """Structural identifiability of a model: verdicts, other solutions and cures."""
 
 import numbers
+from collections.abc import Iterator
 
 from symid.errors import SymidError, listed
 from symid.identifiability.cures.combinations import identifiable_combinations
@@ -29,7 +30,8 @@ def check(model: ModelLike, *, time_limit: float = 10.0, seed: int = 0) -> Ident
         raise SymidError(f"the time limit is a number of seconds, 0 or more, not {time_limit!r}")
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or seed < 0:
         raise SymidError(f"the seed is a whole number, 0 or more, not {seed!r}")
-    model, seed, work = load(model), int(seed), Work(_WORK_FOR_VERDICTS)
+    ignored = list(_about_noise(written := load(model)))
+    model, seed, work = written.holding_noise(), int(seed), Work(_WORK_FOR_VERDICTS)
     try:
         system = prepare(model, work)
         local, notes = local_verdicts(system, seed, work), list(system.notes)
@@ -61,9 +63,21 @@ def check(model: ModelLike, *, time_limit: float = 10.0, seed: int = 0) -> Ident
         measure_helps=advice.helping,
         other_solutions=tuple(sorted(solutions.values(), key=lambda solution: len(solution.values))),
         global_test=outcome,
-        notes=tuple(notes),
+        notes=(*notes, *ignored),
         warnings=(f"no verdict on {_some(undecided)}: {local.doubt}",) if undecided else (),
     )
+
+
+def _about_noise(model: Model) -> Iterator[str]:
+    if model.process_noise:
+        yield (
+            "The process noise is ignored: the verdicts are for the plant without it. What only the noise excites, "
+            "such as a disturbance's time constant, may be estimated all the same."
+        )
+    if names := tuple(it.name for it in model.unknowns if it.name in model.noise_only):
+        yield f"There is no verdict on {_some(names)}, which only the noise depends on."
+    if limited := tuple(it.name for it in model.outputs if it.sensor.is_limited):
+        yield f"The limits and the resolution of the sensor of {_some(limited)} are ignored."
 
 
 def _verdicts(model: Model, local: LocalVerdicts, findings: list[Finding]) -> dict[str, Verdict]:

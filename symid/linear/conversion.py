@@ -247,7 +247,7 @@ def _ratios(model: Model, linear: Linearisation, h: float) -> Iterator[tuple[str
 def _conversion(
     model: Model, linear: Linearisation, method: str, h: float | None, paths: list[Path], warnings: list[str]
 ) -> Conversion:
-    operating_point = model.to_dict().get("operating_point", "none")
+    operating_point = model.to_dict().get("operating_point", "none").replace("drifting", "estimate")
     if operating_point == "none":
         rest = _rest(model, linear)
     else:

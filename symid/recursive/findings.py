@@ -20,6 +20,7 @@ from symid.recursive.tracker import Tracker
 from symid.recursive.updating.state import TrackerState
 from symid.recursive.updating.update import MARGIN, Counts
 from symid.results.estimates import AT_BOUND, UNDETERMINED
+from symid.results.verdict import Finding
 
 # A nonlinear model's regressor moves with the estimate, which looks like a little excitation.
 _UNEXCITED_NONLINEAR = 1e-6
@@ -44,6 +45,7 @@ class Trajectory(NamedTuple):
     stderr: Array
     prediction: Array
     regressor: Array
+    inputs: Array
 
 
 def followed(structure: Structure) -> tuple[list[int], list[str]]:
@@ -124,12 +126,26 @@ class Findings:
         pairs = zip(self.tracker.names, texts.tolist(), strict=True)
         return {name: text for name, text in pairs if text and name not in self._structure.hidden}
 
-    def warnings(self) -> Iterator[str]:
-        checks = (self._losses, self._excitation, self._rests, self._slowness, self._lag, self._misfit, self._runaway)
-        for check in checks:
-            yield from check()
+    def everything(self) -> Iterator[Finding]:
+        """Each check's warnings, with its code and remedy if they are doubts."""
+        checks = (
+            (self._losses, "", ""),
+            (self._start, "not_settled", ""),
+            (self._excitation, "", ""),
+            (self._rests, "", ""),
+            (self._drifts, "poor_input", ""),
+            (self._slowness, "not_settled", ""),
+            (self._lag, "not_settled", "Wait, or forget faster (--forgetting)"),
+            (self._misfit, "noise_model", "Track a model file, with [process_noise] if the plant is disturbed"),
+            (self._runaway, "runaway", ""),
+        )
+        for check, code, remedy in checks:
+            yield from (Finding(text, code, remedy) for text in check())
         if bounded := [name for name, note in self.notes.items() if note == AT_BOUND]:
-            yield f"{listed(bounded)} ended at a bound, so the data would take it further"
+            yield Finding(f"{listed(bounded)} ended at a bound, so the data would take it further")
+
+    def warnings(self) -> Iterator[str]:
+        return (it.text for it in self.everything())
 
     def lapses(self, whole: Trajectory) -> Iterator[str]:
         """The first stretch without excitation before the last window."""
@@ -158,13 +174,16 @@ class Findings:
             yield f"the update failed at {counts.failed} of {counts.rows} samples, which were skipped: {hint}"
         if counts.off_grid:
             yield f"{counts.off_grid} of {counts.rows} samples do not follow the one before by the sample time"
+        if counts.used < counts.rows / 2:
+            yield f"only {counts.used} of {counts.rows} samples could be used"
+
+    def _start(self) -> Iterator[str]:
+        counts = self.counts
         if not self._structure.linear and counts.used < _FEW_SAMPLES:
             yield (
                 f"after only {counts.used} samples the estimate of a nonlinear model still depends on the guesses, "
                 "more than its error bars show; symid fit finds the optimum"
             )
-        if counts.used < counts.rows / 2:
-            yield f"only {counts.used} of {counts.rows} samples could be used"
 
     def _excitation(self) -> Iterator[str]:
         window = f"the last {len(self.latest.time)} samples"
@@ -181,11 +200,14 @@ class Findings:
                 yield f"{window} only weakly excite {excitation.described(weak)}, so the estimate is uncertain there"
 
     def _rests(self) -> Iterator[str]:
-        update, rest = self.tracker._update, self.state.internal.rest
-        if warning := rest_warning(self.tracker, self.state):
+        if self.tracker._update.holds and (warning := rest_warning(self.tracker, self.state)):
             yield warning
-        elif update.can_rest and not update.holds and _is_pulled(self.tracker, self.state):
-            yield f"the plant was at rest for {int(rest.noisy)} of {self.counts.rows} samples, {_NOT_HELD}"
+
+    def _drifts(self) -> Iterator[str]:
+        update, rest = self.tracker._update, self.state.internal.rest
+        if update.can_rest and not update.holds and _is_pulled(self.tracker, self.state):
+            earlier = f"the plant was at rest for {int(rest.noisy)} of {self.counts.rows} samples, {_NOT_HELD}"
+            yield rest_warning(self.tracker, self.state) or earlier
         if rest is not None and self._structure.measured_terms.any() and not rest.moves.ever:
             yield (
                 "no input has moved, so unless the outputs show a free response, "

@@ -43,7 +43,7 @@ class Live:
             self._shift = time_shift(tracker, self.state, time, self._step, self._label)
         time += self._shift
         state = tracker.update(self.state, signals[:width], signals[width:], time)
-        row = Trajectory(np.array([time]), np.array([signals[width:]]), *(np.array(part)[None] for part in state[:4]))
+        row = Trajectory(*(np.array(part)[None] for part in (time, signals[width:], *state[:4], signals[:width])))
         self._window.add(row.regressor[0][:, self._kept])
         entry = (row, self._window.level)
         self._latest.append(entry)
@@ -77,5 +77,5 @@ class Live:
         levels = np.array([level for _, level in history])
         warnings = tuple(findings.warnings())
         return Tracking(
-            self.tracker, self.state, self._label, self._window.length, warnings, rows, findings, levels.copy
+            self.tracker, self.state, self._label, self._window.length, warnings, rows, findings, levels.copy, latest
         )

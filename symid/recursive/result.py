@@ -12,6 +12,7 @@ import numpy as np
 from symid.arrays import Array
 from symid.errors import listed
 from symid.files import PathLike
+from symid.recursive.doubts import about_errors
 from symid.recursive.findings import Findings, Trajectory
 from symid.recursive.structures.physical import Physical
 from symid.recursive.structures.polynomials import ARX
@@ -20,6 +21,7 @@ from symid.recursive.updating.state import TrackerState
 from symid.results.estimates import Estimate, Estimation, estimate_table
 from symid.results.scores import Score, score, score_table
 from symid.results.summary import Summary, Table
+from symid.results.verdict import Finding, doubts_among
 from symid.spec.language.functions import value_of
 from symid.spec.model import Model
 
@@ -80,6 +82,16 @@ class Tracking(Estimation):
     _rows: Trajectory
     _findings: Findings
     _levels: Callable[[], Array] = field(compare=False)
+    # The latest rows that follow one another.
+    _unbroken: Trajectory = field(compare=False)
+    _notes: tuple[str, ...] = ()
+
+    @cached_property
+    def doubts(self) -> dict[str, str]:
+        """About the last estimate."""
+        failed = Finding("the update failed too often", "not_converged", "Check the guesses and bounds")
+        found = doubts_among([*[failed] * (not self.converged), *self._findings.everything()])
+        return about_errors(self.tracker._structure, self._unbroken) | found
 
     @property
     def time(self) -> Array:
@@ -116,7 +128,7 @@ class Tracking(Estimation):
 
     @property
     def converged(self) -> bool:
-        """False if the update failed at more than one sample in a hundred. Doubts are in `warnings`."""
+        """False if the update failed at more than one sample in a hundred."""
         return self._findings.counts.failed <= 0.01 * self._findings.counts.rows
 
     @property
@@ -173,7 +185,13 @@ class Tracking(Estimation):
             estimate_table({name: Estimate(value) for name, value in self._derived().items()}, title="Derived"),
             score_table(self._recent_scores().items(), f"{recent}, and the predictions score:"),
         ]
-        return Summary(f"Tracking {self.tracker._structure.title} on {self.label}", blocks, self.warnings)
+        return Summary(
+            f"Tracking {self.tracker._structure.title} on {self.label}",
+            blocks,
+            self.warnings,
+            self._verdict(),
+            self._notes,
+        )
 
     def _form(self) -> str:
         structure = self.tracker._structure
@@ -184,6 +202,8 @@ class Tracking(Estimation):
         if structure.regressor is not None:
             rows = (f"[{', '.join(map(str, row.values()))}] for {name}" for name, row in structure.regressor.items())
             return f"Linear in the parameters, with the regressor {listed(rows)[:300]}."
+        if structure.model.process_noise:
+            return "Recursive prediction-error update; the predictions are a Kalman filter's, with its noise held."
         if structure.model.states:
             return "Recursive prediction-error update; the predictions are a simulation with the running estimate."
         return "Recursive nonlinear least squares, linearised at the running estimate."

@@ -109,7 +109,7 @@ def track_record(tracker: Tracker, state: TrackerState, source: DataLike, window
     driving, measured = np.split(signals, [len(tracker.inputs)], axis=1)
     state, history = tracker.run(state, driving, measured, time)
 
-    rows = Trajectory(time, measured, *history)
+    rows = Trajectory(time, measured, *history, driving)
     regressors = rows.regressor[..., followed(structure)[0]]
     findings = Findings(
         tracker, state, Trajectory(*(part[-window:] for part in rows)), excitation.mean_square(regressors)
@@ -117,7 +117,8 @@ def track_record(tracker: Tracker, state: TrackerState, source: DataLike, window
     refuse_unused(findings, data.label)
     warnings = (*experiment.notes, *findings.warnings(), *findings.lapses(rows))
     return Tracking(
-        tracker, state, data.label, window, warnings, rows, findings, lambda: excitation.levels(regressors, window)
+        *(tracker, state, data.label, window, warnings, rows, findings),
+        *(lambda: excitation.levels(regressors, window), rows, experiment.notes),
     )
 
 

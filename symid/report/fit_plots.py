@@ -51,7 +51,7 @@ def fit(result: "Fit | Validation") -> Figure:
     shown = dict(list(groups.items())[:_MOST_RECORDS])
     left_out = len(groups) - len(shown)
     if validation := getattr(result, "validation", None):
-        shown |= {f"validation: {record.label}": [(record, None)] for record in validation.records[:2]}
+        shown |= {f"{record.label} (validation)": [(record, None)] for record in validation.records[:2]}
     inputs = model.inputs[:4] if model.needs_time else ()
     heights = [2.0] * len(model.outputs) + [1.0] * len(inputs)
     figure, axes = panels(
@@ -66,7 +66,11 @@ def fit(result: "Fit | Validation") -> Figure:
                 y = record.simulated[rows, o]
                 _measured(panel, x, record.measured[:, o])
                 panel.plot(
-                    x[rows], y, "-" if model.needs_time or len(model.inputs) < 2 else "x", color=MODEL, label="model"
+                    x[rows],
+                    y,
+                    "-" if model.needs_time or len(model.inputs) < 2 else "x",
+                    color=MODEL,
+                    label="model" if record.kind == "simulation" else "prediction one row ahead",
                 )
                 if band is not None and (model.needs_time or len(model.inputs) < 2):
                     half = band.prediction[rows, o]
@@ -75,7 +79,7 @@ def fit(result: "Fit | Validation") -> Figure:
                     )
             for i, (signal, panel) in enumerate(zip(inputs, column[len(model.outputs) :], strict=True)):
                 rows = thinned(record.inputs[:, i])
-                style = "default" if signal.hold == "linear" else "steps-post"
+                style = "default" if signal.hold in ("linear", "smooth") else "steps-post"
                 panel.plot(x[rows], record.inputs[rows, i], color=OTHER, drawstyle=style, linewidth=1)
         column[0].set_title(
             plain(label if len(label) < 90 // len(shown) else "…" + label[-(90 // len(shown)) :]), fontsize=9

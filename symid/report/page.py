@@ -30,6 +30,8 @@ th, td { padding: .2em .8em; border-bottom: 1px solid #e2e2e2 } th { border-colo
 img { max-width: 100%; display: block; margin: .7em 0 } img.equation { margin-left: 1.5em }
 pre { background: #f5f5f5; padding: 1em; overflow-x: auto } footer { color: #666; font-size: .85em; margin-top: 3em }
 .warning { background: #fff4e0; border-left: 4px solid #e69f00; padding: .4em .8em }
+.verdict { border-left: 6px solid; padding: .1em 1em; margin: 1em 0 } .note { color: #666 }
+.doubted { background: #fdecea; border-color: #c62828 } .believed { background: #eaf6ee; border-color: #2e7d32 }
 """
 # Whatever the page holds, the browser may neither run nor fetch anything.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -57,7 +59,7 @@ def write_report(result: Fit, path: PathLike) -> None:
 
     A plot or a test that fails is left out: the page is written with a note in its place, and then the error is raised.
     """
-    model, failures = result.model, []
+    model, summary, failures = result.model, result.summary(), []
 
     def part(what: str, make: Callable[[], str]) -> str:
         try:
@@ -75,7 +77,7 @@ def write_report(result: Fit, path: PathLike) -> None:
     parts: list[Any] = [*model.inputs, *model.outputs, *model.parameters]
     described = [(it.name, it.unit, it.description) for it in parts if it.description]
     sections = {
-        "Estimates": [result.summary().html(), image(fit_plots.fit, "Data and model")],
+        "Estimates": [summary.html(with_verdict=False), image(fit_plots.fit, "Data and model")],
         "Next steps": [part("the next steps", lambda: _bullets(_next_steps(result)))],
         "Model": [
             *map(_equation, model.latex()[:_MOST_TYPESET]),
@@ -97,7 +99,9 @@ def write_report(result: Fit, path: PathLike) -> None:
             table("the accuracy", result.accuracy),
             image(fit_plots.correlations, "Correlations of the estimates"),
         ]
-    body = "\n".join(f"<h2>{title}</h2>\n" + "\n".join(parts) for title, parts in sections.items())
+    body = summary.verdict_html() + "\n".join(
+        f"<h2>{title}</h2>\n" + "\n".join(parts) for title, parts in sections.items()
+    )
     made_with = ", ".join(f"{name} {version}" for name, version in versions().items())
     name, description = escaped(model.name), escaped(model.description)
     page = _PAGE.format(
@@ -139,13 +143,8 @@ def _equation(latex: str) -> str:
 
 def _next_steps(result: Fit) -> Iterator[str]:
     statuses = {it.status for it in result.parameters.values()}
-    tests = result.residual_tests()
-    missed = sorted({name for each in tests.cross.values() for name, test in each.items() if not test.passes})
-    if not result.converged:
-        yield (
-            "Do not use these estimates yet. Improve the guesses, "
-            "check the units and signs, or try more starts (--starts)."
-        )
+    if result.doubts:
+        yield "Settle the doubts at the top first, each with its remedy, and fit again."
     if UNDETERMINED in statuses:
         yield (
             "Some parameters are undetermined. Fix one or measure another signal, "
@@ -153,16 +152,6 @@ def _next_steps(result: Fit) -> Iterator[str]:
         )
     if AT_BOUND in statuses:
         yield "A parameter ended at its bound. Either the bound is wrong, or the model can do without that part."
-    if missed:
-        yield (
-            f"The residuals follow {', '.join(missed)}, so the model misses some of the effect: "
-            "try another lag, a delay or a nonlinearity, and rank them with symid compare."
-        )
-    elif not all(test.passes for test in tests.auto.values()):
-        yield (
-            "The residuals are correlated, but not with an input: a disturbance or a slow sensor. "
-            "Use the 95 % intervals, not the standard errors."
-        )
     if (
         any(not it.status and it.interval[1] - it.value > 0.2 * abs(it.value) for it in result.parameters.values())
         and result.model.inputs
@@ -170,7 +159,5 @@ def _next_steps(result: Fit) -> Iterator[str]:
         yield "Some intervals are wider than 20 % of the value. symid design finds an input that would narrow them."
     if result.validation is None:
         yield "Validate on a record that the fit has not seen (--validate); a good fit alone proves little."
-    elif any(it.rmse > 2 * result.outputs[name].rmse for name, it in result.validation.outputs.items()):
-        yield "The error on the validation data is over twice that of the fit: the model does not carry over to it."
-    elif result.converged:
-        yield "The model does about as well on fresh data. Use it within the range of inputs that these records cover."
+    elif not result.doubts:
+        yield "Use the model within the range of inputs that these records cover."

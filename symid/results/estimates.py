@@ -5,7 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from symid.errors import listed
 from symid.results.summary import Cell, Result, Table, rounded, show
+from symid.results.verdict import Verdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +31,10 @@ class Estimate:
 
 
 class Estimation(Result):
-    """Base of the results of `fit`, `fit_frequency`, `step`, `arx`, `curve` and `track`."""
+    """Base of the results of `fit`, `fit_frequency`, `step`, `arx`, `curve` and `track`.
+
+    `doubts` maps a short code to the evidence and the remedy. If it is empty, symid stands behind the intervals.
+    """
 
     if TYPE_CHECKING:
 
@@ -41,6 +46,9 @@ class Estimation(Result):
 
         @property
         def warnings(self) -> tuple[str, ...]: ...
+
+        @property
+        def doubts(self) -> dict[str, str]: ...
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each estimate."""
@@ -54,7 +62,17 @@ class Estimation(Result):
         return self.parameters
 
     def _common_keys(self) -> dict[str, Any]:
-        return {"converged": self.converged, "parameters": as_dicts(self.parameters), "warnings": self.warnings}
+        plain = {key: getattr(self, key) for key in ("converged", "doubts", "warnings")}
+        return plain | {"parameters": as_dicts(self.parameters)}
+
+    def _verdict(self, next_step: str = "") -> Verdict:
+        """Without doubts, a result is still believed only as far as it has intervals."""
+        estimated = {name: it for name, it in self.parameters.items() if it.status != FIXED}
+        bare = [name for name, it in estimated.items() if not math.isfinite(it.stderr_corrected)]
+        caveat = f"No doubts about the 95 % intervals, but there is none for {listed(bare[:6])}" if bare else ""
+        if bare and len(bare) == len(estimated):
+            caveat = "These estimates have no intervals, so nothing says how far off they may be"
+        return Verdict(self.doubts, next_step, caveat)
 
 
 def as_dicts(rows: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

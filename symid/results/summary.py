@@ -7,13 +7,16 @@ import html
 import math
 import re
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from symid.results.verdict import Verdict
 
 Cell = str | float | int | None
 
 _WIDTH = 100
+_MOST_NOTES = 3
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
@@ -37,16 +40,40 @@ class Summary:
     title: str
     blocks: Sequence[Table | str]
     warnings: Sequence[str] = ()
+    verdict: Verdict | None = None
+    # Those of the warnings that only say how a file was read. They come last, and many are cut short.
+    notes: Collection[str] = ()
+
+    def remarks(self) -> list[str]:
+        """The warnings that the verdict does not already give, and then the notes."""
+        told = " ".join(self.verdict.doubts.values()).casefold() if self.verdict else ""
+        warnings = [f"Warning: {it}" for it in self.warnings if it not in self.notes and it.casefold() not in told]
+        notes = [f"Note: {it}" for it in self.warnings if it in self.notes]
+        if len(notes) > _MOST_NOTES + 1:
+            notes[_MOST_NOTES:] = [f"Note: {len(notes) - _MOST_NOTES} more on reading the data are in --json"]
+        return warnings + notes
 
     def text(self, with_warnings: bool = True) -> str:
-        parts = [self.title, *(_text(block) for block in self.blocks if block)]
-        if with_warnings and self.warnings:
-            parts.append("\n".join(wrapped(f"Warning: {warning}") for warning in self.warnings))
+        opening = (
+            [wrapped(self.verdict.headline), *(wrapped(f"- {it}") for it in self.verdict.lines)] if self.verdict else []
+        )
+        parts = [self.title, "\n".join(opening), *(_text(block) for block in self.blocks if block)]
+        if with_warnings:
+            parts.append("\n".join(map(wrapped, self.remarks())))
         return printable("\n\n".join(part for part in parts if part))
 
-    def html(self) -> str:
-        parts = [f"<h3>{escaped(self.title)}</h3>", *(_html(block) for block in self.blocks if block)]
-        parts += [f'<p class="warning"><strong>Warning:</strong> {escaped(text)}</p>' for text in self.warnings]
+    def verdict_html(self) -> str:
+        if self.verdict is None:
+            return ""
+        items = "".join(f"<li>{escaped(line)}</li>" for line in self.verdict.lines)
+        kind, listing = ("doubted", f"<ul>{items}</ul>") if items else ("believed", "")
+        return f'<div class="verdict {kind}"><p><strong>{escaped(self.verdict.headline)}</strong></p>{listing}</div>'
+
+    def html(self, with_verdict: bool = True) -> str:
+        parts = [f"<h3>{escaped(self.title)}</h3>", self.verdict_html() * with_verdict]
+        parts += [_html(block) for block in self.blocks if block]
+        for kind, _, text in (remark.partition(": ") for remark in self.remarks()):
+            parts.append(f'<p class="{kind.lower()}"><strong>{kind}:</strong> {escaped(text)}</p>')
         # The class keeps a notebook from typesetting text between dollar signs.
         return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
 

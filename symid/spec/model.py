@@ -3,7 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -16,7 +16,8 @@ from symid.spec.building.builder import model_fields
 from symid.spec.building.declarations import Declarations
 from symid.spec.building.source import Source
 from symid.spec.building.typeset import equations
-from symid.spec.parts import TIME, Delayed, Input, Output, Parameter, RestLevel, State
+from symid.spec.language.functions import value_of
+from symid.spec.parts import TIME, Delayed, Filtering, Input, Output, Parameter, RestLevel, State, reached_from
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,9 @@ class Model:
     signals: Mapping[str, sp.Expr]
     transfers: Mapping[str, sp.Expr]
     derived: Mapping[str, sp.Expr]
+    # The size of the white noise that drives a state.
+    process_noise: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    _filtering: Filtering | None = None
     _document: Mapping[str, Any] = field(default_factory=dict)
     # Of a fitted model: the records it was fitted to, by a digest of their samples.
     fitted_records: Mapping[str, FittedRecord] = field(default_factory=dict)
@@ -81,7 +85,58 @@ class Model:
 
     @cached_property
     def needs_time(self) -> bool:
-        return bool(self.states or self.delays) or any(output.equation.has(TIME) for output in self.outputs)
+        timed = any(it.has(TIME) for it in [*(output.equation for output in self.outputs), *self._noises])
+        return bool(self.states or self.delays) or timed
+
+    @property
+    def _noises(self) -> list[sp.Expr]:
+        return [*self.process_noise.values(), *(it.noise for it in self.outputs if isinstance(it.noise, sp.Expr))]
+
+    @cached_property
+    def has_noise_model(self) -> bool:
+        """Whether a fit maximises a likelihood that is more than a sum of squares."""
+        return bool(self.process_noise) or any(output.has_noise_model for output in self.outputs)
+
+    @cached_property
+    def noisy_states(self) -> tuple[int, ...]:
+        """The numbers of the states that process noise reaches."""
+        reached = reached_from(self.process_noise, self.states)
+        return tuple(i for i, state in enumerate(self.states) if state.symbol in reached)
+
+    @cached_property
+    def noise_only(self) -> frozenset[str]:
+        """The parameters and inputs that describe the noise, and have no effect on a simulation."""
+        starts = [state.initial for state in self.states if state.initial is not None]
+        plant = [*self.equations, *starts, *(delay.length for delay in self.delays)]
+        used = {str(it) for part in plant for it in part.free_symbols} | {delay.source for delay in self.delays}
+        named = {str(it) for noise in self._noises for it in noise.free_symbols} - used
+        return frozenset(it.name for it in (*self.parameters, *self.inputs) if it.name in named)
+
+    def holding_noise(self) -> "Model":
+        """The model with the parameters of its noise fixed, for methods that look at the plant alone."""
+        if not (held := [it for it in self.unknowns if it.name in self.noise_only]):
+            return self
+        unset = {it.name: min(max(1.0, it.min), it.max) for it in held if it.guess is None}
+        return self.with_values(unset, fixed=[it.name for it in held])
+
+    def for_planning(self) -> "Model":
+        """The plant alone, with each output's noise as a number if the guesses make it one, and otherwise left open."""
+        if not self.has_noise_model:
+            return self
+        given = {it.name: it.guess for it in self.unknowns if it.guess is not None}
+        levels, held = {} if self.process_noise else self.stated_noise(given), self.holding_noise()
+        outputs = tuple(replace(it, noise=levels.get(it.name)) for it in held.outputs)
+        inputs = tuple(it for it in held.inputs if it.name not in self.noise_only)
+        return replace(held, inputs=inputs, outputs=outputs, process_noise={})
+
+    def stated_noise(self, values: Mapping[str, float] | None = None) -> dict[str, float]:
+        """The noise of each output whose `noise` is one number, given the knowns and any other `values`."""
+        known = {**self.knowns, **(values or {})}
+        return {
+            it.name: it.noise if isinstance(it.noise, float) else value_of(it.noise, known)
+            for it in self.outputs
+            if isinstance(it.noise, float | sp.Expr) and set(map(str, sp.S(it.noise).free_symbols)) <= known.keys()
+        }
 
     @cached_property
     def structure(self) -> str:
@@ -106,8 +161,9 @@ class Model:
         for level in [it.name for it in self.record_parameters if it.name in values and it.name not in starts]:
             outputs = document["outputs"]
             outputs = document["outputs"] = {name: name for name in outputs} if isinstance(outputs, list) else outputs
-            entry = outputs[name := level.removesuffix("(rest)")]
-            outputs[name] = (entry if isinstance(entry, dict) else {"equation": entry}) | {"rest": values.pop(level)}
+            name, _, key = level.removesuffix(")").partition("(")
+            entry = outputs[name]
+            outputs[name] = (entry if isinstance(entry, dict) else {"equation": entry}) | {key: values.pop(level)}
         for name in [*values, *fixed]:
             if name not in (known := [*parameters, *self.constants, *starts]):
                 raise ModelError(f"{self.label}: there is no parameter or constant '{name}'{did_you_mean(name, known)}")

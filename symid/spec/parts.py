@@ -1,6 +1,7 @@
 """The parts of a model. Every name is a plain `sympy.Symbol` of that name in the model's expressions."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -33,7 +34,7 @@ class Prior:
 
 @dataclass(frozen=True)
 class Parameter(Named):
-    """A parameter; also an unknown initial state, `x(0)`, or an estimated operating point, `y(rest)`."""
+    """A parameter; also an unknown initial state, `x(0)`, or an operating point, `y(rest)` and `y(drift)`."""
 
     guess: float | None = None
     min: float = -math.inf
@@ -61,11 +62,46 @@ class State(Named):
 
 
 @dataclass(frozen=True)
+class Sensor:
+    """A reading at `min` or `max` means that or beyond, and one with a `resolution` anything within half of it."""
+
+    min: float = -math.inf
+    max: float = math.inf
+    resolution: float = 0.0
+
+    @property
+    def is_limited(self) -> bool:
+        return self != Sensor()
+
+
+@dataclass(frozen=True)
 class Output(Named):
+    """`noise` is a known standard deviation, "proportional", "log", an expression, or None if it is not stated."""
+
     equation: sp.Expr
     unit: str = ""
     description: str = ""
-    noise: float | str | None = None
+    noise: float | str | sp.Expr | None = None
+    sensor: Sensor = Sensor()
+
+    @property
+    def has_noise_model(self) -> bool:
+        return isinstance(self.noise, sp.Expr) or self.sensor.is_limited
+
+
+@dataclass(frozen=True)
+class Filtering:
+    """How a model that the compiler has extended by a Kalman filter takes its readings.
+
+    `states` numbers those with a covariance, and `covariances` the state that holds each of its entries, row by row.
+    `slopes` are the derivatives of each output by `states`, and `readings` the inputs that bring the measurements.
+    """
+
+    states: tuple[int, ...]
+    covariances: tuple[int, ...]
+    slopes: tuple[sp.Expr, ...]
+    readings: tuple[sp.Symbol, ...]
+    restarts_transition: bool
 
 
 @dataclass(frozen=True)
@@ -86,3 +122,12 @@ class RestLevel(Named):
     """The operating point of an input or an output, which each record supplies from its first samples."""
 
     signal: str
+
+
+def reached_from(sources: Iterable[sp.Symbol], states: Sequence[State]) -> set[sp.Symbol]:
+    """The states that depend on `sources`, those included."""
+    reached, size = set(sources), 0
+    while len(reached) > size:
+        size = len(reached)
+        reached |= {state.symbol for state in states if state.equation.free_symbols & reached}
+    return reached

@@ -14,9 +14,13 @@ _KIND, _FORMAT = "symid sweep", 1
 
 
 class ChunkStore:
-    """`sweep.json` says which sweep this is; `chunk-N.npy` holds the columns that it lists for chunk N."""
+    """`sweep.json` says which sweep this is; `chunk-N.npy` holds the columns that it lists for chunk N.
 
-    def __init__(self, folder: PathLike, fingerprint: str, columns: list[str], chunk_size: int) -> None:
+    A store without the key `operating_point_noise` has error bars that leave that noise out. If it `matters`, the
+    chunks are computed again as `chunk-N.corrected.npy`, and the others are left as they are.
+    """
+
+    def __init__(self, folder: PathLike, fingerprint: str, columns: list[str], chunk_size: int, matters: bool) -> None:
         self.folder, self.width, self.chunk_size = Path(folder), len(columns), chunk_size
         manifest = self.folder / "sweep.json"
         try:
@@ -30,6 +34,7 @@ class ChunkStore:
                     "fingerprint": fingerprint,
                     "columns": columns,
                     "chunk_size": chunk_size,
+                    "operating_point_noise": True,
                 }
                 write_atomically(manifest, strict_json(content, indent=1))
             found = json.loads(manifest.read_text(encoding="utf-8"))
@@ -45,6 +50,7 @@ class ChunkStore:
             raise
         except (ValueError, LookupError, TypeError):
             raise SymidError(f"{manifest}: the store's description is damaged") from None
+        self._suffix = ".corrected" * (matters and "operating_point_noise" not in found)
         if (kind, version) != (_KIND, _FORMAT):
             raise SymidError(
                 f"{manifest}: this symid reads sweep stores of format {_FORMAT}, not {version}; upgrade symid"
@@ -56,7 +62,7 @@ class ChunkStore:
             )
 
     def _path(self, number: int) -> Path:
-        return self.folder / f"chunk-{number}.npy"
+        return self.folder / f"chunk-{number}{self._suffix}.npy"
 
     def load(self, number: int, rows: int) -> Array | None:
         """The chunk, unless it is missing or damaged and must be computed."""

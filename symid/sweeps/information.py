@@ -1,4 +1,4 @@
-"""The device program of a sweep: for a chunk of members, each output's `J'J` and sum of squares."""
+"""The device program of a sweep: for a chunk of members, each output's `J'J`, sum of squares, and sum of `J`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ from symid.compiler.runtime.programs import remembered
 from symid.compiler.symbolic.lowering import Value
 from symid.data.signals.signal import Signal
 from symid.spec.model import Model
+from symid.sweeps.operating_point import resting_outputs, shifts
 
 # Members side by side on a CPU: enough to fill its vectors, few enough to stay in its nearest cache.
 CPU_LANES = 32
@@ -31,7 +32,10 @@ class _Information(Observer):
         outputs, lanes = len(plant.system.model.outputs), plant.zero_gradient.shape[1:]
         # Gradients are scaled by their unknowns, so that their products stay within the range of float32.
         self.sizes = jnp.where(plant.unknowns != 0, plant.unknowns, 1.0)
-        return jnp.zeros((outputs, plant.width, plant.width, *lanes)), jnp.zeros((outputs, *lanes))
+        self.model = plant.system.model
+        # Only an operating point needs the sum of the gradients.
+        sums = jnp.zeros((outputs, plant.width, *lanes)) if resting_outputs(self.model).any() else None
+        return jnp.zeros((outputs, plant.width, plant.width, *lanes)), jnp.zeros((outputs, *lanes)), sums
 
     def see(self, seen: Any, outputs: States, segment: Segment) -> tuple[Any, Any]:
         y, gradients = xla.unfused(
@@ -40,10 +44,11 @@ class _Information(Observer):
                 jnp.where(segment.is_row, outputs.gradients * self.sizes, 0.0),
             )
         )()
-        return (seen[0] + gradients[:, :, None] * gradients[:, None], seen[1] + y**2), jnp.zeros(0)
+        sums = None if seen[2] is None else seen[2] + gradients
+        return (seen[0] + gradients[:, :, None] * gradients[:, None], seen[1] + y**2, sums), jnp.zeros(0)
 
     def result(self, seen: Any, kept: Any, timeline: Timeline) -> Any:
-        return seen
+        return *seen[:2], None if seen[2] is None else shifts(self.model, seen[2], timeline.record.inputs, jnp)
 
 
 @dataclass(frozen=True)

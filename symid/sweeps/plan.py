@@ -13,12 +13,13 @@ from symid.analysis.measures import measures, relative_normed
 from symid.arrays import Array
 from symid.compiler.integrators.march import Outcome
 from symid.compiler.records import knowns_of, record_of
-from symid.compiler.runner import Runner
+from symid.compiler.runner import Runner, Trace
 from symid.compiler.runtime.process import own_settings
 from symid.data.experiment import Experiment
 from symid.errors import SymidError, require_choice
 from symid.spec.model import Model
 from symid.sweeps.information import CPU_LANES, Batch
+from symid.sweeps.operating_point import reduced, shifts
 
 _OVERALL = ("s_min", "s_max", "ratio", "determinant")
 _EACH = ("s", "s_min", "ratio")
@@ -94,26 +95,27 @@ class Plan:
         """A row of `columns` for each member."""
         with _lock:
             program = self._program
-        (grams, squares), outcomes = jax.tree.map(
+        (grams, squares, moved), outcomes = jax.tree.map(
             lambda it: np.array(it, float)[: len(members)], program(*self.arguments(members))
         )
         unknowns, knowns, settings = self._parts(members)
         sizes = np.where(unknowns != 0, unknowns, 1.0)
         with np.errstate(all="ignore"):
             grams /= sizes[:, None, :, None] * sizes[:, None, None, :]
+        moved = np.zeros(grams.shape[:3]) if moved is None else moved / sizes[:, None]
         usable = np.isfinite(members).all(axis=1)
         for k in np.flatnonzero((outcomes == Outcome.TOO_MANY_STEPS) & usable):
-            outcomes[k], grams[k], squares[k] = self._alone(unknowns[k], knowns[k], settings[k])
+            outcomes[k], (grams[k], squares[k], moved[k]) = self._alone(unknowns[k], knowns[k], settings[k])
         with np.errstate(all="ignore"):
             ok = usable & (outcomes == Outcome.DONE) & (np.abs(grams).sum(axis=(1, 2, 3)) + squares.sum(axis=1) < 1e290)
         table = np.full((len(members), len(self.columns)), np.nan)
         table[:, 0] = ok
         table[ok, 1:] = _measure_columns(
-            grams[ok], squares[ok], unknowns[ok], self.noise, 1e-14 if self.dtype == "float64" else 1e-7
+            grams[ok], squares[ok], moved[ok], unknowns[ok], self.noise, 1e-14 if self.dtype == "float64" else 1e-7
         )
         return table
 
-    def _alone(self, unknowns: Array, knowns: Array, settings: Sequence[float]) -> tuple[int, Array, Array]:
+    def _alone(self, unknowns: Array, knowns: Array, settings: Sequence[float]) -> tuple[int, tuple[Array, ...]]:
         """A member that is too stiff for the batch's integrator gets one of its own."""
         model, signal, experiment = self.batch.model, self.batch.signal, self.experiment
         if signal is not None and self.batch.varied:
@@ -125,12 +127,14 @@ class Plan:
         trace = Runner(model, experiment, integrator=self.integrator, tolerance=self.tolerance, knowns=knowns).run(
             unknowns
         )
-        with np.errstate(all="ignore"):
-            return (
-                trace.status.outcome,
-                np.einsum("nop,noq->opq", trace.jacobian, trace.jacobian),
-                np.sum(trace.outputs**2, axis=0),
-            )
+        return trace.status.outcome, _sums_of(model, experiment, trace)
+
+
+def _sums_of(model: Model, experiment: Experiment, trace: Trace) -> tuple[Array, ...]:
+    """As the device program gives them."""
+    with np.errstate(all="ignore"):
+        grams, squares = np.einsum("nop,noq->opq", trace.jacobian, trace.jacobian), np.sum(trace.outputs**2, axis=0)
+        return grams, squares, shifts(model, trace.jacobian.sum(axis=0), experiment.inputs.T)
 
 
 def _measure_names(model: Model, noise: Array | None) -> list[str]:
@@ -138,12 +142,15 @@ def _measure_names(model: Model, noise: Array | None) -> list[str]:
     return [*_OVERALL, *_CRITERIA, *(f"{measure}.{unknown.name}" for measure in each for unknown in model.unknowns)]
 
 
-def measure_table(model: Model, grams: Array, squares: Array, values: Array, noise: Array | None) -> dict[str, Array]:
-    return dict(zip(_measure_names(model, noise), _measure_columns(grams, squares, values, noise).T, strict=True))
+def measure_table(runner: Runner, trace: Trace, values: Array, noise: Array | None) -> dict[str, Array]:
+    """For one member."""
+    grams, squares, moved = (it[None] for it in _sums_of(runner.model, runner.experiment, trace))
+    columns = _measure_columns(grams, squares, moved, values[None], noise)
+    return dict(zip(_measure_names(runner.model, noise), columns.T, strict=True))
 
 
 def _measure_columns(
-    grams: Array, squares: Array, values: Array, noise: Array | None, precision: float = 1e-14
+    grams: Array, squares: Array, moved: Array, values: Array, noise: Array | None, precision: float = 1e-14
 ) -> Array:
     """The columns of `Plan` after "ok". With a noise level, the criteria are of the Fisher information."""
     found = basis = measures(relative_normed(grams, squares, values), precision)
@@ -152,6 +159,8 @@ def _measure_columns(
         if noise is not None:
             sizes = np.where(values != 0, np.abs(values), 1.0)
             information = np.sum(grams / noise[:, None, None] ** 2, axis=1) * sizes[:, :, None] * sizes[:, None, :]
+            if moved.any():
+                information = reduced(information, moved / noise[:, None] * sizes[:, None])
             basis = measures(information, precision)
             stderr = [sizes / basis.s_min_each]
         criteria = (basis.determinant ** (1 / values.shape[1]), np.mean(basis.s_min_each**-2.0, axis=1), basis.s_min**2)

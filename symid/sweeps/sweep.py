@@ -23,6 +23,7 @@ from symid.sweeps import workers
 from symid.sweeps.chunks import ChunkStore
 from symid.sweeps.information import CPU_LANES, Batch
 from symid.sweeps.members import as_columns, require_size
+from symid.sweeps.operating_point import resting_outputs
 from symid.sweeps.plan import Plan, devices_of
 
 if TYPE_CHECKING:
@@ -63,7 +64,7 @@ def sweep(
     """
     import pandas as pd
 
-    model, sets, signals = load(model), as_columns(parameters), as_columns(settings)
+    model, sets, signals = load(model).for_planning(), as_columns(parameters), as_columns(settings)
     counts = [len(next(iter(columns.values()), [0])) for columns in (sets, signals)]
     require_size(total := counts[0] * counts[1])
     plan = plan_for(model, data, sets, signals, noise, dtype, device, integrator, tolerance)
@@ -72,7 +73,8 @@ def sweep(
     # A constant may share its name with a measure.
     varied = [f"parameter.{name}" if name in (*plan.columns, *signals) else name for name in sets] + list(signals)
     columns = [*varied, *plan.columns]
-    chunks = ChunkStore(store, _fingerprint(plan, sets, signals), columns, plan.chunk_size) if store else None
+    rests = plan.noise is not None and bool(resting_outputs(model).any())
+    chunks = ChunkStore(store, _fingerprint(plan, sets, signals), columns, plan.chunk_size, rests) if store else None
     plan = replace(plan, chunk_size=chunks.chunk_size) if chunks else plan
     table = np.empty((total, len(columns)))
     for place, column in enumerate(
@@ -165,7 +167,7 @@ def record_for(model: Model, signal: Signal) -> DataLike:
 def noise_levels(model: Model, noise: Noise) -> Array | None:
     """Each output's standard deviation, as given or else as the model states it."""
     names = [output.name for output in model.outputs]
-    levels = {output.name: output.noise for output in model.outputs if isinstance(output.noise, float)}
+    levels = model.stated_noise()
     for name, level in (
         noise if isinstance(noise, Mapping) else {} if noise is None else dict.fromkeys(names, noise)
     ).items():

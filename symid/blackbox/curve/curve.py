@@ -2,31 +2,42 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from symid.analysis.doubts.case import Case, Observed
+from symid.analysis.doubts.examination import doubts_of
 from symid.arrays import Array
-from symid.blackbox.curve import bases
+from symid.blackbox.curve import bases, set_points
 from symid.blackbox.curve.bases import Basis
 from symid.blackbox.curve.result import FALLING, RISING, Branch, CurveResult, Direction
-from symid.blackbox.regression import Spread, solve, span
+from symid.blackbox.regression import Part, Spread, solve, span
+from symid.blackbox.remedies import BY_FITTING
 from symid.data.experiment import DataLike, Experiment, as_experiment
 from symid.errors import DataError, SymidError, finite_number, listed, require_choice, whole_number
 from symid.results.estimates import UNDETERMINED, Estimate
 from symid.results.scores import score
+from symid.results.verdict import Finding, doubts_among
 
 MOST_ORDER, MOST_BASES = 15, 50
 _MOST_SEARCHED_ORDER = 10
+_REMEDIES = BY_FITTING | {
+    "shape": "Raise the --order, or give --dead-zones or a --basis",
+    "offset": "Add a constant to the basis",
+    "drift": "Try --hysteresis if x goes up and down; else save the model, add a term d*t, and use symid fit",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class _Fitted:
     branch: Branch
     errors: Array
-    # The error in each row of a fit to the other rows; infinite where those cannot predict it.
+    # The error in each row of a fit to the other set points.
     left_out: Array
     matrix: Array
+    rows: Array
+    groups: Array
 
 
 def curve(
@@ -43,7 +54,7 @@ def curve(
 ) -> CurveResult:
     """Fit the column `y` as a function of the column `x`.
 
-    order: the highest power of a polynomial. None chooses it by leave-one-out cross-validation.
+    order: the highest power of a polynomial. None chooses it by leaving out each set point in turn.
     terms: "all", "odd" or "even" powers.
     dead_zones: in place of a polynomial, a broken line that bends at plus and minus each of these.
     basis: in place of a polynomial, expressions in x, such as ["1", "sqrt(x)"].
@@ -68,9 +79,10 @@ def curve(
     groups = {"": np.isfinite(y)}
     if rising is not None:
         groups = {RISING: rising & np.isfinite(y), FALLING: ~rising & np.isfinite(y)}
+    points = {name: set_points.set_points(x[rows]) for name, rows in groups.items()}
 
     def fit(functions: Sequence[Basis]) -> list[_Fitted]:
-        return [_fit(experiment, name, rows, functions, ridge) for name, rows in groups.items()]
+        return [_fit(experiment, name, rows, points[name], functions, ridge) for name, rows in groups.items()]
 
     search: dict[int, float] = {}
     if fixed is None and order is None:
@@ -81,16 +93,23 @@ def curve(
         highest = min(_MOST_SEARCHED_ORDER, max(int(100 / (abs(math.log10(np.abs(x).max())) + 1)), 1))
         rows = min(int(it.sum()) for it in groups.values())
         orders = bases.powers(highest, terms)[: max(min(distinct, rows - 1), 1)]
-        errors = {n: np.concatenate([it.left_out for it in fit(bases.polynomial(n, terms, x))]) for n in orders}
-        search, order = {n: _rms(it) for n, it in errors.items()}, _simplest(errors, y[np.isfinite(y)])
+        tried = {n: [(it.groups, it.left_out) for it in fit(bases.polynomial(n, terms, x))] for n in orders}
+        search = {n: _rms(np.concatenate([errors for _, errors in it])) for n, it in tried.items()}
+        squares = {n: np.concatenate([set_points.means(g, errors**2) for g, errors in it]) for n, it in tried.items()}
+        order = _simplest(squares, y[np.isfinite(y)])
     fitted = fit(fixed or bases.polynomial(order or 0, terms, x))
-    parameters = {name: estimate for it in fitted for name, estimate in _estimates(it, ridge)}
+    parameters: dict[str, Estimate] = {}
+    doubts: dict[str, str] = {}
+    for it in fitted:
+        estimates, own = _judged(experiment, it, ridge)
+        parameters, doubts = parameters | estimates, own | doubts
     found = score(np.concatenate([y[rows] for rows in groups.values()]), np.concatenate([it.errors for it in fitted]))
     rmse, cv_rmse = found.rmse, _rms(np.concatenate([it.left_out for it in fitted]))
-    warnings = (*experiment.notes, *_doubts(fitted, parameters, rising, rmse, cv_rmse, y[np.isfinite(y)]))
+    findings = list(_findings(fitted, parameters, rising, rmse, cv_rmse, y[np.isfinite(y)]))
+    warnings = (*experiment.notes, *(it.text for it in findings))
     return CurveResult(
         *(parameters, order, ridge, bool(hold), found, cv_rmse, search, warnings),
-        *(tuple(it.branch for it in fitted), direction, experiment),
+        *(tuple(it.branch for it in fitted), direction, experiment, doubts | doubts_among(findings)),
     )
 
 
@@ -119,7 +138,9 @@ def _direction(x: Array, reversal: float) -> Direction:
     return Direction(reversal / 2, float(x[0]), bool(x[np.argmax(np.abs(x - x[0]) > reversal / 2)] > x[0]))
 
 
-def _fit(experiment: Experiment, name: str, rows: np.ndarray, functions: Sequence[Basis], ridge: float) -> _Fitted:
+def _fit(
+    experiment: Experiment, name: str, rows: Array, groups: Array, functions: Sequence[Basis], ridge: float
+) -> _Fitted:
     x, y = experiment.inputs[rows, 0], experiment.outputs[rows, 0]
     if len(x) < (1 if ridge else len(functions)) or (name and len(x) < 2):
         which = f"{len(x)} rows where x is {name}" if name else f"{len(x)} rows"
@@ -130,21 +151,21 @@ def _fit(experiment: Experiment, name: str, rows: np.ndarray, functions: Sequenc
         raise DataError(f"{place}: the basis function '{functions[column].text}' has no usable value at x = {x[row]:g}")
     stacked = np.vstack([matrix, math.sqrt(ridge) * np.diag([float(not it.is_constant) for it in functions])])
     coefficients = solve(stacked, np.append(y, np.zeros(len(functions)))) + 0.0
-    errors, freedom = y - matrix @ coefficients, 1 - np.sum(span(stacked)[: len(x)] ** 2, axis=1)
-    left_out = np.where(freedom > 1e-9, errors / np.maximum(freedom, 1e-9), np.inf)
+    errors = y - matrix @ coefficients
+    left_out = set_points.left_out(groups, errors, span(stacked)[: len(x)])
     branch = Branch(name, tuple(functions), coefficients, float(x.min()), float(x.max()))
-    return _Fitted(branch, errors, left_out, matrix)
+    return _Fitted(branch, errors, left_out, matrix, np.flatnonzero(rows), groups)
 
 
 def _rms(errors: Array) -> float:
     return math.sqrt(np.mean(errors**2)) if np.isfinite(errors).all() else math.nan
 
 
-def _simplest(errors: dict[int, Array], y: Array) -> int:
+def _simplest(by_set_point: dict[int, Array], y: Array) -> int:
     """The lowest order whose squared errors exceed the best one's by no more than chance would have it."""
-    usable = {order: it**2 for order, it in errors.items() if np.isfinite(it).all()}
+    usable = {order: it for order, it in by_set_point.items() if np.isfinite(it).all()}
     if not usable:
-        return min(errors)
+        return min(by_set_point)
     best, rounding = min(usable.values(), key=np.mean), 1e-20 * float(np.mean(y**2))
     # One wild row widens the standard error as much as the mean, so that alone would excuse any order.
     return min(
@@ -154,33 +175,54 @@ def _simplest(errors: dict[int, Array], y: Array) -> int:
     )
 
 
-def _estimates(fitted: _Fitted, ridge: float) -> Iterator[tuple[str, Estimate]]:
-    branch, spread = fitted.branch, Spread([fitted.errors], fitted.matrix)
-    for name, value, gradient in zip(branch.names, branch.coefficients, np.eye(len(branch.bases)), strict=True):
-        yield name, Estimate(float(value)) if ridge else spread.estimate(value, gradient)
+def _judged(experiment: Experiment, fitted: _Fitted, ridge: float) -> tuple[dict[str, Estimate], dict[str, str]]:
+    """The estimates, and the doubts that the residuals raise."""
+    branch, rows, groups = fitted.branch, fitted.rows, fitted.groups
+    y, modelled = experiment.outputs[:, 0], branch(experiment.inputs[:, 0], hold=True)
+    plain = spread = Spread([Part(rows, modelled[rows], fitted.errors)], fitted.matrix)
+    record = Observed(experiment.time, experiment.inputs, y[:, None], modelled[:, None], experiment.data.place)
+    if set_points.differ(groups, fitted.errors, len(branch.bases)):
+        firsts = rows[np.unique(groups, return_index=True)[1]]
+        errors, *columns = (
+            set_points.means(groups, it) * np.sqrt(np.bincount(groups)) for it in (fitted.errors, *fitted.matrix.T)
+        )
+        spread = Spread([Part(firsts, modelled[firsts], errors)], np.column_stack(columns))
+    if ridge:
+        return {name: Estimate(float(x)) for name, x in zip(branch.names, branch.coefficients, strict=True)}, {}
+    estimates = {
+        name: replace(spread.estimate(value, gradient), stderr=plain.estimate(value, gradient).stderr)
+        for name, value, gradient in zip(branch.names, branch.coefficients, np.eye(len(branch.bases)), strict=True)
+    }
+    case = Case([record], ["x"], ["y"], spread.sandwich, is_dynamic=False)
+    return estimates, {} if spread.is_rounding else doubts_of(case, _REMEDIES)
 
 
-def _doubts(
+def _findings(
     fitted: Sequence[_Fitted],
     parameters: dict[str, Estimate],
     rising: np.ndarray | None,
     rmse: float,
     cv_rmse: float,
     y: Array,
-) -> Iterator[str]:
+) -> Iterator[Finding]:
+    fewer = "Use fewer coefficients"
     if loose := [name for name, it in parameters.items() if it.status == UNDETERMINED]:
-        yield f"these values of x do not determine {listed(loose)}: other values fit just as well"
+        yield Finding(f"these values of x do not determine {listed(loose)}: other values fit just as well")
     elif math.isnan(cv_rmse):
-        yield "the curve has to pass through some rows exactly, so nothing checks it there; use fewer coefficients"
+        text = "the curve has to pass through some rows exactly, so nothing checks it there; use fewer coefficients"
+        yield Finding(text, "overfitted")
     elif cv_rmse > 3 * rmse and cv_rmse > 0.01 * np.std(y):
-        yield f"the curve may be overfitted: it predicts a row left out {cv_rmse / rmse:.2g} times worse than it fits"
+        text = f"the curve may be overfitted: it predicts a row left out {cv_rmse / rmse:.2g} times worse than it fits"
+        yield Finding(text, "overfitted", fewer)
     if rising is not None and (turns := int(np.sum(rising[1:] != rising[:-1]))) > max(0.2 * len(rising), 4):
-        yield (
+        yield Finding(
             f"x turns {turns} times in {len(rising)} rows. If that is noise, say with --reversal how far it must move "
-            "back to count; the rows must also be in the order in which they were measured"
+            "back to count; the rows must also be in the order in which they were measured",
+            "input_noise",
         )
     for it in fitted:
         between = it.branch(np.linspace(it.branch.low, it.branch.high, 500), hold=False)
         if not np.all(np.abs(between - y.mean()) <= 2 * np.ptp(y) + 1e-9 * np.abs(y).max()):
-            yield "between the measured points the curve swings far outside the measured values"
+            text = "between the measured points the curve swings far outside the measured values"
+            yield Finding(text, "overfitted", fewer)
             break

@@ -60,7 +60,7 @@ class Direction:
 class CurveResult(Estimation):
     """Call it with values of x to evaluate the curve.
 
-    `rmse` is that of the fitted rows. `cv_rmse` is that of predicting each row from a fit to the others, and
+    `rmse` is that of the fitted rows. `cv_rmse` is that of predicting each set point from a fit to the others, and
     `search` has it for each order that was tried.
     """
 
@@ -75,6 +75,7 @@ class CurveResult(Estimation):
     _branches: tuple[Branch, ...] = field(repr=False)
     _direction: Direction | None = field(repr=False)
     _experiment: Experiment = field(repr=False)
+    doubts: dict[str, str] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -160,10 +161,11 @@ class CurveResult(Estimation):
             f"Ridge {self.ridge:.3g} pulls the coefficients towards zero, so they have no error bars."
             * (self.ridge > 0),
             score_table([("y", self._score)], "On the fitted rows:"),
-            f"Prediction of each row from the others: RMSE {show(self.cv_rmse, 4) or 'unknown'}.",
+            f"Prediction of each set point from the others: RMSE {show(self.cv_rmse, 4) or 'unknown'}.",
             Table(("Order", "Prediction RMSE", ""), tried, "The lowest order that predicts as well as any other:"),
         ]
-        return Summary(f"Static curve of {self._experiment.label}", blocks, self.warnings)
+        verdict, notes = self._verdict("save it (--save-model) and use it as a model"), self._experiment.notes
+        return Summary(f"Static curve of {self._experiment.label}", blocks, self.warnings, verdict, notes)
 
     def _branch(self, name: str | None) -> Branch:
         if name is None:

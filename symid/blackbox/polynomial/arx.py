@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from symid.blackbox.polynomial import checks
+from symid.analysis.initial_rows import initial_rows
+from symid.blackbox.polynomial import checks, doubts
 from symid.blackbox.polynomial.coefficients import Coefficients, Signals
 from symid.blackbox.polynomial.difference import Orders
 from symid.blackbox.polynomial.lagged import LaggedRegression, OutputFit, Records
 from symid.blackbox.polynomial.orders import Trial, search_orders
 from symid.blackbox.polynomial.prediction_error import prediction_error
-from symid.blackbox.polynomial.result import MOST_HORIZON, STRUCTURES, ArxResult, require_interval, run
+from symid.blackbox.polynomial.result import MOST_HORIZON, STRUCTURES, ArxResult
+from symid.blackbox.polynomial.scoring import continued, require_interval, run, unflattering
 from symid.data.experiment import DataLike, Experiment, as_experiment, several
 from symid.errors import DataError, SymidError, listed, require_choice, whole_number
-from symid.results.estimates import UNDETERMINED
+from symid.results.verdict import Finding, doubts_among
 
 MOST_ORDER, MOST_DELAY, MOST_SIGNALS = 30, 150, 10
 _MOST_SEARCHED_ORDER = 10
@@ -37,6 +39,9 @@ def arx(
     validate: DataLike | Sequence[DataLike] | None = None,
     max_order: int = 5,
     max_delay: int = 30,
+    instrument: str | Sequence[str] = (),
+    split: float | None = None,
+    initial_samples: int | str | None = None,
 ) -> ArxResult:
     """Fit `y(k) + a1 y(k-1) + ... = b1 u(k-NK) + ... + offset + noise` to one experiment or a list of them.
 
@@ -46,17 +51,32 @@ def arx(
     noise_orders: NC for "armax" and (NC, ND) for "bj". Each is NA by default.
     offset: "shared" by the experiments, one for "each", "none", or "auto" for shared unless they clearly differ.
     horizon: how many samples ahead the prediction that is scored looks.
-    validate: fresh data on which to score the result.
+    validate, split, initial_samples: as for `symid.fit`.
+    instrument: columns such as the set point of a closed loop, for instrumental variables.
     """
     require_choice("structure", structure, STRUCTURES)
     require_choice("offset", offset, _OFFSETS)
     horizon = whole_number("the horizon", horizon, 1, MOST_HORIZON)
     inputs, outputs = _names(inputs, outputs)
+    instruments = (instrument,) if isinstance(instrument, str) else tuple(instrument)
+    if instruments:
+        _names(instruments, (*inputs, *outputs)[:1])
+        if structure not in ("arx", "iv") or set(instruments) & {*inputs, *outputs}:
+            raise SymidError(
+                "an instrument is a signal other than the inputs and outputs, and goes with the structure iv"
+            )
+        structure = "iv"
     noise = _checked_noise_orders(structure, noise_orders)
     given = None if orders is None else _checked_orders(orders, len(inputs))
     most = whole_number("the highest order of a search", max_order, 1, _MOST_SEARCHED_ORDER)
     longest = whole_number("the longest delay of a search", max_delay, 0, MOST_DELAY)
-    experiments, fresh, sample_time, notes = _read(data, validate, inputs, outputs)
+    whole, fresh, sample_time, notes = _read(data, validate, (*inputs, *instruments), outputs, instruments)
+    read = tuple(notes)
+    cuts = [len(it) if split is None else len(it.data.split(split)[0]) for it in whole]
+    given_signals = [it.inputs[:cut, len(inputs) :] for it, cut in zip(whole, cuts, strict=True) if instruments]
+    whole, fresh = ([replace(it, inputs=it.inputs[:, : len(inputs)]) for it in group] for group in (whole, fresh))
+    experiments = [it.rows(0, cut) for it, cut in zip(whole, cuts, strict=True)]
+    rows = initial_rows(initial_samples, fresh)
     signals, records = _centred(experiments, inputs, outputs, offset)
 
     def noise_for(na: int) -> tuple[int, int]:
@@ -65,9 +85,14 @@ def arx(
     trials: list[Trial] = []
     if given is None:
         most, longest = _searchable(experiments, records, most, longest)
-        trials = search_orders(records, structure, most, longest, noise_for)
+        # Under feedback only a model of the noise keeps the orders from following it.
+        searched = "bj" if instruments else structure
+        trials = search_orders(
+            records, searched, most, longest, (lambda na: (1, max(na, 1))) if instruments else noise_for
+        )
         given = trials[0].orders
         notes += _at_limits(given, most, longest)
+    records = replace(records, instruments=given_signals)
     chosen = Orders(given.na, given.nb, given.nk, *noise_for(given.na))
     fitted = _fit(experiments, records, chosen, structure)
     if offset == "auto" and records.offsets > 1:
@@ -82,6 +107,11 @@ def arx(
 
     found = Coefficients(signals, fitted, on_output=structure in ("oe", "bj"))
     equations = found.equations
+    runs = [run(equations, it, own, horizon) for it, own in zip(experiments, found.offsets, strict=True)]
+    ends = [continued(equations, *both, horizon) for both in zip(runs, whole, strict=True) if split is not None]
+    others = [run(equations, it, found.offsets[0], horizon, rows) for it in fresh]
+    if initial_samples is None:
+        others = unflattering(equations, others, horizon)
     result = ArxResult(
         *(structure, chosen, inputs, outputs, sample_time, horizon, found.parameters, found.derived(sample_time)),
         search=tuple(trials),
@@ -89,11 +119,17 @@ def arx(
         warnings=(),
         _equations=equations,
         _terms=tuple(found.terms),
-        _runs=tuple(run(equations, it, own, horizon) for it, own in zip(experiments, found.offsets, strict=True)),
-        _fresh=tuple(run(equations, it, found.offsets[0], horizon) for it in fresh),
+        _runs=tuple(runs),
+        _fresh=(*ends, *others),
+        _notes=read,
     )
-    poor = checks.poor_inputs(records.u, inputs, chosen)
-    return replace(result, warnings=tuple(dict.fromkeys([*notes, *poor, *_doubts(result, fitted)])))
+    poor = [Finding(it, "poor_input") for it in checks.poor_inputs(records.u, inputs, chosen)]
+    findings = [*poor, *doubts.findings(result, fitted)]
+    return replace(
+        result,
+        warnings=tuple(dict.fromkeys([*notes, *(it.text for it in findings)])),
+        doubts=doubts.about_residuals(result, found.spreads, bool(instruments)) | doubts_among(findings),
+    )
 
 
 def _names(inputs: str | Sequence[str], outputs: str | Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -139,7 +175,7 @@ def _checked_noise_orders(structure: str, given: int | Sequence[int] | None) -> 
 
 
 def _read(
-    data: DataLike, validate: DataLike, inputs: Sequence[str], outputs: Sequence[str]
+    data: DataLike, validate: DataLike, inputs: Sequence[str], outputs: Sequence[str], instruments: Sequence[str]
 ) -> tuple[list[Experiment], list[Experiment], float, list[str]]:
     """The records to fit and to validate on, their sample time, and what there is to say about reading them."""
     sources, notes = several(data), []
@@ -150,8 +186,11 @@ def _read(
         notes.append(f"{first.label}: there is no time column, so time counts samples; give the sample time with --dt")
     require_interval(first, float(np.median(np.diff(first.elapsed))))
     sample_time = float(f"{first.elapsed[-1] / (len(first) - 1):.12g}")
-    others = [*sources[1:], *(several(validate) if validate is not None else [])]
-    experiments = [first, *(as_experiment(source, inputs, outputs, dt=sample_time) for source in others)]
+    experiments = [first, *(as_experiment(source, inputs, outputs, dt=sample_time) for source in sources[1:])]
+    experiments += [
+        as_experiment(source, inputs, outputs, dt=sample_time, impulses=instruments, optional=instruments)
+        for source in (several(validate) if validate is not None else [])
+    ]
     for experiment in experiments:
         require_interval(experiment, sample_time)
         notes += experiment.notes
@@ -240,22 +279,3 @@ def _offsets_differ(
         if gain > (len(many.theta) - len(one.theta)) * math.log(rows) + 4:
             return True
     return False
-
-
-def _doubts(result: ArxResult, fitted: Sequence[tuple[LaggedRegression, OutputFit]]) -> Iterator[str]:
-    if not result.converged:
-        yield "the optimiser did not converge; the orders are often too high when that happens"
-    if loose := [name for name, it in result.parameters.items() if it.status == UNDETERMINED]:
-        yield f"the data does not determine {listed(loose)}: other values fit just as well"
-    if (growth := np.abs(result.poles).max(initial=0.0)) > 1 + 1e-6:
-        yield f"the model is unstable (a pole of size {growth:.6g}), so its simulation grows without bound"
-    for (output, scores), (regression, solution) in zip(result.scores.items(), fitted, strict=True):
-        is_exact = solution.cost <= 1e-14 * float(regression.target @ regression.target)
-        if not is_exact and result.structure not in ("iv", "oe") and not checks.is_white(solution.residuals):
-            remedy = "try --structure armax, oe or bj" if result.structure == "arx" else "try higher orders or bj"
-            yield (
-                f"the errors of '{output}' are not white, so the coefficients may be biased by more than their error "
-                f"bars; {remedy.removesuffix(' or bj' * (result.structure == 'bj'))}"
-            )
-        if growth <= 1 + 1e-6 and not scores["simulation"].fit_percent >= 20:
-            yield f"the inputs explain little of '{output}' in simulation, however well it is predicted from its past"

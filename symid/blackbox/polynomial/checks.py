@@ -6,9 +6,11 @@ from itertools import combinations
 import numpy as np
 from scipy.special import chdtrc
 
-from symid.analysis import colour
+from symid.analysis.noise.autoregression import autocovariance
 from symid.arrays import Array
 from symid.blackbox.polynomial.difference import Orders
+from symid.blackbox.polynomial.lagged import LaggedRegression
+from symid.blackbox.regression import span
 
 _LAGS = 20
 
@@ -48,10 +50,23 @@ def poor_inputs(inputs: Sequence[Array], names: Sequence[str], orders: Orders) -
             yield f"the inputs '{one}' and '{other}' move together, so their effects cannot be told apart"
 
 
+def instrument_strength(regression: LaggedRegression) -> float:
+    """The least F ratio with which the instruments explain a regressor. Under 10 they are called weak."""
+    offsets = span(regression.matrix[:, regression.size - regression.records.offsets :])
+    basis, columns = span(regression.given_instruments), regression.matrix[:, : regression.size - offsets.shape[1]]
+    columns = columns - offsets @ (offsets.T @ columns)
+    explained, count = np.sum((basis.T @ columns) ** 2, axis=0), max(basis.shape[1] - offsets.shape[1], 1)
+    left = columns - basis @ (basis.T @ columns)
+    # Slow noise is explained by chance more easily.
+    likeness = np.clip(np.sum(left[1:] * left[:-1], axis=0) / (np.sum(left**2, axis=0) + 1e-300), 0.0, 0.99)
+    noise = np.sum(left**2, axis=0) / max(len(left) - basis.shape[1], 1) / (1 - likeness) ** 0.5
+    return float(np.min(explained / count / (noise + 1e-300)))
+
+
 def is_white(residuals: Sequence[Array]) -> bool:
     """Ljung and Box's test, at a level of 0.1 %."""
     count = sum(map(len, residuals))
-    covariances = colour.autocovariance(residuals, lags := min(_LAGS, count // 5))
+    covariances = autocovariance(residuals, lags := min(_LAGS, count // 5))
     if not lags or not covariances[0] > 0:
         return True
     statistic = count * (count + 2) * np.sum((covariances[1:] / covariances[0]) ** 2 / (count - np.arange(1, lags + 1)))

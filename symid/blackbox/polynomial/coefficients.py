@@ -27,7 +27,7 @@ class Signals:
 class Coefficients:
     def __init__(self, signals: Signals, fitted: Sequence[tuple[LaggedRegression, OutputFit]], on_output: bool) -> None:
         self.signals, self._fitted = signals, fitted
-        self.spreads = [Spread(it.residuals, it.jacobian, spent=it.spent) for _, it in fitted]
+        self.spreads = [Spread(regression.by_record(it), it.jacobian, spent=it.spent) for regression, it in fitted]
         self.terms: list[Term] = []
         self.parameters: dict[str, Estimate] = {}
         records, orders = fitted[0][0].records, fitted[0][0].orders

@@ -8,10 +8,11 @@ from itertools import pairwise
 import numpy as np
 from scipy.signal import lfilter
 
-from symid.analysis import colour
+from symid.analysis.doubts.features import lagged, shifted
+from symid.analysis.noise.autoregression import autoregression, order_of
 from symid.arrays import Array
 from symid.blackbox.polynomial.difference import Orders, delayed, stabilised, stretches
-from symid.blackbox.regression import solve, solve_instrumental, span
+from symid.blackbox.regression import Part, solve, solve_instrumental, span
 
 _INSTRUMENT_ROUNDS = 5
 
@@ -21,11 +22,13 @@ class Records:
     """Each experiment's inputs and outputs, less common levels that keep the regressions well conditioned.
 
     `offsets` says how many constants an equation has: none, one, or one for each experiment.
+    `instruments` are signals that move the inputs and know nothing of the noise, such as set points.
     """
 
     u: Sequence[Array]
     y: Sequence[Array]
     offsets: int
+    instruments: Sequence[Array] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,8 @@ class OutputFit:
     # The number of initial states that were fitted along with it.
     spent: int = 0
     converged: bool = True
+    # Which of the regression's rows have a residual, if not all.
+    kept: Array | None = None
 
     @property
     def cost(self) -> float:
@@ -71,6 +76,13 @@ class LaggedRegression:
         ends = np.cumsum([0, *(run.stop - run.start for rows in self._rows for run in stretches(rows))])
         return [slice(start, stop) for start, stop in pairwise(ends)]
 
+    def by_record(self, fit: OutputFit) -> list[Part]:
+        kept = np.ones(len(self.target), bool) if fit.kept is None else fit.kept
+        records = np.repeat(np.arange(len(self._rows)), [it.sum() for it in self._rows])[kept]
+        rows, errors = np.concatenate([np.flatnonzero(it) for it in self._rows])[kept], np.concatenate(fit.residuals)
+        modelled = self.target[kept] - errors
+        return [Part(*(it[records == k] for it in (rows, modelled, errors))) for k in range(len(self._rows))]
+
     def denominator(self, theta: Array) -> Array:
         return np.append(1.0, theta[: self.poles])
 
@@ -83,18 +95,30 @@ class LaggedRegression:
         return OutputFit(theta, [errors[part] for part in self.parts], self.matrix)
 
     def instrumental(self) -> OutputFit:
-        """The instruments are the model's own noise-free outputs. Both sides are filtered to whiten the errors."""
+        """Unless given, the instruments are the model's own outputs. Both sides are filtered to whiten the errors."""
         theta = self.least_squares().theta
         table, kept = self.table, np.ones(len(self.table), bool)
         for round_ in range(_INSTRUMENT_ROUNDS):
-            instruments = self._instruments(theta)
+            instruments = self.given_instruments if self.records.instruments else self._instruments(theta)
             if round_ >= 2:
                 whitening, kept = self._whitening(self.target - self.matrix @ theta)
                 table, instruments = (self.filtered(it, whitening, np.ones(1)) for it in (self.table, instruments))
             theta = solve_instrumental(table[kept, :-1], table[kept, -1], instruments[kept])
         errors, basis = table[:, -1] - table[:, :-1] @ theta, span(instruments[kept])
         residuals = [errors[part][kept[part]] for part in self.parts if kept[part].any()]
-        return OutputFit(theta, residuals, basis @ (basis.T @ table[kept, :-1]))
+        return OutputFit(theta, residuals, basis @ (basis.T @ table[kept, :-1]), kept=kept)
+
+    @cached_property
+    def given_instruments(self) -> Array:
+        """The offsets, and each instrument's recent values and slower averages, which between them span its effect."""
+        orders, tables = self.orders, []
+        lags = sorted({start + lag for start in (0, *orders.nk) for lag in range(orders.na + max(orders.nb) + 2)})
+        times = np.geomspace(3, max(max(map(len, self._rows)) / 20, 6), 5)
+        for signals, rows in zip(self.records.instruments, self._rows, strict=True):
+            columns = [shifted(signal, lag) for signal in signals.T for lag in lags]
+            columns += [lagged(signal, time) for signal in signals.T for time in times]
+            tables.append(np.column_stack(columns)[rows])
+        return np.hstack([np.vstack(tables), self.matrix[:, self.size - self.records.offsets :]])
 
     def _instruments(self, theta: Array) -> Array:
         instruments, order = self.matrix.copy(), self.poles
@@ -112,15 +136,6 @@ class LaggedRegression:
     def _whitening(self, errors: Array) -> tuple[Array, np.ndarray]:
         """An autoregression of the errors, and the rows that have enough rows before them for it."""
         parts = [errors[part] for part in self.parts]
-        order = min(colour.order_of(parts), len(errors) // (4 * len(parts)))
+        order = min(order_of(parts), len(errors) // (4 * len(parts)))
         kept = np.concatenate([np.arange(len(part)) >= order for part in parts])
         return autoregression(parts, order), kept
-
-
-def autoregression(parts: Sequence[Array], order: int) -> Array:
-    """The stable polynomial D that makes `D(q) v` as small as possible."""
-    covariances = colour.autocovariance(parts, order)
-    if not order or not covariances[0] > 0:
-        return np.eye(1, order + 1)[0]
-    lags = np.arange(order)
-    return np.append(1.0, -solve(covariances[np.abs(lags[:, None] - lags)], covariances[1:]))

@@ -8,10 +8,10 @@ from itertools import product
 
 import numpy as np
 
-from symid.analysis import colour
+from symid.analysis.noise.autoregression import autoregression, order_of
 from symid.arrays import Array
 from symid.blackbox.polynomial.difference import Orders, radius
-from symid.blackbox.polynomial.lagged import LaggedRegression, Records, autoregression
+from symid.blackbox.polynomial.lagged import LaggedRegression, Records
 from symid.blackbox.polynomial.prediction_error import prediction_error
 from symid.blackbox.regression import solve
 
@@ -51,7 +51,7 @@ def _criterion(regression: LaggedRegression, cost: float, size: int) -> float:
 
 def _whitened(residuals: list[Array]) -> tuple[float, int]:
     """The squared errors that an autoregression leaves, and its order. Else every order would gain from slow noise."""
-    whitening = autoregression(residuals, colour.order_of(residuals))
+    whitening = autoregression(residuals, order_of(residuals))
     left = [np.convolve(part, whitening)[: len(part)] for part in residuals]
     return float(sum(part @ part for part in left)), len(whitening) - 1
 

@@ -5,9 +5,10 @@ import math
 import numpy as np
 from scipy.signal import lfilter
 
+from symid.analysis.noise.autoregression import autoregression
 from symid.arrays import Array
 from symid.blackbox.polynomial.difference import delayed, radius, stabilised, start_up
-from symid.blackbox.polynomial.lagged import LaggedRegression, OutputFit, autoregression
+from symid.blackbox.polynomial.lagged import LaggedRegression, OutputFit
 from symid.blackbox.regression import solve
 from symid.estimation.optimiser import least_squares
 

@@ -9,12 +9,14 @@ import numpy as np
 from symid.arrays import Array
 from symid.blackbox.polynomial.difference import DifferenceEquations, Orders
 from symid.blackbox.polynomial.orders import Trial
+from symid.blackbox.polynomial.scoring import ScoredRecord, require_interval, scores_of
 from symid.blackbox.regression import folded
 from symid.data.experiment import DataLike, Experiment, as_experiment
-from symid.errors import DataError, whole_number
+from symid.errors import whole_number
 from symid.results.estimates import Estimate, Estimation, as_dicts, estimate_table
-from symid.results.scores import Score, score, score_table
+from symid.results.scores import Score, score_table
 from symid.results.summary import Summary, Table
+from symid.results.verdict import FRESH_DATA
 
 if TYPE_CHECKING:
     from symid.spec.model import Model
@@ -27,8 +29,6 @@ STRUCTURES = {
     "armax": "ARMAX model by prediction error",
     "bj": "Box-Jenkins model by prediction error",
 }
-# The share by which a time step may differ from the sample time, as when any discrete model is simulated.
-_JITTER = 0.05
 
 
 @dataclass(frozen=True)
@@ -40,35 +40,6 @@ class Term:
     output: int
     source: int
     lag: int
-
-
-@dataclass(frozen=True, eq=False)
-class ScoredRecord:
-    """One record with the model's outputs for it: (rows, outputs)."""
-
-    experiment: Experiment
-    offset: Array
-    initial: Array
-    simulated: Array
-    predicted: Array
-
-
-def run(equations: DifferenceEquations, experiment: Experiment, offset: Array, horizon: int) -> ScoredRecord:
-    u, y = experiment.inputs, experiment.outputs
-    with np.errstate(all="ignore"):
-        initial = equations.initial_state(u, y, offset)
-        simulated, predicted = equations.simulate(u, offset, initial), equations.predict(u, y, offset, horizon)
-    return ScoredRecord(experiment, offset, initial, simulated, predicted)
-
-
-def require_interval(experiment: Experiment, sample_time: float) -> None:
-    steps = np.diff(experiment.elapsed)
-    if (wrong := ~(np.abs(steps - sample_time) <= _JITTER * sample_time) | (steps == 0)).any():
-        row = int(wrong.argmax())
-        raise DataError(
-            f"{experiment.data.place(row + 1)}: the time step is {steps[row]:g}, but a difference equation needs "
-            f"evenly spaced rows, here {sample_time:g} apart. Resample the data, or give --dt to take the rows as even"
-        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -90,6 +61,8 @@ class ArxResult(Estimation):
     _terms: tuple[Term, ...] = field(repr=False)
     _runs: tuple[ScoredRecord, ...] = field(repr=False)
     _fresh: tuple[ScoredRecord, ...] = field(repr=False)
+    _notes: tuple[str, ...] = ()
+    doubts: dict[str, str] = field(default_factory=dict)
 
     @property
     def a(self) -> Array:
@@ -202,32 +175,24 @@ class ArxResult(Estimation):
         poles = sorted((pole for pole in self.poles.astype(complex) if pole.imag >= 0), key=abs, reverse=True)
         named = [f"{pole.real:.4g}" + (f" ± {pole.imag:.4g}j" if pole.imag else "") for pole in poles]
         trials = [(_spelt(it.orders), round(it.excess, 1)) for it in self.search]
+        start = ", or ".join(dict.fromkeys(it.start for it in self._fresh))
         blocks: list[Table | str] = [
             "\n".join(map(folded, self.equations())),
             estimate_table(self._estimates()),
             f"Poles in z: {', '.join(named)}" if named else "",
             _score_table(self.scores, "Simulation uses the inputs alone, from an initial state fitted to each record:"),
-            _score_table(self.validation, "On the validation data:"),
+            _score_table(self.validation, f"On the validation data, with the initial state {start}:"),
             Table(("NA,NB,NK", "Worse by"), trials, "The best orders by BIC; a difference under 2 means little:"),
         ]
         title = f"{STRUCTURES[self.structure]}, orders {_spelt(self.orders)}, sample time {self.sample_time:.6g}"
-        return Summary(title, blocks, self.warnings)
+        verdict = self._verdict("save it (--save-model) and use it as a model" if self._fresh else FRESH_DATA)
+        return Summary(title, blocks, self.warnings, verdict, self._notes)
 
     def _estimates(self) -> dict[str, Estimate]:
         return self.parameters | self.derived
 
     def _scores(self, runs: Sequence[ScoredRecord]) -> dict[str, dict[str, Score]]:
-        measured = np.vstack([it.experiment.outputs for it in runs])
-        simulated, predicted = np.vstack([it.simulated for it in runs]), np.vstack([it.predicted for it in runs])
-        return {
-            output: {
-                "simulation": score(y, y - simulated[:, i], initial_state="fitted to each record"),
-                "prediction": score(
-                    np.where(np.isnan(ahead), np.nan, y), y - ahead, kind="prediction", horizon=self.horizon
-                ),
-            }
-            for i, (output, y, ahead) in enumerate(zip(self.outputs, measured.T, predicted.T, strict=True))
-        }
+        return dict(zip(self.outputs, scores_of(runs, self.horizon), strict=True))
 
     def _run(self, experiment: int) -> ScoredRecord:
         return self._runs[whole_number("the experiment", experiment, 1, len(self._runs)) - 1]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from symid.arrays import Array
+from symid.arrays import Array, noise_level
 from symid.blackbox.step.drive import Drive
 from symid.blackbox.step.process import Process
 from symid.data.experiment import Experiment
@@ -37,6 +37,31 @@ class Bump:
     t: Array
     y: Array
     drive: Drive
+    # The slope of a baseline that was fitted with a drift. It is already taken out of `y`.
+    slope: float | None = None
+
+    @cached_property
+    def clock(self) -> Array:
+        """The time since the step, in every row."""
+        return self.experiment.elapsed - self.experiment.elapsed[self.row]
+
+    @cached_property
+    def measured_rows(self) -> Array:
+        return np.flatnonzero(np.isfinite(self.experiment.outputs[:, 0]))
+
+    @cached_property
+    def before(self) -> tuple[Array, Array]:
+        """As `t` and `y`, before the step."""
+        rows = self.measured_rows[self.measured_rows < self.row]
+        return self.clock[rows], self.experiment.outputs[rows, 0] - self._level(self.clock[rows])
+
+    def _level(self, t: Array) -> Array:
+        return self.baseline + (self.slope or 0.0) * t
+
+    def drifting(self, shift: float, slope: float) -> "Bump":
+        """With a line added to the baseline."""
+        total = slope + (self.slope or 0.0)
+        return replace(self, baseline=self.baseline + shift, slope=total, y=self.y - shift - slope * self.t)
 
     @property
     def span(self) -> float:
@@ -86,9 +111,8 @@ class Bump:
 
     def simulate_record(self, process: Process) -> Array:
         """The output in every row of the record, in its own units."""
-        elapsed = self.experiment.elapsed
-        drive = Drive(self.drive.times, self.drive.sizes, elapsed - elapsed[self.row], self.drive.spacing)
-        return self.baseline + drive.exact_response(lambda since: process.step_response(since)[:1])[0]
+        drive = Drive(self.drive.times, self.drive.sizes, self.clock, self.drive.spacing)
+        return self._level(self.clock) + drive.exact_response(lambda since: process.step_response(since)[:1])[0]
 
     @cached_property
     def coarse(self) -> "Bump":
@@ -131,11 +155,6 @@ class Bump:
         count = self.resting_samples + len(quiet)
         shift = float(quiet.sum() / count)
         return replace(self, baseline=self.baseline + shift, resting_samples=count, y=self.y - shift)
-
-
-def noise_level(values: Array) -> float:
-    """The standard deviation of white noise, from second differences, which a smooth response hardly reaches."""
-    return float(1.4826 * np.median(np.abs(np.diff(values, 2))) / math.sqrt(6)) if len(values) > 2 else 0.0
 
 
 def drift(t: Array, y: Array, noise: float) -> tuple[float, float]:

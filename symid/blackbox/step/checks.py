@@ -11,6 +11,7 @@ from symid.blackbox.step.bump import UNCERTAIN_BASELINE, Bump, drift
 from symid.blackbox.step.result import StepModel
 from symid.errors import listed
 from symid.results.estimates import UNDETERMINED, Estimate
+from symid.results.verdict import Finding
 
 # The F ratio that noise alone rarely reaches, although the delay and the lags are searched for it.
 _SIGNIFICANT = 25
@@ -27,8 +28,7 @@ def independent_samples(errors: Array) -> float:
 
 def responds(bump: Bump, model: StepModel) -> bool:
     """Whether the model explains more than a constant does. The level is free, as the baseline may be one sample."""
-    before = bump.experiment.outputs[: bump.row, 0] - bump.baseline
-    before = before[np.isfinite(before)] if np.isfinite(before).any() else np.zeros(1)
+    before = bump.before[1] if len(bump.before[1]) else np.zeros(1)
     y, simulated = np.append(before, bump.y), np.append(0 * before, bump.simulate(model._process))
     y, simulated = y - y.mean(), simulated - simulated.mean()
     size = len(model.values)
@@ -82,66 +82,93 @@ def has_settled(bump: Bump, best: StepModel) -> bool:
     return bool(np.abs(last - process.gain * bump.size).max() < 0.1 * size)
 
 
-def warnings(
+def findings(
     bump: Bump, chosen: StepModel, best: StepModel, parameters: Mapping[str, Estimate], settled: bool
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     process, size = chosen._process, float(np.abs(bump.simulate(best._process)).max())
     if not settled and not process.integrates and (bump.is_single_step or chosen.method == "frequency"):
         if chosen.method in ("integral", "instrumental", "optimal"):
-            yield "the output has not settled, so the gain is an extrapolation that rests on the model's structure"
+            yield Finding(
+                "the output has not settled, so the gain is an extrapolation that rests on the model's structure",
+                "not_settled",
+                "Record for longer" + ", or use --drift if the baseline moves" * (bump.slope is None),
+            )
         else:
-            yield (
+            yield Finding(
                 f"the output has not settled, and the {chosen.method} method takes its last value for the final one, "
-                "so these values are wrong; use the optimal method or a longer record"
+                "so these values are wrong; use the optimal method or a longer record",
+                "not_settled",
             )
     if chosen.rmse > 1.5 * best.rmse and chosen.rmse > 0.015 * size:
-        yield (
+        yield Finding(
             f"this model misses the response by {chosen.rmse:.3g} (RMSE), and the {best.structure} model by only "
-            f"{best.rmse:.3g}; get that one with --method {best.method} --structure {best.structure}"
+            f"{best.rmse:.3g}; get that one with --method {best.method} --structure {best.structure}",
+            "dynamics",
         )
     elif chosen.rmse > max(0.05 * size, 2 * bump.noise):
-        yield (
+        yield Finding(
             f"this model misses the response by {100 * chosen.rmse / size:.0f} % of its size, more than the noise "
-            "explains; look at the plot for a disturbance or a nonlinearity"
+            "explains; look at the plot for a disturbance or a nonlinearity",
+            "poor_fit",
         )
     elif best._process.integrates and not process.integrates:
-        yield "the response looks like a ramp, which has no static gain; use --structure integrating"
-    yield from _doubts(parameters)
+        yield Finding(
+            "the response looks like a ramp, which has no static gain; use --structure integrating", "dynamics"
+        )
+    yield from _of_the_estimates(parameters)
     if not process.shape and not process.integrates and process.lag < bump.interval / 2:
-        yield "the response is over within about a sample, so the time constant and the delay cannot be told apart"
+        yield Finding(
+            "the response is over within about a sample, so the time constant and the delay cannot be told apart",
+            "slow_sampling",
+            "Sample faster",
+        )
     if chosen.method != "optimal" and min(bump.noise, best.rmse) > 0.05 * size:
-        yield (
+        yield Finding(
             f"the noise is {100 * bump.noise / size:.0f} % of the response, and the {chosen.method} method has no "
-            "error bars to show what that does; use the optimal method"
+            "error bars to show what that does; use the optimal method",
+            "noisy",
         )
     yield from _of_the_record(bump, size, min(bump.noise, best.rmse))
 
 
-def _doubts(parameters: Mapping[str, Estimate]) -> Iterator[str]:
+def _of_the_estimates(parameters: Mapping[str, Estimate]) -> Iterator[Finding]:
     loose = [
         name
         for name, it in parameters.items()
-        if name not in ("L", "tau_z") and (it.status == UNDETERMINED or it.stderr_corrected > 0.5 * abs(it.value))
+        if name not in ("L", "tau_z", "drift")
+        and (it.status == UNDETERMINED or it.stderr_corrected > 0.5 * abs(it.value))
     ]
     if loose:
-        yield f"this record does not determine {listed(loose)} to within 50 %"
+        yield Finding(
+            f"this record does not determine {listed(loose)} to within 50 %",
+            "skewed",
+            "Use a larger step or a simpler --structure, or save the model and use symid fit --profile",
+        )
 
 
-def _of_the_record(bump: Bump, size: float, noise: float) -> Iterator[str]:
-    before = bump.experiment.outputs[: bump.row, 0]
-    known = np.isfinite(before)
-    if known.sum() >= 3:
-        rise, error = drift(bump.experiment.elapsed[: bump.row][known], before[known], bump.noise)
+def _of_the_record(bump: Bump, size: float, noise: float) -> Iterator[Finding]:
+    t, before = bump.before
+    if len(t) >= 3:
+        rise, error = drift(t, before, bump.noise)
         if abs(rise) > max(0.03 * size, 4 * error):
-            yield f"the output moves by {rise:.3g} before the step, and every method assumes that it was at rest"
-    if not known.any():
+            yield Finding(
+                f"the output moves by {rise:.3g} before the step, and every method assumes that it was at rest",
+                "not_at_rest",
+                "Wait for longer before the step" + ", or use --drift if that goes on" * (bump.slope is None),
+            )
+    if bump.slope is None:
+        yield from map(Finding, _of_the_baseline(bump, size, noise))
+    if not bump.is_single_step and noise > 0.03 * size:
+        yield Finding("if this is a closed loop, the noise comes back through the input and can bias every method")
+
+
+def _of_the_baseline(bump: Bump, size: float, noise: float) -> Iterator[str]:
+    if not (count := len(bump.before[0])):
         yield "no output was measured before the step, so its first value is taken as the baseline"
-    if bump.resting_samples > max(known.sum(), 1):
+    if bump.resting_samples > max(count, 1):
         yield "the samples before the step are too few for this noise, so the baseline includes some from the delay"
     if (doubt := noise / math.sqrt(bump.resting_samples)) > UNCERTAIN_BASELINE * size:
         yield (
             f"the baseline is uncertain by {100 * doubt / size:.0f} % of the response, and the gain "
             "with it; record for longer before the step"
         )
-    if not bump.is_single_step and noise > 0.03 * size:
-        yield "if this is a closed loop, the noise comes back through the input and can bias every method"

@@ -30,6 +30,7 @@ MEANINGS = {
     "zeta": "damping ratio",
     "tau_z": "time constant of the zero",
     "L": "delay",
+    "drift": "slope of the baseline",
 }
 
 

@@ -1,6 +1,6 @@
 """The process of each structure whose simulation is closest to a step test, with error bars."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from symid.arrays import Array
-from symid.blackbox.regression import Spread
-from symid.blackbox.step.bump import Bump
+from symid.blackbox.regression import Part, Spread, solve, span
+from symid.blackbox.step.bump import Bump, drift
 from symid.blackbox.step.process import CRITICAL, DELAY, GAIN, LAG, SHAPE, ZERO, Process
 from symid.estimation.optimiser import Problem, Residuals, minimise
 from symid.results.estimates import AT_BOUND, UNDETERMINED, Estimate
@@ -72,22 +72,66 @@ def refine(bump: Bump, structure: ProcessStructure, seeds: Iterable[Process], it
     return best
 
 
-def estimates(bump: Bump, structure: ProcessStructure, process: Process) -> dict[str, Estimate]:
-    """The error bars include that of the baseline, which shifts every sample alike."""
-    free, (lower, upper) = list(structure.free), _bounds(bump, structure)
-    rows = bump.drive.response(process.step_response)
+def spread_of(bump: Bump, structure: ProcessStructure, process: Process) -> Spread:
+    """Over all measured rows. It includes the error of the baseline, which shifts every sample alike."""
+    early, rows = bump.before, bump.drive.response(process.step_response)
+    rows = np.pad(rows, ((0, 0), (len(early[0]), 0)))
+    part = Part(bump.measured_rows, rows[0], np.append(early[1], bump.y) - rows[0])
+    jacobian = rows[1:][_free(structure, process)].T
+    if bump.slope is None:
+        return Spread([part], jacobian, resting=bump.resting_samples, unfitted=len(early[0]))
+    return Spread([part], np.column_stack([jacobian, np.ones(len(jacobian)), np.append(early[0], bump.t)]))
+
+
+def _free(structure: ProcessStructure, process: Process) -> list[int]:
+    return [it for it in structure.free if it != SHAPE or process.shape >= 1.01 * _LEAST_SHAPE]
+
+
+def estimates(bump: Bump, structure: ProcessStructure, process: Process, spread: Spread) -> dict[str, Estimate]:
+    free, (lower, upper), line = _free(structure, process), _bounds(bump, structure), 2 * (bump.slope is not None)
     at_bound = (process.x <= lower * (1 + 1e-6 * np.sign(lower))) | (process.x >= upper * (1 - 1e-6))
     at_bound[DELAY] |= process.delay < 1e-6 * bump.interval
-    if process.shape < 1.01 * _LEAST_SHAPE and SHAPE in free:
-        free.remove(SHAPE)
-    spread = Spread([bump.y - rows[0]], rows[1:][free].T, resting=bump.resting_samples)
     found = {}
     for name, (value, gradient) in process.parameters().items():
         held = (at_bound & (gradient != 0)).any() and not (name == "tau1" and SHAPE not in free)
-        found[name] = Estimate(value, status=AT_BOUND) if held else spread.estimate(value, gradient[free])
+        found[name] = (
+            Estimate(value, status=AT_BOUND) if held else spread.estimate(value, np.pad(gradient[free], (0, line)))
+        )
     if process.lag >= upper[LAG] * (1 - 1e-6):
         found["K"] = Estimate(process.gain, status=UNDETERMINED)
+    if bump.slope is not None:
+        found["drift"] = spread.estimate(bump.slope, np.eye(len(free) + line)[-1])
     return found
+
+
+def without_drift(bump: Bump, structure: ProcessStructure) -> Bump:
+    """The record less the sloping baseline that fits it best together with a process."""
+    slopes = [0.0]
+    for t, y in (bump.before, (bump.t[-len(bump.t) // 3 :], bump.y[-len(bump.t) // 3 :])):
+        slopes += [drift(t, y, 0.0)[0] / np.ptp(t)] if len(t) > 2 and np.ptp(t) else []
+    found = []
+    for start in (bump.drifting(0.0, slope) for slope in slopes):
+        if refined := refine(start, structure, [], 30):
+            found.append(_with_line(start, structure, refined.process))
+    return min(found, key=lambda it: it[0])[1] if found else bump.drifting(0.0, 0.0)
+
+
+def _with_line(bump: Bump, structure: ProcessStructure, start: Process) -> tuple[float, Bump]:
+    """The line enters linearly, so it is projected out of the errors and of their Jacobian."""
+    t, y = (np.append(early, late) for early, late in zip(bump.before, (bump.t, bump.y), strict=True))
+    line = np.column_stack([np.ones(len(t)), t])
+    basis = span(line)
+
+    def errors_of(process: Process) -> Array:
+        rows = np.pad(bump.drive.response(process.step_response), ((0, 0), (len(t) - len(bump.t), 0)))
+        rows[0] -= y
+        return rows
+
+    def projected(process: Process) -> Array:
+        return np.asarray((rows := errors_of(process)) - rows @ basis @ basis.T)
+
+    best = _descend(bump, structure, start, 200, projected)
+    return (best.sse, bump.drifting(*solve(line, -errors_of(best.process)[0]))) if best else (np.inf, bump)
 
 
 def _best(found: Iterable[Refined | None]) -> Refined | None:
@@ -139,7 +183,14 @@ def _grid(bump: Bump, structure: ProcessStructure) -> list[Process]:
     return [found[index] for index in np.argsort(errors)[:_STARTS] if index in found]
 
 
-def _descend(bump: Bump, structure: ProcessStructure, start: Process, iterations: int) -> Refined | None:
+def _descend(
+    bump: Bump,
+    structure: ProcessStructure,
+    start: Process,
+    iterations: int,
+    errors_of: Callable[[Process], Array] | None = None,
+) -> Refined | None:
+    """`errors_of` gives other errors than the simulation's, and then their derivatives."""
     free, (lower, upper) = list(structure.free), _bounds(bump, structure)
     first = np.clip(start.x, lower, upper)
 
@@ -149,8 +200,8 @@ def _descend(bump: Bump, structure: ProcessStructure, start: Process, iterations
         return start.at(x)
 
     def evaluate(values: Array) -> Residuals | None:
-        rows = bump.drive.response(process_at(values).step_response)
-        errors = rows[0] - bump.y
+        rows = errors_of(process_at(values)) if errors_of else bump.drive.response(process_at(values).step_response)
+        errors = rows[0] if errors_of else rows[0] - bump.y
         return Residuals(values, float(errors @ errors), errors, rows[1:][free].T) if np.isfinite(rows).all() else None
 
     if (point := evaluate(first[free])) is None:

@@ -75,6 +75,12 @@ class StepModel:
         }
         document = {"name": process.form, "inputs": ["u"], "outputs": ["y"], "parameters": parameters}
         u = bump.input
+        if bump.slope is not None:
+            parameters |= {"drift": {"guess": bump.slope}, "y_rest": {"guess": bump.baseline}}
+            constants = {"u_rest": bump.input_before, "t_step": float(bump.experiment.time[bump.row])}
+            transfer = {"response": f"{process.transfer} * (u - u_rest)"}
+            outputs = {"y": "y_rest + drift*(t - t_step) + response"}
+            return load(document | {"constants": constants, "transfer": transfer, "outputs": outputs})
         is_steady = np.all(u[: bump.row] == bump.input_before) and u[bump.row] != bump.input_before
         if is_steady and bump.resting_samples == np.isfinite(bump.experiment.outputs[: bump.row]).sum():
             return load(document | {"operating_point": "first", "transfer": {"y": f"{process.transfer} * u"}})
@@ -109,6 +115,7 @@ class StepResult(Estimation):
     warnings: tuple[str, ...]
     _bump: Bump
     _points: FrequencyPoints | None = None
+    doubts: dict[str, str] = field(default_factory=dict)
 
     @property
     def gain(self) -> float:
@@ -187,7 +194,10 @@ class StepResult(Estimation):
         if len(self.candidates) > 1 and (best := self.recommended):
             advice = "the model above" if best is chosen else f"--method {best.method} --structure {best.structure}"
             blocks += [self._comparison(), f"Recommended (*): {advice}. More parameters must earn their place."]
-        return Summary(f"{title}: {chosen.structure} model by the {chosen.method} method", blocks, self.warnings)
+        verdict, notes = self._verdict("check it on a step of another size"), bump.experiment.notes
+        return Summary(
+            f"{title}: {chosen.structure} model by the {chosen.method} method", blocks, self.warnings, verdict, notes
+        )
 
     def _comparison(self) -> Table:
         rows = [

@@ -8,6 +8,7 @@ import numpy as np
 
 from symid.blackbox.step import checks, graphical, refinement
 from symid.blackbox.step.bump import Bump, find_bump
+from symid.blackbox.step.doubts import about_residuals
 from symid.blackbox.step.integral import integral_method
 from symid.blackbox.step.process import CRITICAL, Process
 from symid.blackbox.step.refinement import STRUCTURES
@@ -16,6 +17,7 @@ from symid.blackbox.step.spectral import FrequencyPoints, frequency_method, freq
 from symid.data.experiment import DataLike, as_experiment
 from symid.errors import DataError, SymidError, finite_number, listed, require_choice
 from symid.results.estimates import Estimate
+from symid.results.verdict import Finding, doubts_among
 
 if TYPE_CHECKING:
     from symid.spec.loading import ModelLike
@@ -40,6 +42,7 @@ def step(
     controller: Sequence[float] | None = None,
     input_before: float | None = None,
     compare: bool = True,
+    drift: bool = False,
 ) -> StepResult:
     """Fit a low-order model with delay to the columns `t`, `u` and `y` of a record that begins at rest.
 
@@ -50,6 +53,7 @@ def step(
     controller: (kc, Ti, Td) of the ideal PID in a closed loop whose set point `r` was logged in place of `u`.
     input_before: the input before the first row, for a record that begins at the step.
     compare: False skips the other methods and structures, which is quicker.
+    drift: fit a baseline that rises or falls steadily through the whole record.
     """
     asked, structure = structure, _checked_structure(method, structure)
     pid = None if controller is None else _checked_controller(controller)
@@ -62,6 +66,8 @@ def step(
             "Cut out one step with --window, or use the integral, frequency or optimal method"
         )
     frequency_error = _frequency_error(reference)
+    if drift:
+        bump, structure = _without_drift(bump, method, structure)
     wanted = list(STRUCTURES) if compare or structure == "best" else [structure]
     with np.errstate(all="ignore"):
         points = frequency_points(bump)
@@ -69,7 +75,8 @@ def step(
         converged = _add_optimal(bump, found, wanted if method == "optimal" or compare else [], structure)
     candidates = [scored(bump, *key, process, frequency_error(process)) for key, process in found.items()]
     if not any(checks.responds(bump, it) for it in candidates):
-        return StepResult(None, None, (), {}, True, True, (*notes, checks.no_response(bump)), bump)
+        silence = checks.no_response(bump)
+        return StepResult(None, None, (), {}, True, True, (*notes, silence), bump, None, {"no_response": silence})
 
     optimal = [it for it in candidates if it.method == "optimal"]
     recommended = checks.best_supported(bump, optimal or candidates)
@@ -82,18 +89,38 @@ def step(
     ):
         chosen = recommended
         notes += ("the response is a ramp, so the model is an integrating one, and its gain is a slope",)
+    spread = refinement.spread_of(bump, STRUCTURES[chosen.structure], chosen._process)
     if method == "optimal":
-        parameters = refinement.estimates(bump, STRUCTURES[chosen.structure], chosen._process)
+        parameters = refinement.estimates(bump, STRUCTURES[chosen.structure], chosen._process, spread)
     else:
         parameters = {name: Estimate(value) for name, value in chosen.values.items()}
+        parameters |= {} if bump.slope is None else {"drift": Estimate(bump.slope)}
     settled = checks.has_settled(bump, recommended)
-    warnings = (*notes, *checks.warnings(bump, chosen, recommended, parameters, settled))
+    findings = list(checks.findings(bump, chosen, recommended, parameters, settled))
     is_converged = method != "optimal" or converged[chosen.structure]
     if not is_converged:
-        warnings += ("the optimiser reached its limit on iterations, so these are not the best values",)
+        text = "the optimiser reached its limit on iterations, so these are not the best values"
+        findings.append(Finding(text, "not_converged", "Try a simpler --structure"))
+    doubts = about_residuals(bump, chosen._process, spread) | doubts_among(findings)
+    warnings = (*notes, *(it.text for it in findings))
     shown = tuple(candidates) if compare else (chosen,)
     best = recommended if compare else chosen
-    return StepResult(chosen, best, shown, parameters, settled, is_converged, warnings, bump, points)
+    return StepResult(chosen, best, shown, parameters, settled, is_converged, warnings, bump, points, doubts)
+
+
+def _without_drift(bump: Bump, method: str, structure: str) -> tuple[Bump, str]:
+    """Each structure has a drift of its own, so for the optimal method the best is settled here."""
+    with np.errstate(all="ignore"):
+        if structure != "best":
+            return refinement.without_drift(bump, STRUCTURES[structure]), structure
+        models = []
+        for name, each in STRUCTURES.items():
+            if refined := refinement.refine(own := refinement.without_drift(bump, each), each, [], 30):
+                models.append(scored(own, "optimal", name, refined.process, math.nan))
+    if not models:
+        return bump, structure
+    best = checks.best_supported(min(models, key=lambda it: it.sse)._bump, models)
+    return best._bump, best.structure if method == "optimal" else structure
 
 
 def _checked_structure(method: str, structure: str | None) -> str:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import sympy as sp
 
+from symid.compiler.dynamics import kalman
 from symid.compiler.dynamics.steady import equilibrium
 from symid.compiler.dynamics.timeline import RecordArrays, Segment, Timeline, channels, delay_groups
 from symid.compiler.runtime import xla
@@ -51,6 +52,7 @@ class System:
             self.prepare([sum(f.diff(dose) * dose for dose in impulses) for f in equations]) if impulses else None
         )
         self.outputs = self.prepare([output.equation for output in model.outputs])
+        self.output_slopes = self.prepare(list(model._filtering.slopes)) if model._filtering else None
         self.delays = self.prepare(delay_groups(model))
         # A delayed copy starts where its original does.
         starts = {state.symbol: state.initial for state in model.states}
@@ -113,6 +115,18 @@ class Plant:
     def observe(self, states: States, signals: Valuation) -> States:
         outputs, gradients = self.evaluate(self.system.outputs, self.valuation(states, signals))
         return States(outputs, [gradient[: self.width] for gradient in gradients]).stacked()
+
+    def measure(self, states: States, signals: Valuation, is_row: Value) -> tuple[States, States]:
+        """The outputs, after the states as the row's readings leave them. Only a Kalman filter changes those."""
+        system = self.system
+        if (filtering := system.model._filtering) is None or system.output_slopes is None:
+            return states, self.observe(states, signals)
+        valuation = self.valuation(states, signals)
+        parts = [states, *(self.evaluate(it, valuation) for it in (system.outputs, system.output_slopes))]
+        values, gradients = zip(*(part.stacked() for part in parts), strict=True)
+        readings = jnp.array([signals.values[symbol] for symbol in filtering.readings])
+        (x, outputs), (of_x, of_outputs) = kalman.corrected(filtering, values, gradients, readings, is_row)
+        return States(list(x), list(of_x)), States(outputs, of_outputs[:, : self.width])
 
     def first_signals(self) -> Valuation:
         """The inputs at the first row, with every delay still showing what came before."""

@@ -1,6 +1,6 @@
 """A record cut into segments, inside which no input jumps.
 
-Between samples an input is held, `u(t) = u[k]`, or is a line, `u[k] + (t - t[k]) * (u[k+1] - u[k])/(t[k+1] - t[k])`.
+Between samples an input is held, `u(t) = u[k]`, is the line from `u[k]` to `u[k+1]`, or is a smooth curve.
 Without delays the segments are the sample intervals. A delay `L` adds a cut at every `t[k] + L`, so a fractional delay
 is exact. Moving such a cut lets the slope before it act for longer, so the gradients jump there by
 
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import sympy as sp
 from jax import lax
 
+from symid.compiler.dynamics import interpolation
 from symid.compiler.dynamics.dense import put
 from symid.compiler.symbolic.equations import Valuation
 from symid.compiler.symbolic.lowering import Value
@@ -73,10 +74,22 @@ class Segment:
     slopes: dict[sp.Symbol, Value] = field(default_factory=dict)
     gradients: dict[sp.Symbol, Value] = field(default_factory=dict)
     doses: dict[sp.Symbol, Value] = field(default_factory=dict)
+    # Of each smooth input: its polynomial, that polynomial's time at the opening, and the gradient of its delay.
+    curves: dict[sp.Symbol, tuple[list[Value], Value, Value]] = field(default_factory=dict)
 
     def signals(self, offset: Value = 0.0) -> Valuation:
-        ramps = {symbol: self.levels[symbol] + offset * slope for symbol, slope in self.slopes.items()}
-        return Valuation({**self.levels, **ramps, TIME: self.time + offset}, self.gradients)
+        values = {symbol: self.levels[symbol] + offset * slope for symbol, slope in self.slopes.items()}
+        gradients = dict(self.gradients)
+        for symbol, (coefficients, time, delay_gradient) in self.curves.items():
+            values[symbol] = interpolation.value_at(coefficients, time + offset)
+            if delay_gradient is not None:
+                gradients[symbol] = -interpolation.slope_at(coefficients, time + offset) * delay_gradient
+        return Valuation({**self.levels, **values, TIME: self.time + offset}, gradients)
+
+    def speeds(self, offset: Value) -> dict[sp.Symbol, Value]:
+        """The slopes in time of the inputs that are not held."""
+        curved = {symbol: interpolation.slope_at(it, time + offset) for symbol, (it, time, _) in self.curves.items()}
+        return self.slopes | curved
 
 
 class Timeline:
@@ -129,6 +142,13 @@ class Timeline:
                 level += slope * (elapsed - self.delays[channel.group] - times[here])
                 if channel.group:
                     segment.gradients[channel.symbol] = -slope * self.delay_gradients[channel.group]
+            elif channel.hold == "smooth":
+                curve = interpolation.polynomial(times, samples, self.record.count, here)
+                segment.curves[channel.symbol] = (
+                    [level, *(jnp.where(pointer >= 0, it, 0.0) for it in curve[1:])],
+                    elapsed - self.delays[channel.group] - times[here],
+                    self.delay_gradients[channel.group] if channel.group else None,
+                )
             segment.levels[channel.symbol] = level
         return segment
 

@@ -42,7 +42,9 @@ class Traits:
 def has_plain_outputs(model: Model) -> bool:
     """Whether each output is a weighted sum of states and inputs, and so is finite whenever they are."""
     varying = varying_symbols(model)
-    return all(set(split_terms(output.equation, varying)) <= {sp.S.One, *varying} for output in model.outputs)
+    return not model._filtering and all(
+        set(split_terms(output.equation, varying)) <= {sp.S.One, *varying} for output in model.outputs
+    )
 
 
 @lru_cache(maxsize=64)
@@ -50,7 +52,8 @@ def traits_of(model: Model) -> Traits:
     if model.kind != "continuous":
         return Traits(("direct",), set())
     signals = channels(model)
-    sloped = {TIME, *(channel.symbol for channel in signals if channel.hold == "linear")}
+    curved = {channel.symbol for channel in signals if channel.hold == "smooth"}
+    sloped = {TIME, *curved, *(channel.symbol for channel in signals if channel.hold == "linear")}
     looped = {delay.symbol for delay in model.delays if delay.kind == "state"}
     moving = sloped | looped | {state.symbol for state in model.states}
     impulses = {channel.symbol: sp.S.Zero for channel in signals if channel.hold == "impulse"}
@@ -60,11 +63,12 @@ def traits_of(model: Model) -> Traits:
     if looped or any(guard.free_symbols & moving for parts in guards for guard in parts):
         return Traits(("adaptive", "stiff"), moving)
     stepped = ("rk4", "adaptive", "stiff")
-    flat = () if model.delays or impulses else ("rk4",)
+    flat = () if model.delays or impulses or model._filtering else ("rk4",)
     form = linear_form(model, flow)
     # Split into factors and terms, a quotient would lose its limit.
     limits = [part for it in flow for part in with_limits(it, frozenset(map(sp.Symbol, model.knowns))).atoms(Beside)]
-    if form and any(part.free_symbols & varying_symbols(model) for part in limits):
+    is_curved = any(equation.free_symbols & curved for equation in flow)
+    if is_curved or any(part.free_symbols & varying_symbols(model) for part in limits):
         form = None
     if form is None or any(term.diff(symbol).free_symbols & sloped for term in form.forcing for symbol in sloped):
         return Traits(stepped, moving, faster_if_even=flat)

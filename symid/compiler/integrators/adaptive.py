@@ -108,7 +108,7 @@ class AdaptiveSteps(Integrator):
     ) -> Switched:
         delayed, speeds = self.delay_line.read(past, segment.elapsed + offset, side)
         valuation = self.plant.valuation(states, segment.signals(offset) | delayed)
-        return Switched(self.equations, self.plant, valuation, segment.slopes | speeds, modes)
+        return Switched(self.equations, self.plant, valuation, segment.speeds(offset) | speeds, modes)
 
     def advance(self, states: States, memory: Memory, segment: Segment) -> tuple[States, Memory]:
         states = states.stacked()

@@ -105,7 +105,8 @@ class Integrator:
             segment = self.timeline.segment(index)
             signals = self.signals(memory, segment)
             states = plant.after_impulses(states, segment, signals)
-            seen, kept = observer.see(seen, plant.observe(states, signals), segment)
+            states, outputs = plant.measure(states, signals, segment.is_row)
+            seen, kept = observer.see(seen, outputs, segment)
             states, memory = self.advance(states, memory, segment)
             return (States(list(states.x), list(states.gradients)), memory, seen), kept, index
 

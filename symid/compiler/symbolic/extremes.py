@@ -27,7 +27,7 @@ _HUGE = sp.Float(1e290)
 def guarded(expression: sp.Expr, knowns: frozenset[sp.Symbol]) -> sp.Expr:
     expression = _rewritten(with_limits(expression, knowns), _without_inner_fractions)
     expression = _sharing_exponentials(_rewritten(_rewritten(expression, _without_overflow), _zero_times_logarithm))
-    return _rewritten(expression, _as_power)
+    return with_safe_powers(expression)
 
 
 @lru_cache(maxsize=100_000)
@@ -37,6 +37,11 @@ def _rewritten(node: sp.Expr, rule: Callable[[sp.Expr], sp.Expr]) -> sp.Expr:
         return node
     parts = tuple(_rewritten(part, rule) for part in node.args)
     return rule(node if parts == node.args else node.func(*parts))
+
+
+def with_safe_powers(expression: sp.Expr) -> sp.Expr:
+    """For differentiating: the slope of a root at zero comes out as zero, and not as infinite."""
+    return _rewritten(expression, _as_power)
 
 
 def _as_power(node: sp.Expr) -> sp.Expr:

@@ -142,7 +142,9 @@ def _with_registers(system: SmoothSystem, channels: _Channels) -> SmoothSystem:
         register = [sp.Symbol(channel.source), *(sp.Symbol(f"{channel.source}[-{k + 1}]") for k in range(count))]
         equations |= dict(zip(register[1:], register, strict=False))
         initial |= dict.fromkeys(register[1:], first_value(channels.model, channel.source))
-        linear = any(signal.name == channel.source and signal.hold == "linear" for signal in channels.model.inputs)
+        linear = any(
+            signal.name == channel.source and signal.hold in ("linear", "smooth") for signal in channels.model.inputs
+        )
         share = count - samples if linear else 0
         values[channel.symbol] = (1 - share) * register[-1] + share * register[-2]
         inputs += [register[0]] if register[0] not in inputs else []

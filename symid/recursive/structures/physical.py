@@ -1,7 +1,8 @@
 """A model file as a regression: the regressor is the derivative of the outputs by the unknowns.
 
 For a dynamic model that derivative is carried along with the states, which makes the update a recursive
-prediction-error method. When the estimate moves, the states move with it, as far as their derivatives say.
+prediction-error method. When the estimate moves, the states move with it, as far as their derivatives say. Under
+process noise the states are a Kalman filter's, which each reading corrects.
 """
 
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ import sympy as sp
 from jax import lax
 
 from symid.arrays import Array
+from symid.compiler.dynamics.kalman import BLANK, READING, with_noise_outputs
 from symid.compiler.dynamics.system import Plant, States
 from symid.compiler.symbolic.lowering import Value
 from symid.errors import ModelError, listed
@@ -55,6 +57,12 @@ def _guess(unknown: Parameter) -> float:
 
 class Physical(Structure):
     def __init__(self, model: Model, integrator: str) -> None:
+        blind = [it.name for it in model.unknowns if it.name in model.noise_only and it.guess is None]
+        if blind and model.process_noise:
+            raise ModelError(
+                f"{model.label}: give a guess for {listed(blind)}: tracking holds the noise levels, which symid fit finds"
+            )
+        model = model.holding_noise()
         if not any(not parameter.fixed for parameter in model.parameters):
             raise ModelError(f"{model.label}: the model has no parameter to track")
         self.impulses = tuple(signal.name for signal in model.inputs if signal.hold == "impulse")
@@ -63,12 +71,13 @@ class Physical(Structure):
                 f"{model.label}: the delay of '{looped[0]}' is inside a feedback loop, which cannot be tracked; "
                 "use symid fit on stretches of the record"
             )
-        self.model, self.title, self._stepper = model, model.name, Stepper(model, integrator)
+        self.model, self.title = model, model.name
+        self._stepper = Stepper(with_noise_outputs(model) if model.process_noise else model, integrator)
         self.inputs, self.outputs, self.names = (
             tuple(part.name for part in parts) for parts in (model.inputs, model.outputs, model.unknowns)
         )
         self.hidden = frozenset(it.name for it in model.record_parameters if it.name.endswith("(0)"))
-        self.regressor = linear_regressor(model)
+        self.regressor = None if model.process_noise else linear_regressor(model)
         self.linear = self.regressor is not None
         self.needs_time, self.sample_time = model.needs_time, model.sample_time
         # The unknowns that the first measurement of an output shows directly.
@@ -93,12 +102,12 @@ class Physical(Structure):
             )
 
     def identity(self) -> dict[str, Any]:
-        noise = [output.noise for output in self.model.outputs]
-        equations = {"model": self.model.structure, "constants": dict(self.model.knowns), "noise": noise}
+        noise = [str(it.noise) if isinstance(it.noise, sp.Expr) else it.noise for it in self.model.outputs]
+        equations = {"model": self._stepper.model.structure, "constants": dict(self.model.knowns), "noise": noise}
         return equations | {"sample_time": self.sample_time, "integrator": self._stepper.integrator}
 
     def start(self) -> Memory:
-        model = self.model
+        model = self._stepper.model
         states = States(np.zeros(len(model.states)), np.zeros((len(model.states), self.size)))
         rest = np.zeros((2, len(model.rest_levels)))
         return Memory(Recent.empty(model), states, states, np.full(len(self.inputs), np.nan), rest, *np.zeros(2))
@@ -113,7 +122,7 @@ class Physical(Structure):
             seeds = jnp.clip(seeds, *self.guesses()[1:])[:, None]
             estimate = jnp.where(first & running & jnp.isfinite(seeds), seeds, estimate)
         later = self._rested(memory, inputs, row)
-        recent = memory.recent.extended(row.time, jnp.nan_to_num(row.dt), jnp.nan_to_num(inputs))
+        recent = memory.recent.extended(row.time, jnp.nan_to_num(row.dt), self._with_readings(inputs, row))
         levels = later.rest[0] / jnp.maximum(later.rest[1], 1)
         knowns = jnp.concatenate([jnp.array(list(self.model.knowns.values()), float), levels])
         plant = Continued(self._stepper.system, estimate[:, 0], knowns, recent.record, self.size)
@@ -127,7 +136,10 @@ class Physical(Structure):
                 lambda: self._stepper.advanced(plant, memory.peaks, failing),
             )
             states = plant.after_impulses(states, segment, segment.signals()).stacked()
-        prediction, regressor = plant.observe(states, segment.signals())
+        states, (prediction, regressor) = plant.measure(states, segment.signals(), True)
+        if self.model.process_noise:
+            centres = slice(len(self.outputs), 2 * len(self.outputs))
+            states, prediction, regressor = states.stacked(), prediction[centres], regressor[centres]
         forgotten = (recent.dropped > 0) & (
             jnp.max(jnp.array(timeline.delays)) > segment.elapsed - recent.record.longest
         )
@@ -146,6 +158,14 @@ class Physical(Structure):
         return Observation(
             memory._replace(inputs=inputs), estimate, regressor, prediction, error, usable & ~sound, off_grid
         )
+
+    def _with_readings(self, inputs: Value, row: Sample) -> Value:
+        """The inputs, and those that a Kalman filter has besides."""
+        if not self.model.process_noise:
+            return jnp.nan_to_num(inputs)
+        low, high = np.array([(it.sensor.min, it.sensor.max) for it in self.model.outputs]).T
+        kinds = jnp.where((row.outputs > low) & (row.outputs < high), READING, BLANK)
+        return jnp.nan_to_num(jnp.concatenate([inputs, row.outputs, kinds]))
 
     def _rested(self, memory: Memory, inputs: Value, row: Sample) -> Memory:
         if not self.model.rest_levels:

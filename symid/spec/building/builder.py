@@ -10,18 +10,22 @@ import sympy as sp
 from symid.errors import did_you_mean, listed
 from symid.spec.building.declarations import Declarations, Steady
 from symid.spec.building.delays import Delays
+from symid.spec.building.noise import with_noise_levels
 from symid.spec.building.source import Source
 from symid.spec.building.transfer import Block, Polynomial, split_blocks
 from symid.spec.language import limits
 from symid.spec.language.expressions import FUNCTIONS, Builder, Scope, checked, exact
 from symid.spec.language.functions import Lookup
 from symid.spec.language.parser import ExpressionError, Node
-from symid.spec.parts import TIME, Output, Parameter, RestLevel, State
+from symid.spec.parts import TIME, Output, Parameter, RestLevel, State, reached_from
 
 
 def model_fields(document: Mapping[str, Any], source: Source, default_name: str) -> dict[str, Any]:
     """The arguments of `Model`."""
-    return _Builder(Declarations(document, source)).fields(document, default_name)
+    declared = Declarations(document, source)
+    if (completed := with_noise_levels(document, declared)) is not None:
+        document, declared = completed, Declarations(completed, source)
+    return _Builder(declared).fields(document, default_name)
 
 
 class _Builder:
@@ -59,11 +63,13 @@ class _Builder:
                 self.states[symbol] = replace(self.states[symbol], equation=self._in_states(self.scope.build(node)))
         outputs = self._expand_delays([self._output(name) for name in declared.outputs])
         self._check_impulses(outputs)
+        process_noise = self._process_noise()
+        noises = [*process_noise.values(), *(it.noise for it in outputs if isinstance(it.noise, sp.Expr))]
         for name in declared.derived:
             with self.source.at("derived", name):
                 self._require_static(self.written[name], "a derived quantity")
         equations = [*(state.equation for state in self.states.values()), *(output.equation for output in outputs)]
-        used = set().union(*(equation.free_symbols for equation in equations))
+        used = set().union(*(equation.free_symbols for equation in [*equations, *noises]))
         levels = [level for level in self.rest_levels.values() if level.symbol in used]
         estimated = [
             Parameter(
@@ -73,8 +79,10 @@ class _Builder:
                 per_experiment=True,
             )
             for level in levels
-            if declared.operating_point == "estimate" and level.signal in declared.outputs
+            if declared.operating_point in ("estimate", "drifting") and level.signal in declared.outputs
         ]
+        drifts = [Parameter(f"{name}(drift)", it.drift, per_experiment=True) for name, it in declared.outputs.items()]
+        estimated += [drift for drift in drifts if drift.symbol in used]
         delays = tuple(channel for symbol, channel in self.delays.channels.items() if symbol in used)
         lengths = {delay.length for delay in delays}
         return dict(  # noqa: C408
@@ -83,7 +91,7 @@ class _Builder:
             label=self.source.label,
             sample_time=declared.sample_time,
             inputs=tuple(declared.inputs),
-            parameters=tuple(self._as_delay(p) if p.symbol in lengths else p for p in declared.parameters),
+            parameters=tuple(self._limited(it, lengths, noises) for it in declared.parameters),
             constants=declared.constants,
             states=tuple(self.states.values()),
             outputs=outputs,
@@ -93,13 +101,53 @@ class _Builder:
             signals=self._signals(used),
             transfers=transfers,
             derived={name: self.written[name] for name in declared.derived},
+            process_noise=process_noise,
             _document=document,
         )
 
-    def _as_delay(self, parameter: Parameter) -> Parameter:
+    def _limited(self, parameter: Parameter, lengths: set[sp.Expr], noises: list[sp.Expr]) -> Parameter:
+        if parameter.symbol not in (*lengths, *noises):
+            return parameter
         if (parameter.guess or 0) < 0 or parameter.max <= 0:
-            raise self.source.error(("parameters", parameter.name), "this is a delay, which cannot be negative")
+            what = "a delay" if parameter.symbol in lengths else "a noise level"
+            raise self.source.error(("parameters", parameter.name), f"this is {what}, which cannot be negative")
         return replace(parameter, min=max(parameter.min, 0.0))
+
+    def _noise(self, node: Node, words: tuple[str, ...] = ()) -> sp.Expr:
+        def value(name: str) -> sp.Expr:
+            if name not in self.section_of and (hint := did_you_mean(name, words)):
+                raise ExpressionError(f"'{name}' is not a name, nor {listed(words, 'or')}{hint}")
+            return self._value(name)
+
+        level = self.delays.expand(self._in_states(Scope(value, self.functions).build(node)))
+        if level.is_number and level < 0:
+            raise ExpressionError("a noise level cannot be negative")
+        if doses := [name for name in sorted(self.impulses) if level.has(sp.Symbol(name))]:
+            raise ExpressionError(f"the impulse '{doses[0]}' has no value that a noise level could use")
+        return level
+
+    def _process_noise(self) -> dict[sp.Symbol, sp.Expr]:
+        """The noise of a transfer entry drives the state that its output shows."""
+        found = {}
+        for name, node in self.declared.process_noise.items():
+            with self.source.at("process_noise", name):
+                state = sp.Symbol(f"{name}[1.1]" if name in self.declared.transfer else name)
+                if state not in self.states:
+                    hint = did_you_mean(name, [*self.declared.states, *self.declared.transfer])
+                    raise ExpressionError(f"'{name}' is not a state, nor a transfer entry with a lag{hint}")
+                found[state] = self._noise(node)
+        with self.source.at("process_noise"):
+            reached = reached_from(found, list(self.states.values()))
+            if len(reached) > limits.NOISY_STATES:
+                raise ExpressionError(
+                    f"the noise reaches {len(reached)} states, past the limit of {limits.NOISY_STATES}"
+                )
+            if delayed := self.delays.delayed_states & reached:
+                raise ExpressionError(
+                    f"the noise reaches '{str(min(delayed, key=str)).partition('[')[0]}', which is delayed afterwards. "
+                    "A Kalman filter can only take delays of the inputs"
+                )
+        return found
 
     def _in_order(self, uses: Mapping[str, list[str]], fault: str) -> list[str]:
         try:
@@ -275,13 +323,19 @@ class _Builder:
                 # An output that brings its own offset keeps it.
                 if not at_rest.free_symbols & (levels | {p.symbol for p in self.declared.parameters}):
                     equation += self._rest_level(name) - at_rest
-        return Output(name, equation, declared.unit, declared.description, declared.noise)
+                if self.declared.operating_point == "drifting":
+                    equation += sp.Symbol(f"{name}(drift)") * (TIME - self._rest_level("t"))
+        return Output(name, equation, declared.unit, declared.description, declared.noise, declared.sensor)
 
     def _expand_delays(self, outputs: list[Output]) -> tuple[Output, ...]:
         expanded = []
         for output in outputs:
             with self.source.at("outputs", output.name):
-                expanded.append(replace(output, equation=self.delays.expand(output.equation)))
+                output = replace(output, equation=self.delays.expand(output.equation))
+            with self.source.at("outputs", output.name, "noise"):
+                if isinstance(output.noise, Node):
+                    output = replace(output, noise=self._noise(output.noise, ("proportional", "log")))
+            expanded.append(output)
         with self.source.at("transfer"):
             equations = {symbol: self.delays.expand(state.equation) for symbol, state in list(self.states.items())}
         for symbol, equation in equations.items():

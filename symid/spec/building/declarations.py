@@ -9,16 +9,16 @@ from symid.errors import did_you_mean, listed
 from symid.spec.building.source import Source
 from symid.spec.language import limits
 from symid.spec.language.parser import NAME, Node, parse
-from symid.spec.parts import Input, Parameter, Prior
+from symid.spec.parts import Input, Parameter, Prior, Sensor
 
 FORMAT = 1
 _SETTINGS = ("format", "name", "description", "sample_time", "hold", "operating_point")
 _VALUES = ("inputs", "parameters", "constants", "tables", "states")
-_EQUATIONS = ("definitions", "dynamics", "updates", "transfer", "outputs", "derived")
+_EQUATIONS = ("definitions", "dynamics", "updates", "transfer", "process_noise", "outputs", "derived")
 _TOP_LEVEL = _SETTINGS + _VALUES + _EQUATIONS
 _LABELS = ("unit", "description")
 _RANGE = ("guess", "min", "max", "prior", *_LABELS)
-_HOLDS = ("zero", "linear", "impulse")
+_HOLDS = ("zero", "linear", "smooth", "impulse")
 
 Keys = tuple[str, ...]
 
@@ -33,8 +33,10 @@ class DeclaredOutput:
     equation: Node
     unit: str
     description: str
-    noise: float | str | None
+    noise: float | str | Node | None
+    sensor: Sensor
     rest: float | None
+    drift: float
 
 
 class Declarations:
@@ -52,7 +54,7 @@ class Declarations:
             self._positive(("sample_time",), document["sample_time"]) if "sample_time" in document else None
         )
         self.operating_point = self._choice(
-            ("operating_point",), document.get("operating_point", "none"), ("none", "first", "estimate")
+            ("operating_point",), document.get("operating_point", "none"), ("none", "first", "estimate", "drifting")
         )
         hold = self._choice(("hold",), document.get("hold", "zero"), _HOLDS)
         self.inputs = [self._input(name, entry, hold) for name, entry in self._section("inputs")]
@@ -63,6 +65,7 @@ class Declarations:
         self.definitions, self.transfer, self.derived = map(self._expressions, ("definitions", "transfer", "derived"))
         self.equation_section = "dynamics" if self.sample_time is None else "updates"
         self.equations = self._equations()
+        self.process_noise = self._expressions("process_noise", declares=False)
         self.outputs = {name: self._output(name, entry) for name, entry in self._section("outputs", declares=False)}
         if not self.outputs:
             raise source.error(("outputs",), "the model has no outputs; add an [outputs] table")
@@ -170,8 +173,7 @@ class Declarations:
         return replace(self._unknown(keys, name, table), fixed=fixed, per_experiment=per_experiment)
 
     def _unknown(self, keys: Keys, name: str, table: Mapping[str, Any]) -> Parameter:
-        low = self._number((*keys, "min"), table.get("min", -math.inf), infinite=True)
-        high = self._number((*keys, "max"), table.get("max", math.inf), infinite=True)
+        low, high = self._range(keys, table)
         guess = self._number((*keys, "guess"), table["guess"]) if "guess" in table else None
         if low >= high:
             raise self.source.error(keys, f"min ({low:g}) must be below max ({high:g}); to hold it, use fixed = true")
@@ -227,17 +229,29 @@ class Declarations:
     def _output(self, name: str, entry: Any) -> DeclaredOutput:
         keys = ("outputs", name)
         table = entry if isinstance(entry, dict) else {"equation": entry}
-        self._table(keys, table, ("equation", "noise", "rest", *_LABELS))
+        self._table(keys, table, ("equation", "noise", "min", "max", "resolution", "rest", "drift", *_LABELS))
         if self.section_of.get(name) == "inputs":
             raise self.source.error(keys, f"'{name}' is already an input; an output needs a column of its own")
         noise = table.get("noise")
-        if isinstance(noise, str):
-            self._choice((*keys, "noise"), noise, ("proportional", "log"))
-        elif noise is not None:
+        if isinstance(noise, str) and noise not in ("proportional", "log"):
+            noise = self._expression((*keys, "noise"), noise)
+        elif noise is not None and not isinstance(noise, str):
             noise = self._positive((*keys, "noise"), noise)
-        if "rest" in table and self.operating_point != "estimate":
-            raise self.source.error((*keys, "rest"), 'this guess needs operating_point = "estimate"')
+        for key, points in (("rest", ("estimate", "drifting")), ("drift", ("drifting",))):
+            if key in table and self.operating_point not in points:
+                raise self.source.error((*keys, key), f'this guess needs operating_point = "{points[0]}"')
         rest = self._number((*keys, "rest"), table["rest"]) if "rest" in table else None
-        return DeclaredOutput(
-            self._expression(keys, table.get("equation", name)), *self._labels(keys, table), noise, rest
-        )
+        drift = self._number((*keys, "drift"), table.get("drift", 0.0))
+        equation = self._expression(keys, table.get("equation", name))
+        return DeclaredOutput(equation, *self._labels(keys, table), noise, self._sensor(keys, table), rest, drift)
+
+    def _sensor(self, keys: Keys, table: Mapping[str, Any]) -> Sensor:
+        low, high = self._range(keys, table)
+        if low >= high:
+            raise self.source.error(keys, f"the sensor's min ({low:g}) must be below its max ({high:g})")
+        step = self._positive((*keys, "resolution"), table["resolution"]) if "resolution" in table else 0.0
+        return Sensor(low, high, step)
+
+    def _range(self, keys: Keys, table: Mapping[str, Any]) -> tuple[float, float]:
+        low = self._number((*keys, "min"), table.get("min", -math.inf), infinite=True)
+        return low, self._number((*keys, "max"), table.get("max", math.inf), infinite=True)

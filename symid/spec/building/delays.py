@@ -27,6 +27,11 @@ class Delays:
         self._expanded: dict[sp.Symbol, sp.Expr] = {}
         self._copies: dict[tuple[sp.Symbol, sp.Expr], sp.Symbol] = {}
 
+    @property
+    def delayed_states(self) -> set[sp.Symbol]:
+        looped = {sp.Symbol(channel.source) for channel in self.channels.values() if channel.kind == "state"}
+        return looped | {symbol for symbol, _ in self._copies}
+
     def channel(self, kind: Literal["input", "state", "gate"], source: str, length: sp.Expr) -> sp.Symbol:
         if length.is_number and length < 0:
             raise ExpressionError("a delay cannot be negative")

@@ -21,7 +21,14 @@ def equations(declared: Declarations) -> list[str]:
     change = r"\frac{{d\,{}}}{{dt}}" if declared.sample_time is None else "{}(k + 1)"
     outputs = {name: output.equation for name, output in declared.outputs.items()}
     others = (declared.transfer, outputs, declared.derived)
-    return [*lines(declared.definitions), *lines(declared.equations, change), *(x for t in others for x in lines(t))]
+    noises = {name: output.noise for name, output in declared.outputs.items() if isinstance(output.noise, Node)}
+    return [
+        *lines(declared.definitions),
+        *lines(declared.equations, change),
+        *(line for table in others for line in lines(table)),
+        *lines(declared.process_noise, r"\mathrm{{process\ noise}}({})"),
+        *lines(noises, r"\mathrm{{noise}}({})"),
+    ]
 
 
 def _root(argument: sp.Expr) -> sp.Expr:

@@ -1,0 +1,1 @@
+"""Reasons not to believe the intervals: errors that a wider interval cannot cure, because they are a bias."""

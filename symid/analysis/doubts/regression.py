@@ -1,0 +1,104 @@
+"""Whether some signals explain one output's residuals by more than its noise would.
+
+The residuals are regressed on the fit's own directions and on all candidates. What is left shows the noise, whose
+whitening filter is then applied to every column. A family of `k` columns that lowers the whitened sum of squares by
+`gain` has `F = (gain/k) / (what is left / its degrees of freedom)`.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtrc
+
+from symid.analysis.noise.autoregression import filtered
+from symid.analysis.noise.colour import Colour
+from symid.arrays import Array
+
+FITTED = "fitted"
+_INDEPENDENT = 1e-11
+
+
+class Test(NamedTuple):
+    chance: float
+    # Of the whitened sum of squares, the part that the family explains.
+    share: float
+
+
+class Regression:
+    """`families` has, by name, a matrix for each record. Those `apart` have no say in what the noise is."""
+
+    def __init__(
+        self, residuals: Sequence[Array], families: Mapping[str, Sequence[Array]], apart: Iterable[str]
+    ) -> None:
+        families = {name: parts for name, parts in families.items() if parts[0].shape[1]}
+        widths = np.cumsum([0, *(parts[0].shape[1] for parts in families.values())])
+        self._columns = {name: np.arange(widths[k], widths[k + 1]) for k, name in enumerate(families)}
+        tables = [np.column_stack([*parts, z]) for z, *parts in zip(residuals, *families.values(), strict=True)]
+        self._gram: Array = np.sum([table.T @ table for table in tables], axis=0)
+        self._count = sum(map(len, tables))
+        self._plain = self._gram
+        chosen = self._chosen(families.keys() - set(apart))
+        root = self._root(chosen)
+        bases = [table[:, chosen] @ root for table in tables]
+        explained = self._gram[-1, chosen] @ root
+        colour = Colour([table[:, -1] - basis @ explained for table, basis in zip(tables, bases, strict=True)], bases)
+        self.is_white = colour.is_white
+        if not colour.is_white:
+            whitened = [_whitened(table, *colour.whitening()) for table in tables]
+            self._gram, self._count = (
+                np.sum([it.T @ it for it in whitened], axis=0),
+                sum(max(len(it) - 1, 0) for it in whitened),
+            )
+
+    def __contains__(self, family: str) -> bool:
+        return family in self._columns
+
+    def _chosen(self, names: Iterable[str]) -> Array:
+        return np.concatenate([np.zeros(0, int), *(self._columns[name] for name in self._columns if name in names)])
+
+    def _root(self, columns: Array, gram: Array | None = None) -> Array:
+        """What turns the columns into an orthonormal basis of their span."""
+        gram = (self._gram if gram is None else gram)[np.ix_(columns, columns)]
+        norms = np.sqrt(np.diag(gram)) + 1e-150
+        values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+        return vectors[:, values > _INDEPENDENT] / np.sqrt(values[values > _INDEPENDENT]) / norms[:, None]
+
+    def _left(self, names: Iterable[str], gram: Array | None = None) -> tuple[float, int]:
+        gram = self._gram if gram is None else gram
+        root = self._root(columns := self._chosen(set(names)), gram)
+        return max(float(gram[-1, -1] - np.sum((gram[-1, columns] @ root) ** 2)), 1e-12 * gram[-1, -1]), root.shape[1]
+
+    def test(self, family: str, given: Iterable[str]) -> Test:
+        given = {FITTED, *given}
+        (before, rank), (after, wider) = self._left(given), self._left({*given, family})
+        if wider <= rank or (freedom := self._count - wider) < 3:
+            return Test(1.0, 0.0)
+        ratio = max(before - after, 0.0) / (wider - rank) / (after / freedom)
+        # A spectrum that was estimated is less sure than its count of samples.
+        chance = fdtrc(wider - rank, freedom if self.is_white else min(freedom, 10 + freedom / 20), ratio)
+        return Test(float(chance), 1 - after / before)
+
+    def share(self, family: str, given: Iterable[str]) -> float:
+        """The part of the plain sum of squares that a family explains."""
+        given = {FITTED, *given}
+        return 1 - self._left({*given, family}, self._plain)[0] / self._left(given, self._plain)[0]
+
+    def coefficient(self, family: str) -> tuple[float, float]:
+        """Of a family of one column, with its standard error."""
+        root, own = self._root(columns := self._chosen({FITTED})), int(self._columns[family][0])
+        through = self._gram[[own, -1]][:, columns] @ root
+        (size, pull), (_, total) = self._gram[[own, -1]][:, [own, -1]] - through @ through.T
+        if not size > _INDEPENDENT * self._gram[own, own]:
+            return 0.0, np.inf
+        noise = max(total - pull**2 / size, 0.0) / max(self._count - root.shape[1] - 1, 1)
+        return float(pull / size), float(np.sqrt(noise / size))
+
+
+def _whitened(table: Array, numerator: Array, denominator: Array) -> Array:
+    """Less the first rows, and less the fading trace of the filter's unknown start."""
+    table = filtered(np.ones(1), denominator, filtered(numerator, np.ones(1), table)[len(numerator) - 1 :])
+    if len(denominator) > 1 and len(table):
+        trace = (-denominator[1]) ** np.arange(min(len(table), 1 + int(30 / (1 + denominator[1]))))
+        table[: len(trace)] -= np.outer(trace, trace @ table[: len(trace)]) / (trace @ trace)
+    return table

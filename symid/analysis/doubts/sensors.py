@@ -1,0 +1,95 @@
+"""What the readings themselves show of the sensor: clipping, coarse steps, and outliers."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from symid.analysis.doubts.case import Case
+from symid.arrays import Array, root_mean_square
+
+_FEWEST_TIES = 4
+_NEIGHBOURS = 20
+_MOST_JUDGED = 2000
+
+
+def _readings(case: Case, output: int) -> tuple[Array, Array]:
+    measured, modelled = (
+        np.concatenate([getattr(it, part)[:, output] for it in case.records]) for part in ("measured", "modelled")
+    )
+    rows = np.isfinite(measured) & np.isfinite(modelled)
+    return measured[rows], modelled[rows]
+
+
+def clipping(case: Case, output: int) -> str | None:
+    """Many readings share the extreme value, where noise would have spread them."""
+    measured, modelled = _readings(case, output)
+    for side, key, limit in ((1, "max", measured.max()), (-1, "min", measured.min())):
+        tied = measured == limit
+        if tied.sum() < _FEWEST_TIES or (~tied).sum() < _FEWEST_TIES:
+            continue
+        levels, counts = np.unique(side * measured[~tied], return_counts=True)
+        noise = root_mean_square((modelled - measured)[~tied])
+        is_fine = (
+            len(levels) > 5 and np.median(np.diff(levels[-10:])) < 1.5 * noise and side * limit - levels[-1] < 3 * noise
+        )
+        # An exact reading at an exact level, such as zero before a dose, hides nothing.
+        if is_fine and tied.sum() > 3 * counts[-5:].max() and np.abs(modelled[tied] - limit).max() > 0.1 * noise:
+            name = case.outputs[output]
+            return f"{tied.sum()} readings of '{name}' are exactly {limit:.6g}, its {key}, so the sensor looks clipped"
+    return None
+
+
+def coarseness(case: Case, output: int) -> str | None:
+    """Rounding errors are noise only if the signal, or its noise, keeps crossing the steps."""
+    measured, modelled = _readings(case, output)
+    if len(measured) < 10 or (repeated := float(np.mean(np.diff(measured) == 0))) < 0.4:
+        return None
+    if len(gaps := np.diff(np.unique(measured))) < 2:
+        return None
+    step = float(np.median(gaps[gaps < 1.5 * gaps.min()]))
+    on_lattice = np.all(np.abs(gaps / step - np.round(gaps / step)) < 0.1 + 0.01 * gaps / step)
+    if on_lattice and step > 1e-3 * np.ptp(measured) and root_mean_square(modelled - measured) < 0.6 * step:
+        return (
+            f"'{case.outputs[output]}' moves in steps of {step:.4g}, and {100 * repeated:.0f} % of its readings repeat "
+            "the one before, so their rounding errors do not average out"
+        )
+    return None
+
+
+def outliers(case: Case, output: int) -> str | None:
+    """Far from zero and from their neighbours, by the scatter of both the whole record and those neighbours."""
+    series = [it for it in case.sandwich.series if it.output == output]
+    if (count := sum(len(it.rows) for it in series)) < 10:
+        return None
+    # The median of absolute values is worth about 37 % as many samples as a standard deviation.
+    least = float(stdtrit(max(0.37 * count, 4), 1 - 0.002 / count))
+    found = []
+    for it in (it for it in series if len(it.rows) >= 8):
+        residuals, sizes = it.residuals, np.abs(it.residuals)
+        overall = 1.4826 * np.median(sizes)
+        suspects = np.flatnonzero((sizes > least * overall) & (overall > 0)).tolist()
+        for row in sorted(suspects, key=lambda row: -sizes[row])[:_MOST_JUDGED]:
+            near = (
+                _neighbours(sizes, row, it.level)
+                if not case.is_dynamic
+                else sizes[max(row - _NEIGHBOURS, 0) : row + _NEIGHBOURS + 1]
+            )
+            sides = [sizes[max(row - 8, 0) : row], sizes[row + 1 : row + 9]]
+            scatter = max(overall, 1.4826 * np.median(near), *(np.median(side) for side in sides if len(side) > 2))
+            jump = abs(residuals[row] - np.median(residuals[max(row - 3, 0) : row + 4]))
+            if min(sizes[row], 1.5 * jump) > least * scatter:
+                found.append((sizes[row] / scatter, it.record, int(it.rows[row])))
+    if not found:
+        return None
+    size, record, row = max(found)
+    many = f"{len(found)}{' or more' * (len(found) >= _MOST_JUDGED)} readings" if len(found) > 1 else "one reading"
+    return (
+        f"{many} of '{case.outputs[output]}' {'are' if len(found) > 1 else 'is'} far off the model, by up to {size:.0f} "
+        f"times the noise ({case.records[record].place(row)})"
+    )
+
+
+def _neighbours(sizes: Array, row: int, level: Array) -> Array:
+    """In a static model, rows may come in any order, and noise goes with the level."""
+    return sizes[
+        np.argpartition(np.abs(level - level[row]), min(2 * _NEIGHBOURS, len(level) - 1))[: 2 * _NEIGHBOURS + 1]
+    ]

@@ -1,0 +1,53 @@
+"""The one likelihood behind `log_likelihood`, `aic`, `bic` and `compare`.
+
+A residual `r` at noise level `s` has the density `exp(-loss(r)/2) / (area * s)`: normal for squares, Student's for
+Cauchy's loss, and normal with exponential tails for Huber's. A level that the model leaves open is the likeliest for
+its output. Priors are no part of it.
+"""
+
+import math
+
+import numpy as np
+
+from symid.arrays import Array, root_mean_square
+from symid.estimation.point import Point
+from symid.estimation.weighting import Weighting
+
+
+def log_likelihood(point: Point) -> float:
+    objective, weighting = point.objective, point.objective.weighting
+    deviance = point.extra
+    for o in np.flatnonzero(objective.counts):
+        masks = [measured[:, o] for measured in objective.measured]
+        weights = np.concatenate([it[rows, o] for it, rows in zip(objective.weights, masks, strict=True)])
+        if objective.modelled[o]:
+            exact = sum(
+                int(np.sum(rows & ~it.cells[:, o])) for it, rows in zip(objective.intervals, masks, strict=True)
+            )
+            deviance += weighting.cost(point.residuals_by_output()[o])
+            deviance += 2 * exact * (weighting.log_area + math.log(weighting.noise[o]))
+            continue
+        # From the errors, because the residuals may have been through a filter.
+        measured, errors = point.errors_by_output()[o]
+        if weighting.logarithmic[o]:
+            errors, deviance = np.log1p(errors / measured), deviance + 2 * float(np.log(measured).sum())
+        residuals = errors * weights
+        level = _likeliest_level(residuals, weighting) if weighting.groups[o] >= 0 else 1.0
+        deviance += weighting.cost(residuals / level) + 2 * len(residuals) * (weighting.log_area + math.log(level))
+        deviance -= 2 * float(np.log(weights).sum())
+    return -deviance / 2
+
+
+def _likeliest_level(residuals: Array, weighting: Weighting) -> float:
+    level = max(root_mean_square(residuals), 1e-150)
+    for _ in range(0 if weighting.loss == "squares" else 500):
+        before, level = level, max(root_mean_square(residuals * np.sqrt(weighting.trust(residuals / level))), 1e-150)
+        if abs(level - before) < 1e-9 * level:
+            break
+    return level
+
+
+def parameter_count(point: Point) -> int:
+    """The unknowns, and the noise levels that came from the residuals."""
+    objective = point.objective
+    return len(point.x) + int(np.sum((objective.weighting.groups >= 0) & (objective.counts > 0)))

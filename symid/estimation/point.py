@@ -1,0 +1,144 @@
+"""The objective at one vector of unknowns: residuals `r`, their Jacobian `J` in blocks, and the cost."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from symid.arrays import Array, root_mean_square
+from symid.compiler.runner import Trace
+from symid.estimation import likelihood
+from symid.estimation.squares import ResidualBlock, Triangle, triangle_of
+
+if TYPE_CHECKING:
+    from symid.estimation.objective import Objective
+
+# In units of an output's size, the log of a spread is above minus this. Adding it keeps a likelihood's cost positive.
+_LOG_RANGE = 35.0
+
+
+class Point:
+    """`residuals[k]` is (samples, outputs), and 0 where nothing was measured."""
+
+    def __init__(self, objective: "Objective", x: Array, traces: Sequence[Trace]) -> None:
+        self.objective, self.x, self.traces = objective, x, traces
+        with np.errstate(all="ignore"):
+            # Of a likelihood: each cell's weight, beyond its output's; and the rows for its spread.
+            self._scales: list[Array] = []
+            self._of_spreads: list[tuple[Array, Array]] = []
+            self.extra = 0.0
+            self.residuals = [self._residual(k) for k in range(len(traces))]
+            self.prior_residuals = np.array([(x[i] - prior.mean) / prior.std for i, prior in objective.priors])
+            self.squares = sum(map(objective.weighting.cost, self.residuals)) + float(
+                self.prior_residuals @ self.prior_residuals
+            )
+            self.cost = self.squares
+            if objective.is_likelihood:
+                self.cost += self.extra + 2 * _LOG_RANGE * float(objective.counts[objective.modelled].sum())
+
+    def centre(self, k: int) -> tuple[Array, Array]:
+        """What record `k`'s measurements are compared with, and its Jacobian."""
+        trace = self.traces[k]
+        return trace[:2] if trace.noise is None else trace.noise[:2]
+
+    def spread(self, k: int) -> Array:
+        """The noise of each modelled cell in units of its output's size, and 1 in every other."""
+        objective, noise = self.objective, self.traces[k].noise
+        assert noise is not None
+        # Data without noise would take a fitted level down for ever.
+        floor = max(objective.precision, 1e-12) * objective.peaks
+        cells = objective.measured[k][: len(noise.std)] & objective.modelled
+        return np.where(cells, np.hypot(noise.std, floor) / objective.weighting.noise, 1.0)
+
+    def _residual(self, k: int) -> Array:
+        objective, outputs = self.objective, self.centre(k)[0]
+        measured = objective.measured[k][: len(outputs)]
+        errors = objective.transformed(outputs) - objective.targets[k][: len(outputs)]
+        if not objective.is_plain[k]:
+            errors = np.where(measured, errors, 0.0)
+        if not objective.is_likelihood:
+            return self.weighted(k, errors, of_outputs=False)
+        noise, unit, spread = self.traces[k].noise, objective.weighting.noise, self.spread(k)
+        assert noise is not None
+        cells, std = measured & objective.modelled, spread * unit
+        terms = likelihood.terms(errors, std, outputs, objective.intervals[k], objective.weighting)
+        root = np.sqrt(terms.information)
+        self._scales.append(root / spread)
+        self._of_spreads.append(
+            (terms.spread_residuals * cells, np.where(cells, np.sqrt(2) * root * noise.std / std**2, 0))
+        )
+        self.extra += float(
+            np.sum(terms.extra - 2 * np.log(unit) * ~objective.intervals[k].cells[: len(std)], where=cells)
+        )
+        return np.where(cells, terms.residuals, errors * objective.weights[k][: len(outputs)])
+
+    def weighted(self, k: int, array: Array, of_outputs: bool = True) -> Array:
+        """Changes of record `k`'s outputs, with any further axes, as changes of its residuals."""
+        objective, count = self.objective, len(array)
+        weights = objective.weights[k][:count] * self._scales[k] if self._scales else objective.weights[k][:count]
+        if objective.has_logarithms and of_outputs:
+            weights = weights / np.where(objective.weighting.logarithmic & (weights > 0), self.traces[k].outputs, 1.0)
+        array = array * weights.reshape(*weights.shape, *[1] * (array.ndim - 2))
+        return objective.error_filter(array) if objective.error_filter else array
+
+    def blocks(self, robust: bool = True) -> Iterator[ResidualBlock]:
+        objective = self.objective
+        robust = robust and objective.weighting.loss != "squares"
+        for k, (residual, columns) in enumerate(zip(self.residuals, objective.layout.columns, strict=True)):
+            jacobian, noise = self.centre(k)[1], self.traces[k].noise
+            if noise is not None and noise.std_jacobian.any():
+                of_spread, weights = self._of_spreads[k]
+                rows = noise.std_jacobian * weights[..., None]
+                yield of_spread.ravel(), rows.reshape(residual.size, -1), columns, 1.0
+            if objective.is_plain[k] and not robust:
+                if len(set(each := objective.weights[k][0].tolist())) == 1:
+                    yield residual.ravel(), jacobian.reshape(residual.size, -1), columns, each[0]
+                    continue
+                yield from ((residual[:, o], jacobian[:, o], columns, w) for o, w in enumerate(each))
+                continue
+            jacobian = self.weighted(k, jacobian)
+            if robust:
+                root = np.sqrt(objective.weighting.trust(residual))
+                residual, jacobian = residual * root, jacobian * root[..., None]
+            yield residual.ravel(), jacobian.reshape(residual.size, -1), columns, 1.0
+        if objective.priors:
+            columns = np.array([i for i, _ in objective.priors])
+            yield self.prior_residuals, np.diag([1 / prior.std for _, prior in objective.priors]), columns, 1.0
+
+    @cached_property
+    def triangle(self) -> Triangle:
+        return triangle_of(self.blocks, len(self.x))
+
+    def residuals_by_output(self) -> list[Array]:
+        pairs = list(zip(self.residuals, self.objective.measured, strict=True))
+        return [np.concatenate([r[:, o][mask[:, o]] for r, mask in pairs]) for o in range(len(self.objective.counts))]
+
+    def readings(self, k: int) -> Array:
+        """Record `k`'s outputs as sensors with limits would show them."""
+        low, high = np.array([(it.min, it.max) for it in self.objective.sensors]).T
+        return np.clip(self.traces[k].outputs, low, high) if self.objective.is_likelihood else self.traces[k].outputs
+
+    def errors_by_output(self) -> list[tuple[Array, Array]]:
+        """Each output's measured values and their errors, in its own unit."""
+        measured = np.concatenate([experiment.outputs for experiment in self.objective.experiments])
+        errors = np.concatenate([self.readings(k) for k in range(len(self.traces))]) - measured
+        return [(y[rows], e[rows]) for y, e, rows in zip(measured.T, errors.T, np.isfinite(measured).T, strict=True)]
+
+    def rmse_in_words(self) -> str:
+        return ", ".join(f"{root_mean_square(errors):.5g}" for _, errors in self.errors_by_output()[:4])
+
+    def leverages(self) -> Array:
+        """How many of the unknowns each output has spent its data on."""
+        objective, norms = self.objective, np.where(self.triangle.norms > 0, self.triangle.norms, 1.0)
+        if len(set(objective.weighting.groups)) == 1 and not objective.priors:
+            return len(self.x) * objective.counts / objective.counts.sum()
+        root = np.linalg.pinv(self.triangle.factor / norms, 1e-8) / norms[:, None]
+        total = np.zeros(len(objective.counts))
+        for k, columns in enumerate(objective.layout.columns):
+            jacobian, plain = self.centre(k)[1], objective.is_plain[k]
+            jacobian = jacobian if plain else self.weighted(k, jacobian)
+            for o in range(len(total)):
+                projected = jacobian[:, o] @ (root[columns] * (objective.weights[k][0, o] if plain else 1.0))
+                total[o] += np.vdot(projected, projected)
+        return total
