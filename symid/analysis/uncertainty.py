@@ -98,12 +98,13 @@ class Uncertainty:
     def sandwich(self) -> Sandwich:
         point, objective = self.point, self.point.objective
         model, series, usable = objective.model, [], self._pull > 0
+        # What a bound kept the fit from absorbing is no pattern of the noise.
+        unfinished = point.triangle.gradient @ self.basis
         resting = {level.signal for level in model.rest_levels}
         for k, (columns, experiment) in enumerate(zip(objective.layout.columns, objective.experiments, strict=True)):
             residuals = self.noise_like(k)
             if objective.weighting.loss != "squares":
                 residuals = residuals * objective.weighting.trust(residuals)
-            residuals = residuals / (math.sqrt(self._pull) if usable else np.inf)
             jacobian = point.centre(k)[1]
             weights = (
                 None if objective.is_plain[k] or objective.error_filter else point.weighted(k, np.ones(residuals.shape))
@@ -115,6 +116,7 @@ class Uncertainty:
                 if len(columns)
                 else jacobian
             )
+            residuals = (residuals - basis @ unfinished) / (math.sqrt(self._pull) if usable else np.inf)
             for o, (output, measured) in enumerate(zip(model.outputs, objective.measured[k].T, strict=True)):
                 rows = np.flatnonzero(measured)
                 picked = slice(None) if len(rows) == len(measured) else rows
@@ -124,7 +126,9 @@ class Uncertainty:
                     shift = point.weighted(k, np.ones(residuals.shape))[picked, o]
                     if objective.is_prediction:
                         shift = self._through_filter(k, output.name)[picked, o]
-                inputs = list(experiment.inputs[picked, :_MOST_COVARIATES].T)
+                # Under feedback a row's input holds that row's noise, so the one before is taken.
+                earlier = np.maximum(rows - bool(model.states or model.delays), 0)
+                inputs = list(experiment.inputs[earlier, :_MOST_COVARIATES].T)
                 own = residuals[picked, o], np.ascontiguousarray(basis[picked, o]), self._levels[k][picked, o]
                 series.append(
                     Series(o, k, rows, *own, inputs, shift, count, None if weights is None else weights[picked, o])

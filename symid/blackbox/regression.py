@@ -67,9 +67,18 @@ class Spread:
         # The sandwich counts only the unknowns that it sees.
         unit = self.noise * math.sqrt(self._freedom / (self._freedom + spent)) if self.noise > 0 else math.inf
         bases = np.split(basis, np.cumsum([len(it.rows) for it in parts])[:-1])
+        absorbed = errors @ basis
         series = [
             Series(
-                0, k, it.rows, -it.errors / unit, own, it.modelled, (), np.ones(len(own)) if resting else None, resting
+                0,
+                k,
+                it.rows,
+                (own @ absorbed - it.errors) / unit,
+                own,
+                it.modelled,
+                (),
+                np.ones(len(own)) if resting else None,
+                resting,
             )
             for k, (it, own) in enumerate(zip(parts, bases, strict=True))
         ]

@@ -47,9 +47,8 @@ def emit(result: Result, as_json: bool, extras: Extras | None = None) -> None:
         print(text, flush=True)
     finally:
         # They also apply to the files, which are written even if nobody reads the text.
-        verdict = summaries[0].verdict
-        doubts = [f"Doubt: {line}" for line in verdict.lines] if verdict and as_json else []
-        for remark in dict.fromkeys([*doubts, *(remark for summary in summaries for remark in summary.remarks())]):
+        is_seen = sys.stdout.isatty() and not as_json
+        for remark in dict.fromkeys(remark for summary in summaries for remark in summary.remarks(is_seen)):
             say(wrapped(remark))
 
 

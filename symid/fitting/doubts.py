@@ -1,6 +1,7 @@
 """The doubts about a fit of the user's own model, and what to do about each."""
 
-from collections.abc import Iterator, Sequence
+import copy
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,10 @@ from symid.analysis.uncertainty import Uncertainty
 from symid.arrays import Array
 from symid.compiler.noisy import NoisyRunner
 from symid.compiler.runner import Runner
+from symid.compiler.runtime.process import own_settings
+from symid.estimation.optimiser import minimise
+from symid.estimation.point import Point
+from symid.estimation.procedure import Settings, settle
 from symid.spec.model import Model
 
 _DISTURBANCE = "a disturbance state with [process_noise]"
@@ -33,6 +38,8 @@ _OF_FREQUENCIES = {
     "outliers": _REMEDIES["outliers"],
 }
 _PRIOR_CONFLICT = 3.0
+_MOST_REFITS = 3
+_NORMAL_95 = 1.96
 
 
 def about_records(uncertainty: Uncertainty) -> dict[str, str]:
@@ -94,25 +101,29 @@ def about_frequencies(uncertainty: Uncertainty) -> dict[str, str]:
     }
 
 
-def about_priors(uncertainty: Uncertainty) -> Iterator[tuple[str, str]]:
-    """A prior's residual has the variance `1 - h`, where `h` is the prior's own share in the estimate."""
+def about_priors(uncertainty: Uncertainty, settings: Settings) -> dict[str, str]:
+    """A prior that pulls hard spoils the residuals too, so it is judged against a fit without it."""
     point, objective = uncertainty.point, uncertainty.point.objective
-    for (index, prior), residual in zip(objective.priors, point.prior_residuals, strict=True):
-        pull = uncertainty.basis[index] / prior.std
-        if (left := 1 - pull @ pull) < 1e-6:
-            continue
-        widening = max(
-            pull @ (uncertainty.sandwich.inflation @ pull - pull * (pull @ pull)) / (pull @ pull * left), 1.0
-        )
-        if (apart := abs(residual) / np.sqrt(left * (left + (1 - left) * widening))) > _PRIOR_CONFLICT:
-            name, alone = objective.layout.names[index], prior.mean + residual * prior.std / left
-            yield (
-                "prior",
-                (
-                    f"The data alone puts {name} near {alone:.4g}, which is {apart:.2g} standard errors from its prior of "
-                    f"{prior.mean:g}. Check the prior, and widen or remove it"
-                ),
-            )
+    suspects = []
+    for place, ((index, prior), residual) in enumerate(zip(objective.priors, point.prior_residuals, strict=True)):
+        # Its residual has the variance `1 - h`, where `h` is its own share in the estimate.
+        left = 1 - np.sum((uncertainty.basis[index] / prior.std) ** 2)
+        if left > 1e-9 and (apart := abs(residual) / np.sqrt(left)) > 0.6 * _PRIOR_CONFLICT:
+            suspects.append((apart, place))
+    for _, place in sorted(suspects, reverse=True)[:_MOST_REFITS]:
+        (index, prior), without = objective.priors[place], copy.copy(objective)
+        without.priors = objective.priors[:place] + objective.priors[place + 1 :]
+        with own_settings():
+            start = minimise(without.problem(), Point(without, point.x, point.traces))
+            alone = settle(start, replace(settings, method="lm", max_iterations=None))[0].point
+        own, unit = Uncertainty(alone), np.eye(len(point.x))[index]
+        error = float(own.spreads(unit)[2]) / _NORMAL_95 if own.is_determined(unit) else np.inf
+        if (apart := abs(alone.x[index] - prior.mean) / np.hypot(error, prior.std)) > _PRIOR_CONFLICT:
+            return {
+                "prior": f"The data alone puts {objective.layout.names[index]} near {alone.x[index]:.4g}, which is "
+                f"{apart:.2g} standard errors from its prior of {prior.mean:g}. Check the prior, and widen or remove it"
+            }
+    return {}
 
 
 class _Reruns:

@@ -66,9 +66,9 @@ def about_noise(estimates: Mapping[str, Estimate], uncertainty: Uncertainty) -> 
     with np.errstate(all="ignore"):
         ratios = [np.divide(it.stderr_corrected, it.stderr) for it in estimates.values() if not it.status]
     if sandwich.has_pattern and (widening := max(ratios, default=1.0)) > 1.2:
-        near = sandwich.lag_one()
+        reach = f"neighbours by {near:.2f}" if abs(near := sandwich.lag_one()) > 0.2 else "over long times"
         patterns = {
-            f"are correlated ({f'neighbours by {near:.2f}' if abs(near) > 0.2 else 'over long times'})": sandwich.coloured,
+            f"are correlated ({reach})": sandwich.coloured,
             "vary in size": sandwich.uneven,
             "are alike in several outputs": sandwich.shared,
         }
@@ -100,7 +100,8 @@ def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iter
         )
     if starts.tried > 4 and starts.agreed == 1:
         yield Finding(
-            f"only one of {starts.tried} starts reached this optimum, so a better one may exist; try more with --starts",
+            f"only one of {starts.tried} starts reached this optimum, so a better one may exist; "
+            "try more with --starts",
             "local_optimum",
         )
     pairs = exchangeable(model)

@@ -193,10 +193,11 @@ class Fit(Estimation):
     @cached_property
     def _own_doubts(self) -> dict[str, str]:
         found = doubts_among(self._findings)
-        # The residuals of a fit that is plainly off would show every fault at once.
-        if not found.keys() & {"not_converged", "not_at_rest", "too_few_samples"}:
-            found = self._examine() | dict(about_priors(self._uncertainty)) | found
-        return found
+        if found.keys() & {"not_converged", "too_few_samples"}:
+            return found
+        examined = about_priors(self._uncertainty, self._settings) or self._examine()
+        # A wrong level shows as every fault of the structure at once.
+        return {code: it for code, it in examined.items() if "not_at_rest" not in found or code == "feedback"} | found
 
     @property
     def doubts(self) -> dict[str, str]:

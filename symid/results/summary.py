@@ -44,10 +44,16 @@ class Summary:
     # Those of the warnings that only say how a file was read. They come last, and many are cut short.
     notes: Collection[str] = ()
 
-    def remarks(self) -> list[str]:
-        """The warnings that the verdict does not already give, and then the notes."""
-        told = " ".join(self.verdict.doubts.values()).casefold() if self.verdict else ""
-        warnings = [f"Warning: {it}" for it in self.warnings if it not in self.notes and it.casefold() not in told]
+    def remarks(self, beside_verdict: bool = True) -> list[str]:
+        """The warnings, and then the notes. Beside the verdict none repeats it; without it the doubts come first."""
+        doubts = self.verdict.lines if self.verdict else []
+        plain = [it for it in self.warnings if it not in self.notes]
+        told = {(warning, doubt) for warning in plain for doubt in doubts if warning.casefold() in doubt.casefold()}
+        if beside_verdict:
+            warnings = [f"Warning: {it}" for it in plain if not any(it == warning for warning, _ in told)]
+        else:
+            warnings = [f"Doubt: {it}" for it in doubts if not any(it == doubt for _, doubt in told)]
+            warnings += [f"Warning: {it}" for it in plain]
         notes = [f"Note: {it}" for it in self.warnings if it in self.notes]
         if len(notes) > _MOST_NOTES + 1:
             notes[_MOST_NOTES:] = [f"Note: {len(notes) - _MOST_NOTES} more on reading the data are in --json"]

@@ -42,7 +42,7 @@ def test_a_hold_and_a_rate_together_from_an_operating_point():
     found = symid.design_free_form(RESTING, samples=102, amplitude=(30, 50), rate=40, hold=0.44, **QUICK)
     u = found.data["u"]
     lengths = np.diff([0, *np.flatnonzero(np.diff(u)) + 1, len(u)])
-    assert u[0] == 40 and len(lengths) > 3 and lengths.min() == 5
+    assert u[0] == 40 and len(lengths) > 3 and not np.any(lengths[:-1] % 5)
     assert np.abs(np.diff(u)).max() <= 40 * 0.1
     assert found.details["hold"] == 0.5 and "the hold is 0.5" in " ".join(found.warnings)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from symid.analysis.doubts import features, sensors
 from symid.analysis.doubts.case import Case, Observed
+from symid.analysis.doubts.feedback import answers_at_once
 from symid.analysis.doubts.inputs import Alternative, alternatives
 from symid.analysis.doubts.regression import FITTED, Regression
 from symid.arrays import Array
@@ -69,6 +70,7 @@ class _Patterns:
         if has_outliers:
             limit = 4 * np.median(np.abs(np.concatenate(residuals)))
             residuals = [np.clip(it, -limit, limit) for it in residuals]
+        self.residuals = residuals
         # The inputs that move, as many as the rows can bear.
         moving = [i for i in range(len(case.inputs)) if np.ptp(self._all(_input(i))) > 0]
         self.inputs = moving[: min(_MOST_INPUTS, max(self.count // 40, 1))]
@@ -154,13 +156,8 @@ class _Patterns:
         looped = None if any(it.code == "hold" for it in shown) else self._feedback(suspects)
         if looped is not None and self.is_coloured and not case.allows("feedback", self.output):
             code = "noise_model" if case.predicts else "feedback"
-            yield (
-                code,
-                (
-                    f"the residuals of '{name}' foretell the input '{case.inputs[looped]}', so the plant is under feedback, "
-                    "and its disturbance biases the estimates"
-                ),
-            )
+            evidence = f"the input '{case.inputs[looped]}' answers to the residuals of '{name}'"
+            yield code, f"{evidence}, so the plant is under feedback, and its disturbance biases the estimates"
             return
         given = [it.code for it in shown]
         for other in self.others if looped is None else ():
@@ -168,14 +165,14 @@ class _Patterns:
             if other.bias > _HARMFUL and (other in shown or (other.plausible and value + 2.5 * error > 1)):
                 yield (
                     other.code,
-                    f"{other.evidence}, which shifts the estimates by about {other.bias:.2g} standard errors",
+                    f"{other.evidence}. That shifts the estimates by {other.bias:.2g} standard errors",
                 )
         if looped is not None and (case.predicts or case.allows("feedback", self.output)) and self.is_coloured:
             return
         found = False
         while suspects := [it for it in suspects if it not in given]:
             tests = {it: regression.test(it, [*given, *["offset"] * (it != "offset")]) for it in suspects}
-            # Far past the threshold every chance rounds to zero; of two faults that explain as much, the simpler counts.
+            # Far past the threshold every chance rounds to zero, and the share decides.
             best = min(tests, key=lambda it: (max(tests[it].chance, 1e-300), -tests[it].share))
             if tests[best].chance > self.chance / (1 + 20 * found):
                 break
@@ -204,6 +201,10 @@ class _Patterns:
     def _feedback(self, suspects: Sequence[str]) -> int | None:
         """The input that answers to the noise, if there is one."""
         regression, given = self.regression, [*suspects, *(it.code for it in self.others)]
+
+        def modelled(record: Observed) -> Array:
+            return record.modelled[:, self.output]
+
         for i in self.inputs if self.case.is_dynamic else ():
             test = regression.test(f"future {i}", given)
             is_restless = np.mean(np.diff(self._all(_input(i))) != 0) > 0.3
@@ -211,4 +212,9 @@ class _Patterns:
             rival = max(regression.test(it, ()).share for it in suspects)
             if test.chance < self.chance / 4 and (is_restless or test.share > rival):
                 return i
+            if is_restless and answers_at_once(self._at_rows(_input(i)), self._at_rows(modelled), self.residuals):
+                return i
         return None
+
+    def _at_rows(self, signal: Signal) -> list[Array]:
+        return [np.nan_to_num(signal(self.case.records[it.record])[it.rows[rows]]) for it, rows, _ in self._pieces()]

@@ -65,7 +65,8 @@ def alternatives(case: Case) -> Iterator[Alternative]:
             inputs[:, noisy] = np.column_stack([_running_median(inputs[:, i]) for i in noisy])
             changes.append(case.respond(k, inputs))
         level = max(noise_level(record.inputs[:, noisy[0]]) for record in case.records)
-        evidence = f"the input '{case.inputs[noisy[0]]}' is logged with noise of about {level:.2g} that the plant may not have got"
+        name = case.inputs[noisy[0]]
+        evidence = f"the input '{name}' is logged with noise of about {level:.2g} that the plant may not have got"
         yield from _alternative(case, "input_noise", evidence, changes, True)
 
 

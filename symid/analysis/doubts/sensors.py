@@ -60,22 +60,18 @@ def outliers(case: Case, output: int) -> str | None:
     series = [it for it in case.sandwich.series if it.output == output]
     if (count := sum(len(it.rows) for it in series)) < 10:
         return None
-    # The median of absolute values is worth about 37 % as many samples as a standard deviation.
-    least = float(stdtrit(max(0.37 * count, 4), 1 - 0.002 / count))
     found = []
     for it in (it for it in series if len(it.rows) >= 8):
-        residuals, sizes = it.residuals, np.abs(it.residuals)
+        sizes = np.abs(it.residuals)
         overall = 1.4826 * np.median(sizes)
-        suspects = np.flatnonzero((sizes > least * overall) & (overall > 0)).tolist()
+        suspects = np.flatnonzero((sizes > _threshold(count, count) * overall) & (overall > 0)).tolist()
         for row in sorted(suspects, key=lambda row: -sizes[row])[:_MOST_JUDGED]:
-            near = (
-                _neighbours(sizes, row, it.level)
-                if not case.is_dynamic
-                else sizes[max(row - _NEIGHBOURS, 0) : row + _NEIGHBOURS + 1]
-            )
+            near = _neighbours(sizes, row, it.level, case.is_dynamic)
             sides = [sizes[max(row - 8, 0) : row], sizes[row + 1 : row + 9]]
             scatter = max(overall, 1.4826 * np.median(near), *(np.median(side) for side in sides if len(side) > 2))
-            jump = abs(residuals[row] - np.median(residuals[max(row - 3, 0) : row + 4]))
+            jump = abs(it.residuals[row] - np.median(it.residuals[max(row - 3, 0) : row + 4]))
+            # Where the noise is larger than elsewhere, only the neighbours tell its size.
+            least = _threshold(len(near) if scatter > 1.3 * overall else count, count)
             if min(sizes[row], 1.5 * jump) > least * scatter:
                 found.append((sizes[row] / scatter, it.record, int(it.rows[row])))
     if not found:
@@ -83,13 +79,21 @@ def outliers(case: Case, output: int) -> str | None:
     size, record, row = max(found)
     many = f"{len(found)}{' or more' * (len(found) >= _MOST_JUDGED)} readings" if len(found) > 1 else "one reading"
     return (
-        f"{many} of '{case.outputs[output]}' {'are' if len(found) > 1 else 'is'} far off the model, by up to {size:.0f} "
-        f"times the noise ({case.records[record].place(row)})"
+        f"{many} of '{case.outputs[output]}' {'are' if len(found) > 1 else 'is'} far off the model, "
+        f"by up to {size:.0f} times the noise ({case.records[record].place(row)})"
     )
 
 
-def _neighbours(sizes: Array, row: int, level: Array) -> Array:
-    """In a static model, rows may come in any order, and noise goes with the level."""
-    return sizes[
-        np.argpartition(np.abs(level - level[row]), min(2 * _NEIGHBOURS, len(level) - 1))[: 2 * _NEIGHBOURS + 1]
-    ]
+def _threshold(samples: int, count: int) -> float:
+    """That `count` normal values seldom pass, in units of a scatter from the median of so many `samples`."""
+    # A median of absolute values is worth about 37 % as many samples as a standard deviation.
+    return float(stdtrit(max(0.37 * samples, 4), 1 - 0.002 / count))
+
+
+def _neighbours(sizes: Array, row: int, level: Array, in_time: bool) -> Array:
+    """In a static model, rows may come in any order, and noise may grow with the level."""
+    if in_time:
+        return sizes[max(row - _NEIGHBOURS, 0) : row + _NEIGHBOURS + 1]
+    nearest = np.argpartition(np.abs(level - level[row]), min(2 * _NEIGHBOURS, len(level) - 1))[: 2 * _NEIGHBOURS + 1]
+    typical = np.median(np.abs(level[nearest]))
+    return np.asarray(sizes[nearest] * (np.clip(abs(level[row]) / typical, 1, 5) if typical else 1))

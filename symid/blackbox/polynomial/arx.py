@@ -60,11 +60,11 @@ def arx(
     inputs, outputs = _names(inputs, outputs)
     instruments = (instrument,) if isinstance(instrument, str) else tuple(instrument)
     if instruments:
-        _names(instruments, (*inputs, *outputs)[:1])
         if structure not in ("arx", "iv") or set(instruments) & {*inputs, *outputs}:
             raise SymidError(
                 "an instrument is a signal other than the inputs and outputs, and goes with the structure iv"
             )
+        _names(instruments, outputs)
         structure = "iv"
     noise = _checked_noise_orders(structure, noise_orders)
     given = None if orders is None else _checked_orders(orders, len(inputs))

@@ -69,10 +69,17 @@ def best_supported(bump: Bump, models: Sequence[StepModel]) -> StepModel:
     return min([it for it in models if is_credible(it)] or models, key=criterion)
 
 
+def slow_noise(bump: Bump, best: StepModel) -> float:
+    """The white noise that would tilt a line as much as this record's does. A smooth misfit is no noise."""
+    errors = bump.y - bump.simulate(best._process)
+    slowness = min(len(errors) / max(independent_samples(errors), 1e-9), 20)
+    return max(bump.noise, min(best.rmse, 3 * bump.noise) * math.sqrt(slowness)) if slowness > 1.5 else bump.noise
+
+
 def has_settled(bump: Bump, best: StepModel) -> bool:
     """The last fifth shows no drift, and the model has next to nothing left to do."""
     tail, size = bump.t >= min(0.8 * bump.span, bump.t[-3]), np.abs(bump.simulate(best._process)).max()
-    rise, error = drift(bump.t[tail], bump.y[tail], bump.noise)
+    rise, error = drift(bump.t[tail], bump.y[tail], slow_noise(bump, best))
     if abs(rise) > max(0.025 * size, 3 * error):
         return False
     process = best._process
@@ -128,7 +135,7 @@ def findings(
             "error bars to show what that does; use the optimal method",
             "noisy",
         )
-    yield from _of_the_record(bump, size, min(bump.noise, best.rmse))
+    yield from _of_the_record(bump, best, size)
 
 
 def _of_the_estimates(parameters: Mapping[str, Estimate]) -> Iterator[Finding]:
@@ -146,10 +153,10 @@ def _of_the_estimates(parameters: Mapping[str, Estimate]) -> Iterator[Finding]:
         )
 
 
-def _of_the_record(bump: Bump, size: float, noise: float) -> Iterator[Finding]:
-    t, before = bump.before
+def _of_the_record(bump: Bump, best: StepModel, size: float) -> Iterator[Finding]:
+    (t, before), noise = bump.before, min(bump.noise, best.rmse)
     if len(t) >= 3:
-        rise, error = drift(t, before, bump.noise)
+        rise, error = drift(t, before, slow_noise(bump, best))
         if abs(rise) > max(0.03 * size, 4 * error):
             yield Finding(
                 f"the output moves by {rise:.3g} before the step, and every method assumes that it was at rest",

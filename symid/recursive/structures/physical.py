@@ -60,7 +60,8 @@ class Physical(Structure):
         blind = [it.name for it in model.unknowns if it.name in model.noise_only and it.guess is None]
         if blind and model.process_noise:
             raise ModelError(
-                f"{model.label}: give a guess for {listed(blind)}: tracking holds the noise levels, which symid fit finds"
+                f"{model.label}: give a guess for {listed(blind)}: "
+                "tracking holds the noise levels, which symid fit finds"
             )
         model = model.holding_noise()
         if not any(not parameter.fixed for parameter in model.parameters):

@@ -1,0 +1,143 @@
+"""Each doubt is raised by its fault, and its remedy recovers the truth. The plants are in `situations.py`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from situations import (
+    ARX,
+    FAULTS,
+    HANDLED,
+    HEATER,
+    MASS,
+    bump,
+    changed,
+    closed_loop,
+    fit,
+    logged,
+    mass,
+    plain,
+    response,
+)
+
+import symid
+from symid.recursive import ARX as TrackedArx
+
+
+def covers(result, truth, slack=1.0):
+    found = result.parameters
+    return [abs(found[name].value - x) <= slack * np.ptp(found[name].interval) / 2 for name, x in truth.items()]
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_fault_doubt_and_remedy(name, random):
+    it = FAULTS[name]
+    record = it.data(random)
+    doubted, cured = it.estimate(record), it.remedy(record)
+    assert it.doubt in doubted.doubts
+    assert doubted.to_dict()["doubts"] == doubted.doubts
+    assert repr(doubted).splitlines()[2].startswith("DO NOT RELY")
+    assert not cured.doubts
+    assert all(covers(cured, it.truth, 1.5))
+
+
+@pytest.mark.parametrize("name", HANDLED)
+def test_intervals_hold_without_a_doubt(name):
+    it = HANDLED[name]
+    results = [it.estimate(it.data(np.random.default_rng(seed))) for seed in range(20)]
+    # At a true 93 % and 6 %, chance breaks either limit about once in a hundred times.
+    assert np.sum([covers(result, it.truth) for result in results], axis=0).min() >= 15
+    assert sum(bool(result.doubts) for result in results) <= 4
+
+
+def test_a_fit_that_is_plainly_off(random):
+    record = plain(random)
+    assert "not_converged" in symid.fit(mass(), record, max_iterations=1).doubts
+    assert "poor_fit" in fit(mass(path="K*wn/(s + wn + zeta)*exp(-8*s)*u"), record).doubts
+    resting = changed(plain(random, rest=20), y=lambda y: y + 5)
+    assert "not_at_rest" in fit(mass(), resting).doubts
+    assert all(covers(fit(mass('operating_point = "first"'), resting), MASS, 1.5))
+
+
+def test_two_equal_optima_are_settled_by_a_bound(random):
+    x = np.linspace(0, 1, 20)
+    data = {"x": x, "y": 4 * x + 0.01 * random.normal(size=20)}
+    tables = {"inputs": ["x"], "outputs": {"y": "a^2*x"}}
+    assert "ambiguous" in symid.fit(tables | {"parameters": {"a": {}}}, data).doubts
+    bounded = symid.fit(tables | {"parameters": {"a": {"min": 0}}}, data)
+    assert (bounded.doubts, covers(bounded, {"a": 2}, 1.5)) == ({}, [True])
+
+
+def test_a_model_that_does_not_carry_over(random):
+    def saturating(size):
+        u = size * plain(random)["u"]
+        return logged(u, response(np.clip(u, -1, 1)), random)
+
+    small, large = saturating(1), saturating(3)
+    assert list(fit(mass(), small, validate=large).doubts) == ["validation"]
+    assert "nonlinearity" in fit(mass(), [small, large]).doubts
+
+
+def test_step_tests(random):
+    record = bump(random)
+    assert "not_settled" in symid.step({name: it[:85] for name, it in record.items()}).doubts
+    assert "clipped" in symid.step(changed(record, y=lambda y: np.minimum(y, 22.5))).doubts
+    assert "outliers" in symid.step(changed(record, y=lambda y: y + 2 * (np.arange(240) == 200))).doubts
+    swinging = logged(record["u"], response(record["u"]), random, 0.02)
+    assert "dynamics" in symid.step(swinging).doubts
+    best = symid.step(swinging, structure="best")
+    assert (best.doubts, covers(best, MASS, 1.5)) == ({}, [True] * 3)
+    assert "no intervals" in repr(symid.step(record, method="area"))
+
+
+def test_a_drifting_step_is_saved_with_its_drift(random):
+    record = changed(bump(random), y=lambda y: y - np.linspace(0, 1.2, 240))
+    result = symid.step(record, drift=True, structure="best")
+    assert all(covers(result, HEATER | {"drift": -1.2 / 59.75}, 1.5))
+    assert symid.simulate(result, record).outputs["y"] == pytest.approx(result.chosen.simulated, abs=1e-6)
+    refitted = symid.fit(result, record, starts=1).parameters
+    for name, it in result.parameters.items():
+        assert refitted[name].value == pytest.approx(it.value, abs=0.1 * it.stderr)
+        assert refitted[name].stderr == pytest.approx(it.stderr, rel=0.03)
+
+
+def test_instruments(random, cli, tmp_path):
+    record = FAULTS["`arx`, output error under feedback"].data(random)
+    pd.DataFrame(record).to_csv(tmp_path / "loop.csv", index=False)
+    found = cli("arx", tmp_path / "loop.csv", "--instrument", "r", "--split", 0.8, "--json").json
+    assert (found["structure"], found["doubts"]) == ("iv", {})
+    assert found["derived"]["gain"]["value"] == pytest.approx(ARX["b1"] / (1 + ARX["a1"]), rel=0.1)
+    assert "weak_instrument" in symid.arx(record | {"r": random.normal(size=1500)}, (1, 1, 1), instrument="r").doubts
+    with pytest.raises(symid.SymidError, match="other than the inputs"):
+        symid.arx(record, (1, 1, 1), instrument="u")
+
+
+def test_tracking(random):
+    assert symid.track(mass(), plain(random, rows=2000)).doubts == {}
+    looped = symid.track(mass(), closed_loop(random, 3000), symid.recursive.RLS(forgetting=1))
+    assert "feedback" in looped.doubts
+    clipped = changed(plain(random, rows=2000), y=lambda y: np.minimum(y, 0.8))
+    assert "clipped" in symid.track(mass(), clipped).doubts
+    noisy = FAULTS["`arx`, noise on the output"].data(random)
+    assert "noise_model" in symid.track(TrackedArx(1, 1, 1), noisy).doubts
+
+
+def test_reports_open_with_the_verdict(random, cli, tmp_path):
+    mass().save(tmp_path / "m.toml")
+    files = []
+    for number in range(6):
+        table = pd.DataFrame(FAULTS["a missing lag"].data(random))
+        table.loc[5, "y"] = np.nan
+        table.to_csv(path := tmp_path / f"{number}.csv", index=False)
+        files.append(path)
+    done = cli("fit", tmp_path / "m.toml", *files, "--starts", 1, "--report", tmp_path / "page.html")
+    assert done.out.index("DO NOT RELY") < done.out.index("[dynamics]") < done.out.index("Converged")
+    assert done.err.count("Note:") == 4
+    page = (tmp_path / "page.html").read_text()
+    assert page.index('class="verdict doubted"') < page.index("<h2>")
+    assert "No doubts" not in page + done.out + done.err
+    assert "Doubt: [dynamics]" in cli("fit", tmp_path / "m.toml", files[0], "--starts", 1, "--json").err
