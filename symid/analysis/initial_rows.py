@@ -45,9 +45,9 @@ def rows_for(states: int, experiments: Sequence[Experiment], fewest: int = 0) ->
     return rows if all(it[-1] >= rows for it in measured) else None
 
 
-def flatters(after_all: Iterable[float], after_first: Iterable[float]) -> bool:
-    """From each output's error on the same later rows."""
-    return any(a < (1 - _FLATTERING) * b for a, b in zip(after_all, after_first, strict=True))
+def flatters(after_all: Iterable[float], on_later_rows: Iterable[float], after_first: Iterable[float]) -> bool:
+    """From each output's error after a fit to all rows, on all and on the later ones, and after a fit to the first."""
+    return any(min(a, b) < (1 - _FLATTERING) * c for a, b, c in zip(after_all, on_later_rows, after_first, strict=True))
 
 
 def in_words(rows: int | None) -> str:

@@ -53,9 +53,11 @@ def profile(uncertainty: Uncertainty, name: str, level: float) -> Profile:
     index = layout.names.index(name)
     held, centre = np.arange(len(layout)) == index, float(best.x[index])
     stderr, _, half = map(float, uncertainty.spreads(held.astype(float), level))
-    # Correlated residuals widen the profile by as much as they widen the symmetric interval.
+    # Correlated residuals widen the profile by as much as they widen the symmetric interval. They never narrow it:
+    # what the sandwich gains holds near the estimate, and a profile is asked for where that is not enough.
     if uncertainty.is_determined(held.astype(float)) and stderr > 0:
-        reach = half / stderr
+        reach = max(half / stderr, float(uncertainty.quantile(level)))
+        half = reach * stderr
     else:
         reach, half = float(uncertainty.quantile(level)), abs(centre) or 1.0
     visited = {centre: 0.0}

@@ -72,10 +72,7 @@ class Uncertainty:
         """Whether the residuals are too small to say anything about noise."""
         point, objective = self.point, self.point.objective
         if objective.is_likelihood:
-            pairs = point.errors_by_output()
-            return all(
-                np.all(np.abs(e) <= 10 * max(objective.precision, 1e-12) * np.abs(y).max(initial=0)) for y, e in pairs
-            )
+            return point.is_exact
         return bool(point.cost <= 100 * objective.problem().noise or not self.variance > 0)
 
     def noise_like(self, k: int) -> Array:

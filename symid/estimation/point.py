@@ -125,6 +125,12 @@ class Point:
         errors = np.concatenate([self.readings(k) for k in range(len(self.traces))]) - measured
         return [(y[rows], e[rows]) for y, e, rows in zip(measured.T, errors.T, np.isfinite(measured).T, strict=True)]
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether every error is only rounding, in the outputs' own units."""
+        share = 10 * max(self.objective.precision, 1e-12)
+        return all(np.all(np.abs(errors) <= share * np.abs(y).max(initial=0)) for y, errors in self.errors_by_output())
+
     def rmse_in_words(self) -> str:
         return ", ".join(f"{root_mean_square(errors):.5g}" for _, errors in self.errors_by_output()[:4])
 

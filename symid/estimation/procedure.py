@@ -22,6 +22,7 @@ from symid.data.experiment import Experiment
 from symid.errors import DataError, SimulationError, SymidError, listed, require_choice
 from symid.estimation.layout import Layout
 from symid.estimation.methods import check_method, descend
+from symid.estimation.noise_levels import tidied
 from symid.estimation.objective import Filter, Objective
 from symid.estimation.optimiser import Descent, Stop, minimise
 from symid.estimation.point import Point
@@ -150,7 +151,11 @@ def _estimate(objective: Objective, guesses: Array, settings: Settings) -> Solut
     outcome, best = search.outcome(), search.best
     del search
     monitor.begin("Settling the weights and the integration")
+    if objective.is_likelihood and settings.max_iterations is None:
+        best = tidied(best, start)
     descent, warnings = settle(best, settings)
+    if objective.is_likelihood and descent.point.is_exact:
+        descent = replace(descent, stop=Stop.EXACT)
     if blind:
         warnings.append(f"{listed(blind)} had no guess, so starts were drawn at random; a guess makes the result surer")
     unstable = shooting.shows_instability(descent.point)

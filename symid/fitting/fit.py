@@ -81,13 +81,17 @@ def fit(
         # A plant that needs segments cannot be simulated for long.
         fresh, ends = [*ends, *fresh], []
     initial_rows(initial_samples, fresh)
+    is_filtered = prefilter is not None or error_filter is not None
+    unfiltered = time_objective(model, experiments, settings)[0] if is_filtered else None
     if prefilter is not None:
         experiments = prefiltered(model, experiments, prefilter)
     errors = None if error_filter is None else filter_for(error_filter, experiments)
     objective, guesses = time_objective(model, experiments, settings, errors)
 
     def finish(solution: Solution) -> Fit:
-        return Fit(model, replace(solution, warnings=(*solution.warnings, *notes)), settings)
+        result = Fit(model, replace(solution, warnings=(*solution.warnings, *notes)), settings)
+        result._unfiltered = unfiltered
+        return result
 
     result = estimate(objective, guesses, settings, progress, finish)
     try:

@@ -33,6 +33,7 @@ from symid.compiler.records import signature
 from symid.compiler.runtime.process import own_settings
 from symid.data.experiment import DataLike
 from symid.errors import SymidError, listed, require_choice
+from symid.estimation.objective import Objective
 from symid.estimation.procedure import Progress, Settings, Solution
 from symid.estimation.quality import is_poor
 from symid.fitting import findings
@@ -58,6 +59,8 @@ class Fit(Estimation):
     _kind = "simulation"
     # Validates again, with other initial samples.
     _validate: Callable[[InitialSamples], Validation] | None = None
+    # Of a fit through a filter: the objective without it.
+    _unfiltered: Objective | None = None
 
     def __init__(
         self, model: Model, solution: Solution, settings: Settings, validation: Validation | None = None
@@ -188,7 +191,13 @@ class Fit(Estimation):
         ]
 
     def _examine(self) -> dict[str, str]:
-        return about_records(self._uncertainty)
+        if self._unfiltered is None:
+            return about_records(self._uncertainty)
+        # Behind a filter, part of the spectrum is empty, and no test of whiteness holds.
+        with own_settings():
+            point = self._unfiltered.evaluate(self._point.x, trial=False)
+        found = about_records(Uncertainty(self._unfiltered.reweighted(point))) if point else {}
+        return {code: text for code, text in found.items() if code not in ("offset", "drift")}
 
     @cached_property
     def _own_doubts(self) -> dict[str, str]:
@@ -201,7 +210,8 @@ class Fit(Estimation):
 
     @property
     def doubts(self) -> dict[str, str]:
-        return self._own_doubts | doubts_among(findings.about_validation(self.outputs, self.validation))
+        validation = None if self._unfiltered else self.validation
+        return self._own_doubts | doubts_among(findings.about_validation(self.outputs, validation))
 
     @property
     def _notes(self) -> list[str]:

@@ -125,8 +125,8 @@ def validation_of(
         with suppress(SimulationError):
             limited = _refitted(model, fresh, settings, few)
             generous = [Run(Scored.after(it.responder.runner, few), it.values) for it in runs]
-            both = [scores(_point(model, it, settings), "").values() for it in (generous, limited[0])]
-            if flatters(*([it.rmse for it in each] for each in both)):
+            three = [scores(_point(model, it, settings), "").values() for it in (runs, generous, limited[0])]
+            if flatters(*([it.rmse for it in each] for each in three)):
                 rows, (runs, refitted, warnings) = few, limited
     point = _point(model, everything := [*continued, *runs], settings)
     starts = ["carried on from the fitted part"] * bool(continued and model.states)

@@ -141,3 +141,16 @@ def test_reports_open_with_the_verdict(random, cli, tmp_path):
     assert page.index('class="verdict doubted"') < page.index("<h2>")
     assert "No doubts" not in page + done.out + done.err
     assert "Doubt: [dynamics]" in cli("fit", tmp_path / "m.toml", files[0], "--starts", 1, "--json").err
+
+
+def test_records_of_any_length_and_kind_together(random):
+    binary = np.sign(plain(random)["u"])
+    short = [{name: it[:rows] for name, it in plain(random).items()} for rows in (1, 2, 5)]
+    result = fit(mass(), [logged(binary, response(binary), random), plain(random), *short])
+    assert (result.doubts, covers(result, MASS, 1.5)) == ({}, [True] * 3)
+
+
+@pytest.mark.parametrize("option", ["error_filter", "prefilter"])
+def test_a_filter_neither_raises_a_doubt_nor_hides_one(option, random):
+    assert fit(mass(), plain(random), split=0.7, **{option: "lowpass:0.3"}).doubts == {}
+    assert "nonlinearity" in fit(mass(), FAULTS["a dead zone"].data(random), **{option: "lowpass:0.3"}).doubts

@@ -240,3 +240,16 @@ def test_methods_that_look_at_the_plant_alone():
 def test_options_that_a_noise_model_replaces(option, words):
     with pytest.raises(symid.SymidError, match=f"describes its own noise.*{words}"):
         symid.fit(load(UNSTABLE), stabilised(60), **option)
+
+
+@pytest.mark.parametrize("entry", ["q = 30", "q = { guess = 30, min = 0 }"])
+def test_a_noise_level_ends_neither_negative_nor_stuck_at_zero(entry):
+    result = symid.fit(load(UNSTABLE.replace("q = { guess = 0.2, min = 0 }", entry)), stabilised(), starts=1)
+    assert result.parameters["q"].value == pytest.approx(0.1, rel=0.1)
+
+
+def test_data_without_noise_converges():
+    model, data = load(UNSTABLE).with_values({"a": 0.9}), stabilised(200)[["t", "u"]]
+    result = symid.fit(model.with_values({"b": 0.4}), data.assign(**symid.simulate(model, data).outputs), starts=1)
+    assert result.converged
+    assert result.parameters["b"].value == pytest.approx(0.3)

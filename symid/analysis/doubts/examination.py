@@ -138,9 +138,10 @@ class _Patterns:
             if not case.is_dynamic:
                 families[f"shape {i}"] = self._table([features.curves(it) for it in signals], min(most + 2, 8))
                 continue
-            at_once = (self.is_coloured and not case.predicts) or bool(np.mean(np.diff(signals[0]) != 0) < 0.3)
+            at_once = (self.is_coloured and not case.predicts) or not self._is_restless(i)
             families[f"dynamics {i}"] = self._table([features.dynamics(*it, longest, at_once) for it in pairs], most)
-            families[f"nonlinearity {i}"] = self._table([features.bends(*it, longest) for it in pairs], most)
+            many = len(np.unique(np.concatenate([it[:: max(len(it) // 2000, 1)] for it in signals]))) > 2
+            families[f"nonlinearity {i}"] = self._table([features.bends(*it, longest, many) for it in pairs], most)
             families[f"future {i}"] = self._table([features.future(it) for it in signals], most)
         if not self.inputs:
             families["shape"] = self._table([features.curves(it) for it in time], min(most + 2, 8))
@@ -207,7 +208,7 @@ class _Patterns:
 
         for i in self.inputs if self.case.is_dynamic else ():
             test = regression.test(f"future {i}", given)
-            is_restless = np.mean(np.diff(self._all(_input(i))) != 0) > 0.3
+            is_restless = self._is_restless(i)
             # A wrong model of a periodic input foretells it too, but the past explains that far better.
             rival = max(regression.test(it, ()).share for it in suspects)
             if test.chance < self.chance / 4 and (is_restless or test.share > rival):
@@ -215,6 +216,10 @@ class _Patterns:
             if is_restless and answers_at_once(self._at_rows(_input(i)), self._at_rows(modelled), self.residuals):
                 return i
         return None
+
+    def _is_restless(self, number: int) -> bool:
+        """As a controller's output is, and a test signal mostly is not."""
+        return bool(np.mean(np.diff(self._all(_input(number))) != 0) > 0.3)
 
     def _at_rows(self, signal: Signal) -> list[Array]:
         return [np.nan_to_num(signal(self.case.records[it.record])[it.rows[rows]]) for it, rows, _ in self._pieces()]

@@ -32,10 +32,10 @@ def dynamics(signal: Array, modelled: Array, longest: int, at_once: bool) -> lis
     return [slope, *bank[:2], *[signal] * at_once, recent[0], *bank[2:], slope - shifted(slope, 1), *recent[1:]]
 
 
-def bends(signal: Array, modelled: Array, longest: int) -> list[Array]:
+def bends(signal: Array, modelled: Array, longest: int, many_levels: bool) -> list[Array]:
     """A curved sensor shows as powers of the response; a dead zone or a limit as filtered powers of the input."""
     columns = [modelled**2, modelled**3]
-    if len(np.unique(signal[:: max(len(signal) // 2000, 1)])) > 2:
+    if many_levels:
         shapes = (signal**2, np.tanh(3 * signal), signal**3)
         times = np.geomspace(2, max(longest / 20, 5), 3)
         columns += [lagged(shape, times[k]) for k in (1, 0, 2) for shape in shapes]

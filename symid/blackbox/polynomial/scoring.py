@@ -59,7 +59,7 @@ def unflattering(equations: DifferenceEquations, runs: list[ScoredRecord], horiz
         return runs
     limited = [run(equations, it.experiment, it.offset, horizon, rows) for it in runs]
     generous = [replace(it, experiment=other.experiment) for it, other in zip(runs, limited, strict=True)]
-    errors = ([it["simulation"].rmse for it in scores_of(each, horizon)] for each in (generous, limited))
+    errors = ([it["simulation"].rmse for it in scores_of(each, horizon)] for each in (runs, generous, limited))
     return limited if flatters(*errors) else runs
 
 

@@ -61,7 +61,9 @@ class Bump:
     def drifting(self, shift: float, slope: float) -> "Bump":
         """With a line added to the baseline."""
         total = slope + (self.slope or 0.0)
-        return replace(self, baseline=self.baseline + shift, slope=total, y=self.y - shift - slope * self.t)
+        return replace(
+            self, baseline=float(self.baseline + shift), slope=float(total), y=self.y - shift - slope * self.t
+        )
 
     @property
     def span(self) -> float:
