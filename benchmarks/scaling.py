@@ -54,7 +54,8 @@ def _measure(kind, size):
         model, data = _off(case), _noisy(case)
 
         def work():
-            assert symid.fit(model, data).converged
+            result = symid.fit(model, data)
+            assert result.converged and result.to_dict()
 
     elif kind == "sweep":
         model = cases.identifiable_loudspeaker().model

@@ -76,7 +76,9 @@ class _Patterns:
         self.inputs = moving[: min(_MOST_INPUTS, max(self.count // 40, 1))]
         self.is_coloured = output in sandwich.coloured
         self.chance = _CHANCE / len(case.outputs) / max(len(self.inputs), 1)
-        self.regression = Regression(residuals, self._families(), [f"future {i}" for i in self.inputs])
+        # Under feedback, whatever looks ahead explains some of the noise itself.
+        ahead = [*(f"future {i}" for i in self.inputs), *(it.code for it in others if case.predicts)]
+        self.regression = Regression(residuals, self._families(), ahead)
 
     @staticmethod
     def _window(basis: Array, length: int) -> slice:

@@ -22,6 +22,8 @@ from symid.arrays import Array
 _DRAWS = 16
 # The odds against white noise from which a spectrum is used.
 _ODDS = 2.0
+# A spectrum that is low at low frequencies narrows the intervals, which is the worse mistake.
+_ODDS_TO_NARROW = 200.0
 # A spectrum is never taken to be below this share of its mean, since a smooth misfit has next to no fast part.
 _LEAST_SHARE = 0.1
 
@@ -126,7 +128,8 @@ class Colour:
         self.is_white = white.odds < np.log(_ODDS)
         if order:
             richer = _Posterior(self._bins, autoregression(residuals, order), periodograms)
-            if richer.evidence > white.evidence + np.log(_ODDS):
+            odds = _ODDS_TO_NARROW if richer.polynomial.sum() > 1 else _ODDS
+            if richer.evidence > white.evidence + np.log(odds):
                 self._posterior, self.is_white = richer, False
 
     @cached_property

@@ -5,7 +5,7 @@ The squared residuals are averaged in bins of each candidate, or fitted by `floo
 search is repeated on what is left.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -31,8 +31,7 @@ def variances(squares: Array, records: Array, level: Array, covariates: Sequence
     for _ in range(_ROUNDS):
         left = squares if found is None else squares / found
         left = left / left.mean()
-        options = [_by_group(left, records), _by_power(left, level)]
-        options += [option for group in groups for option in _by_bins(left, group, bins)]
+        options = [_by_group(left, records), _by_power(left, level), _by_bins(left, groups, bins)]
         merit, table, index = max(options, key=lambda option: option[0])
         if merit <= 0:
             break
@@ -51,23 +50,34 @@ def _ranked(values: Array, bins: int) -> Array:
     return np.searchsorted(sample[np.arange(1, bins) * len(sample) // bins], values)
 
 
-def _judged(sums: Array, counts: Array) -> tuple[float, Array]:
+def _means(sums: Array, counts: Array) -> Array:
     # One imagined residual in each bin keeps a bin of one, or of zeros, from seeming exact.
     means = (sums + 1e-3 * np.sqrt(sums / np.maximum(counts, 1)) + 1e-12) / np.maximum(counts, 1)
-    means = np.where(counts < 3, np.maximum(means, 1.0), means)
-    return float(-counts @ np.log(means)) - _by_chance(int(np.count_nonzero(counts)) - 1), means
+    return np.where(counts < 3, np.maximum(means, 1.0), means)
 
 
 def _by_group(squares: Array, group: Array) -> tuple[float, Array, Array]:
-    return *_judged(np.bincount(group, squares), np.bincount(group)), group
+    means = _means(np.bincount(group, squares), counts := np.bincount(group))
+    return float(-counts @ np.log(means)) - _by_chance(int(np.count_nonzero(counts)) - 1), means, group
 
 
-def _by_bins(squares: Array, group: Array, bins: int) -> Iterator[tuple[float, Array, Array]]:
-    sums, counts, merged = np.bincount(group, squares, bins), np.bincount(group, minlength=bins), 1
-    while len(sums) > 1:
-        merit, means = _judged(sums, counts)
-        yield merit, np.repeat(means, merged), group
-        sums, counts, merged = sums[::2] + sums[1::2], counts[::2] + counts[1::2], 2 * merged
+@cache
+def _mergers(bins: int) -> tuple[Array, Array, Array]:
+    """What sums the bins by ones, twos, fours and so on, side by side; where each of those starts; and `_by_chance`."""
+    parts = [np.repeat(np.eye(bins >> k), 1 << k, axis=0) for k in range(bins.bit_length() - 1)]
+    starts = np.cumsum([0, *(part.shape[1] for part in parts[:-1])])
+    return np.hstack(parts), starts, np.array([_by_chance(count - 1) for count in range(bins + 1)])
+
+
+def _by_bins(squares: Array, groups: Sequence[Array], bins: int) -> tuple[float, Array, Array]:
+    """The best of all groupings, each at every coarseness."""
+    merge, starts, by_chance = _mergers(bins)
+    sums, counts = (np.array([np.bincount(it, weights, bins) for it in groups]) @ merge for weights in (squares, None))
+    means = _means(sums, counts)
+    filled = np.add.reduceat(counts > 0, starts, axis=1, dtype=int)
+    merits = -np.add.reduceat(counts * np.log(means), starts, axis=1) - by_chance[filled]
+    best, coarseness = np.unravel_index(np.argmax(merits), merits.shape)
+    return merits[best, coarseness], means[best, starts[coarseness] + (np.arange(bins) >> coarseness)], groups[best]
 
 
 def _by_power(squares: Array, level: Array) -> tuple[float, Array, Array]:

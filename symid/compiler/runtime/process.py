@@ -1,6 +1,7 @@
 """Keeping symid's programs independent of how the user's process has set JAX up."""
 
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -49,10 +50,21 @@ def plain_promotion() -> Iterator[None]:
         yield
 
 
+class _Settings(threading.local):
+    are_own = False
+
+
+_settings = _Settings()
+
+
 @contextmanager
 def own_settings() -> Iterator[None]:
     """For building and running programs from the host. A failed trial gives NaN, which is no fault to stop at."""
     require_threads()
+    if _settings.are_own:
+        with interruptible():
+            yield
+        return
     with (
         interruptible(),
         jax.enable_x64(True),
@@ -61,7 +73,11 @@ def own_settings() -> Iterator[None]:
         jax.debug_infs(False),
         plain_promotion(),
     ):
-        yield
+        _settings.are_own = True
+        try:
+            yield
+        finally:
+            _settings.are_own = False
 
 
 def default_device() -> Any:
