@@ -37,7 +37,7 @@ _OF_FREQUENCIES = {
     "shape": "Add a pole, a zero or a delay where the plot shows the misfit",
     "outliers": _REMEDIES["outliers"],
 }
-_PRIOR_CONFLICT = 3.0
+_PRIOR_CONFLICT = 2.5
 _MOST_REFITS = 3
 _NORMAL_95 = 1.96
 

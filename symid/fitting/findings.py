@@ -114,7 +114,8 @@ def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iter
         )
         yield Finding(
             f"other values fit equally well ({values}); those nearest the guesses are shown",
-            "ambiguous",
+            # The same values under other names are the same plant.
+            "ambiguous" * (not np.allclose(np.sort(starts.rival), np.sort(point.x), rtol=0.02, atol=0)),
             "Rule one out with min or max",
         )
 

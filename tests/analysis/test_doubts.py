@@ -154,3 +154,15 @@ def test_records_of_any_length_and_kind_together(random):
 def test_a_filter_neither_raises_a_doubt_nor_hides_one(option, random):
     assert fit(mass(), plain(random), split=0.7, **{option: "lowpass:0.3"}).doubts == {}
     assert "nonlinearity" in fit(mass(), FAULTS["a dead zone"].data(random), **{option: "lowpass:0.3"}).doubts
+
+
+def test_what_is_no_fault(random):
+    u = 1.0 * (np.arange(200) >= 60)
+    quiet_start = np.round((response(u) + 0.02 * u * random.normal(size=200)) / 0.02) * 0.02
+    assert "clipped" not in fit(mass(), logged(u, quiet_start)).doubts
+    record = plain(random, 0.0)
+    assert fit(mass(), changed(record, y=lambda y: y + 0.05 * random.standard_t(6, 800))).doubts == {}
+    t = np.linspace(0, 10, 60)
+    twins = {"parameters": {"a": 1, "b": 2, "p": 1, "q": 0.1}, "outputs": {"y": "a*exp(-p*t) + b*exp(-q*t)"}}
+    result = symid.fit(twins, {"t": t, "y": np.exp(-2 * t) + 3 * np.exp(-0.2 * t) + 0.005 * random.normal(size=60)})
+    assert (result.doubts, "other values fit equally well" in " ".join(result.warnings)) == ({}, True)

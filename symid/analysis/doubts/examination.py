@@ -15,9 +15,12 @@ Signal = Callable[[Observed], Array]
 
 # For each family of signals, the chance that noise alone passes for it.
 _CHANCE = 0.004
+# A drift that the fit can mostly absorb, as after one step, does much harm before it shows. So less evidence will do.
+_MOSTLY_ABSORBED, _EAGERNESS = 0.6, 5
 _FEWEST_ROWS = 12
 _MOST_ROWS = 100_000
 _MOST_INPUTS = 6
+_MOST_FAULTS = 2
 # A shift of the estimates, in standard errors, from which a 95 % interval covers under 88 %.
 _HARMFUL = 0.8
 _FAULTS = {
@@ -173,8 +176,10 @@ class _Patterns:
         if looped is not None and (case.predicts or case.allows("feedback", self.output)) and self.is_coloured:
             return
         found = False
-        while suspects := [it for it in suspects if it not in given]:
+        while len(given) < len(shown) + _MOST_FAULTS and (suspects := [it for it in suspects if it not in given]):
             tests = {it: regression.test(it, [*given, *["offset"] * (it != "offset")]) for it in suspects}
+            if "drift" in tests and regression.visible("drift", ["offset"]) < _MOSTLY_ABSORBED:
+                tests["drift"] = tests["drift"]._replace(chance=tests["drift"].chance / _EAGERNESS)
             # Far past the threshold every chance rounds to zero, and the share decides.
             best = min(tests, key=lambda it: (max(tests[it].chance, 1e-300), -tests[it].share))
             if tests[best].chance > self.chance / (1 + 20 * found):

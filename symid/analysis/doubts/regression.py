@@ -84,6 +84,11 @@ class Regression:
         given = {FITTED, *given}
         return 1 - self._left({*given, family}, self._plain)[0] / self._left(given, self._plain)[0]
 
+    def visible(self, family: str, given: Iterable[str]) -> float:
+        """Of a family of one column, the share of its squares that the fit cannot absorb."""
+        root, own = self._root(columns := self._chosen({FITTED, *given})), int(self._columns[family][0])
+        return float(1 - np.sum((self._gram[own, columns] @ root) ** 2) / (self._gram[own, own] + 1e-300))
+
     def coefficient(self, family: str) -> tuple[float, float]:
         """Of a family of one column, with its standard error."""
         root, own = self._root(columns := self._chosen({FITTED})), int(self._columns[family][0])

@@ -9,6 +9,7 @@ from symid.arrays import Array, root_mean_square
 _FEWEST_TIES = 4
 _NEIGHBOURS = 20
 _MOST_JUDGED = 2000
+_HARMFUL_SHARE, _WILD = 0.15, 10
 
 
 def _readings(case: Case, output: int) -> tuple[Array, Array]:
@@ -27,6 +28,9 @@ def clipping(case: Case, output: int) -> str | None:
         if tied.sum() < _FEWEST_TIES or (~tied).sum() < _FEWEST_TIES:
             continue
         levels, counts = np.unique(side * measured[~tied], return_counts=True)
+        if counts[-5:].max() > 1 and tied[: int(tied.sum())].mean() > 0.7:
+            # A sensor that reads in steps, at rest before the test.
+            continue
         noise = root_mean_square((modelled - measured)[~tied])
         is_fine = (
             len(levels) > 5 and np.median(np.diff(levels[-10:])) < 1.5 * noise and side * limit - levels[-1] < 3 * noise
@@ -60,7 +64,7 @@ def outliers(case: Case, output: int) -> str | None:
     series = [it for it in case.sandwich.series if it.output == output]
     if (count := sum(len(it.rows) for it in series)) < 10:
         return None
-    found = []
+    found, squares = [], 0.0
     for it in (it for it in series if len(it.rows) >= 8):
         sizes = np.abs(it.residuals)
         overall = 1.4826 * np.median(sizes)
@@ -74,7 +78,11 @@ def outliers(case: Case, output: int) -> str | None:
             least = _threshold(len(near) if scatter > 1.3 * overall else count, count)
             if min(sizes[row], 1.5 * jump) > least * scatter:
                 found.append((sizes[row] / scatter, it.record, int(it.rows[row])))
-    if not found:
+                squares += sizes[row] ** 2
+    # A few readings in the tail of heavy-tailed noise do no harm.
+    if not found or (
+        squares < _HARMFUL_SHARE * sum(it.residuals @ it.residuals for it in series) and max(found)[0] < _WILD
+    ):
         return None
     size, record, row = max(found)
     many = f"{len(found)}{' or more' * (len(found) >= _MOST_JUDGED)} readings" if len(found) > 1 else "one reading"
