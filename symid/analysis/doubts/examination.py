@@ -74,6 +74,7 @@ class _Patterns:
             limit = 4 * np.median(np.abs(np.concatenate(residuals)))
             residuals = [np.clip(it, -limit, limit) for it in residuals]
         self.residuals = residuals
+        self.two_levels: list[str] = []
         # The inputs that move, as many as the rows can bear.
         moving = [i for i in range(len(case.inputs)) if np.ptp(self._all(_input(i))) > 0]
         self.inputs = moving[: min(_MOST_INPUTS, max(self.count // 40, 1))]
@@ -146,6 +147,7 @@ class _Patterns:
             at_once = (self.is_coloured and not case.predicts) or not self._is_restless(i)
             families[f"dynamics {i}"] = self._table([features.dynamics(*it, longest, at_once) for it in pairs], most)
             many = len(np.unique(np.concatenate([it[:: max(len(it) // 2000, 1)] for it in signals]))) > 2
+            self.two_levels += [f"nonlinearity {i}"] * (not many)
             families[f"nonlinearity {i}"] = self._table([features.bends(*it, longest, many) for it in pairs], most)
             families[f"future {i}"] = self._table([features.future(it) for it in signals], most)
         if not self.inputs:
@@ -185,6 +187,13 @@ class _Patterns:
             if tests[best].chance > self.chance / (1 + 20 * found):
                 break
             code, _, number = best.partition(" ")
+            # Under an input of two levels, a bend of the response is more often a lag than a nonlinearity.
+            if (
+                best in self.two_levels
+                and (rival := f"dynamics {number}") in tests
+                and tests[rival].chance < self.chance
+            ):
+                code, best = "dynamics", rival
             source = (
                 f"the input '{case.inputs[int(number)]}'"
                 if number
