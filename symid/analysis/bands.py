@@ -18,16 +18,14 @@ class Band:
 
 def bands(uncertainty: Uncertainty, level: float) -> list[Band]:
     point, objective, sandwich = uncertainty.point, uncertainty.point.objective, uncertainty.sandwich
-    weighting, layout, found = objective.weighting, objective.layout, []
+    weighting, found = objective.weighting, []
     # Of each output, as a share of its value where the noise grows with it.
     relative = weighting.logarithmic | weighting.proportional
     shares = [root_mean_square(part) for part in point.residuals_by_output()] * weighting.noise
     noise = np.where(relative, shares, [root_mean_square(errors) for _, errors in point.errors_by_output()])
     noise *= np.sqrt(objective.counts.sum() / max(uncertainty.freedom, 1))
-    for k, (trace, columns) in enumerate(zip(point.traces, layout.columns, strict=True)):
-        gradient = np.zeros((*trace.outputs.shape, len(layout)))
-        gradient[..., columns] = trace.jacobian
-        confidence = uncertainty.spreads(gradient, level)[2]
+    for k, trace in enumerate(point.traces):
+        confidence = uncertainty.spreads(trace.jacobian, level, k)[2]
         scatter = noise * np.where(relative, np.abs(trace.outputs), 1.0)
         if trace.noise is not None:
             scatter = np.where(objective.modelled, trace.noise.std * uncertainty.misfit, scatter)

@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from symid.analysis.noise.sandwich import Sandwich, Series
+from symid.analysis.noise.sandwich import Sandwich
+from symid.analysis.noise.series import Series
 from symid.arrays import Array
 from symid.compiler.noisy import NoisyRunner
 from symid.compiler.records import rows_at_rest
@@ -98,7 +99,7 @@ class Uncertainty:
         # What a bound kept the fit from absorbing is no pattern of the noise.
         unfinished = point.triangle.gradient @ self.basis
         resting = {level.signal for level in model.rest_levels}
-        for k, (columns, experiment) in enumerate(zip(objective.layout.columns, objective.experiments, strict=True)):
+        for k, experiment in enumerate(objective.experiments):
             residuals = self.noise_like(k)
             if objective.weighting.loss != "squares":
                 residuals = residuals * objective.weighting.trust(residuals)
@@ -106,14 +107,11 @@ class Uncertainty:
             weights = (
                 None if objective.is_plain[k] or objective.error_filter else point.weighted(k, np.ones(residuals.shape))
             )
-            basis = (
-                point.weighted(
-                    k, (jacobian.reshape(-1, len(columns)) @ self.basis[columns]).reshape(*residuals.shape, -1)
-                )
-                if len(columns)
-                else jacobian
+            factor, lift = self._of_record(k)
+            basis = point.weighted(
+                k, (jacobian.reshape(residuals.size, -1) @ factor).reshape(*residuals.shape, len(lift))
             )
-            residuals = (residuals - basis @ unfinished) / (math.sqrt(self._pull) if usable else np.inf)
+            residuals = (residuals - basis @ (lift @ unfinished)) / (math.sqrt(self._pull) if usable else np.inf)
             for o, (output, measured) in enumerate(zip(model.outputs, objective.measured[k].T, strict=True)):
                 rows = np.flatnonzero(measured)
                 picked = slice(None) if len(rows) == len(measured) else rows
@@ -126,11 +124,20 @@ class Uncertainty:
                 # Under feedback a row's input holds that row's noise, so the one before is taken.
                 earlier = np.maximum(rows - bool(model.states or model.delays), 0)
                 inputs = list(experiment.inputs[earlier, :_MOST_COVARIATES].T)
-                own = residuals[picked, o], np.ascontiguousarray(basis[picked, o]), self._levels[k][picked, o]
+                own = residuals[picked, o], np.ascontiguousarray(basis[picked, o]), lift, self._levels[k][picked, o]
                 series.append(
                     Series(o, k, rows, *own, inputs, shift, count, None if weights is None else weights[picked, o])
                 )
         return Sandwich(series, self.basis.shape[1], self._stated, examine=usable and not self.is_rounding)
+
+    def _of_record(self, k: int) -> tuple[Array, Array]:
+        """The rows of `B` for record `k`'s unknowns, as a narrow factor times orthonormal rows."""
+        rows = self.basis[self.point.objective.layout.columns[k]]
+        if len(rows) >= rows.shape[1]:
+            return rows, np.eye(rows.shape[1])
+        sizes = np.abs(rows).max(axis=1, keepdims=True) + 1e-300
+        lift, factor = np.linalg.qr((rows / sizes).T)
+        return factor.T * sizes, lift.T
 
     def _through_filter(self, k: int, output: str) -> Array:
         """How a Kalman filter's residuals change with an output's operating point."""
@@ -164,13 +171,17 @@ class Uncertainty:
 
         return stdtrit(1e12 if self.is_noise_known else self.freedom if freedom is None else freedom, (1 + level) / 2)
 
-    def spreads(self, gradient: Array, level: float = LEVEL) -> tuple[Array, Array, Array]:
-        """For gradients along the last axis: the textbook standard error, the honest one, and half the interval."""
+    def spreads(self, gradient: Array, level: float = LEVEL, record: int | None = None) -> tuple[Array, Array, Array]:
+        """For gradients along the last axis: the textbook standard error, the honest one, and half the interval.
+
+        With a `record`, the gradients are by its unknowns alone.
+        """
+        factor, lift = (self.basis, None) if record is None else self._of_record(record)
         with np.errstate(all="ignore"):
-            projected = gradient @ self.basis
+            projected = gradient @ factor
             length = np.hypot.reduce(projected, axis=-1, initial=0.0)
             direction = projected / np.where(length > 0, length, 1.0)[..., None]
-            widening, freedom = self.sandwich.widening(direction, self.freedom)
+            widening, freedom = self.sandwich.widening(direction, self.freedom, lift)
             white = np.sqrt(self.variance) * length
             honest = white * np.sqrt(widening)
             return white, honest, self.quantile(level, freedom) * honest

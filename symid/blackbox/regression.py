@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from symid.analysis.noise.sandwich import Sandwich, Series
+from symid.analysis.noise.sandwich import Sandwich
+from symid.analysis.noise.series import Series
 from symid.arrays import Array, column_sizes, root_mean_square
 from symid.results.estimates import UNDETERMINED, Estimate
 
@@ -68,20 +69,10 @@ class Spread:
         unit = self.noise * math.sqrt(self._freedom / (self._freedom + spent)) if self.noise > 0 else math.inf
         bases = np.split(basis, np.cumsum([len(it.rows) for it in parts])[:-1])
         absorbed = errors @ basis
-        series = [
-            Series(
-                0,
-                k,
-                it.rows,
-                (own @ absorbed - it.errors) / unit,
-                own,
-                it.modelled,
-                (),
-                np.ones(len(own)) if resting else None,
-                resting,
-            )
-            for k, (it, own) in enumerate(zip(parts, bases, strict=True))
-        ]
+        series, lift = [], np.eye(basis.shape[1])
+        for k, (it, own) in enumerate(zip(parts, bases, strict=True)):
+            residuals, shift = (own @ absorbed - it.errors) / unit, np.ones(len(own)) if resting else None
+            series.append(Series(0, k, it.rows, residuals, own, lift, it.modelled, (), shift, resting))
         self.sandwich = Sandwich(series, basis.shape[1], examine=not self.is_rounding)
 
     def estimate(self, value: float, gradient: Array) -> Estimate:

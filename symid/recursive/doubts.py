@@ -4,7 +4,8 @@ import numpy as np
 
 from symid.analysis.doubts.case import Case, Observed
 from symid.analysis.doubts.examination import doubts_of
-from symid.analysis.noise.sandwich import Sandwich, Series
+from symid.analysis.noise.sandwich import Sandwich
+from symid.analysis.noise.series import Series
 from symid.arrays import Array, column_sizes, root_mean_square
 from symid.recursive.findings import Trajectory
 from symid.recursive.structures.physical import Physical
@@ -44,7 +45,8 @@ def about_errors(structure: Structure, whole: Trajectory) -> dict[str, str]:
         left, values, _ = np.linalg.svd(regressor[used] / column_sizes(regressor[used]), full_matrices=False)
         basis = left[:, values > 1e-8]
         residuals = errors[used] - basis @ (errors[used] @ basis)
-        series = Series(0, 0, used, residuals / (root_mean_square(residuals) or 1.0), basis, rows.prediction[used, o])
+        residuals /= root_mean_square(residuals) or 1.0
+        series = Series(0, 0, used, residuals, basis, np.eye(basis.shape[1]), rows.prediction[used, o])
         signals = np.nan_to_num(rows.inputs), rows.measured[:, [o]], rows.prediction[:, [o]]
         record = Observed(rows.time, *signals, lambda row: f"t = {rows.time[row]:.10g}")
         case = Case([record], structure.inputs, [name], Sandwich([series], basis.shape[1]), is_dynamic, predicts)

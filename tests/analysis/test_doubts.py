@@ -166,3 +166,16 @@ def test_what_is_no_fault(random):
     twins = {"parameters": {"a": 1, "b": 2, "p": 1, "q": 0.1}, "outputs": {"y": "a*exp(-p*t) + b*exp(-q*t)"}}
     result = symid.fit(twins, {"t": t, "y": np.exp(-2 * t) + 3 * np.exp(-0.2 * t) + 0.005 * random.normal(size=60)})
     assert (result.doubts, "other values fit equally well" in " ".join(result.warnings)) == ({}, True)
+
+
+def test_many_experiments_with_unknowns_of_their_own(random):
+    model = mass(
+        'operating_point = "first"', output='"x + w"', more='[states]\nw = { guess = 0 }\n[dynamics]\nw = "-w"'
+    )
+    records = [plain(random, rows=200, rest=20) for _ in range(60)]
+    result = fit(model, records)
+    assert (result.doubts, covers(result, MASS, 1.5)) == ({}, [True] * 3)
+    at_rest = result.bands()[7].confidence[4, 0] / (1 - np.exp(-1))
+    assert at_rest == pytest.approx(np.ptp(result.parameters["w(0)[8]"].interval) / 2)
+    lagging = [logged(it["u"], response(it["u"], extra_lag=0.4), random) for it in records]
+    assert "dynamics" in fit(model, lagging).doubts

@@ -75,7 +75,7 @@ def _alternative(case: Case, code: str, evidence: str, changes: list, plausible:
         return
     sandwich = case.sandwich
     parts = [np.nan_to_num(changes[it.record][it.rows, it.output]) for it in sandwich.series]
-    pull = sum(part @ it.basis for part, it in zip(parts, sandwich.series, strict=True))
+    pull = sum(part @ it.basis @ it.lift for part, it in zip(parts, sandwich.series, strict=True))
     bias = float(np.sqrt(max(pull @ np.linalg.lstsq(sandwich.inflation, pull, 1e-12)[0], 0.0)))
     if code == "input_noise":
         # Noise in a regressor shrinks its coefficient. A filter allows for the rest of its effect, which is random.

@@ -26,33 +26,46 @@ class Test(NamedTuple):
 
 
 class Regression:
-    """`families` has, by name, a matrix for each record. Those `apart` have no say in what the noise is."""
+    """`families` has, by name, a matrix for each record. Those `apart` have no say in what the noise is.
+
+    Each record's `own` columns are fitted to it alone.
+    """
 
     def __init__(
-        self, residuals: Sequence[Array], families: Mapping[str, Sequence[Array]], apart: Iterable[str]
+        self,
+        residuals: Sequence[Array],
+        families: Mapping[str, Sequence[Array]],
+        apart: Iterable[str],
+        own: Sequence[Array],
     ) -> None:
         families = {name: parts for name, parts in families.items() if parts[0].shape[1]}
         widths = np.cumsum([0, *(parts[0].shape[1] for parts in families.values())])
         self._columns = {name: np.arange(widths[k], widths[k + 1]) for k, name in enumerate(families)}
         tables = [np.column_stack([*parts, z]) for z, *parts in zip(residuals, *families.values(), strict=True)]
-        self._gram: Array = np.sum([table.T @ table for table in tables], axis=0)
-        self._count = sum(map(len, tables))
+        tables, spans = self._reduce(tables, own)
         self._plain = self._gram
         chosen = self._chosen(families.keys() - set(apart))
         root = self._root(chosen)
         bases = [table[:, chosen] @ root for table in tables]
         explained = self._gram[-1, chosen] @ root
-        colour = Colour([table[:, -1] - basis @ explained for table, basis in zip(tables, bases, strict=True)], bases)
+        left = [table[:, -1] - basis @ explained for table, basis in zip(tables, bases, strict=True)]
+        colour = Colour(left, [np.hstack(both) for both in zip(bases, spans, strict=True)])
         self.is_white = colour.is_white
         if not colour.is_white:
-            whitened = [_whitened(table, *colour.whitening()) for table in tables]
-            self._gram, self._count = (
-                np.sum([it.T @ it for it in whitened], axis=0),
-                sum(max(len(it) - 1, 0) for it in whitened),
-            )
+            whitening = colour.whitening()
+            self._reduce(*([_whitened(it, *whitening) for it in each] for each in (tables, spans)))
+            self._count -= len(tables)
 
-    def __contains__(self, family: str) -> bool:
-        return family in self._columns
+    def _reduce(self, tables: Sequence[Array], own: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+        """Take each record's own columns out, and keep the sums of what is left. Gives that, and their bases."""
+        spans = [it @ self._root(np.arange(it.shape[1]), it.T @ it) for it in own]
+        left = [table - it @ (it.T @ table) if it.size else table for table, it in zip(tables, spans, strict=True)]
+        self._gram: Array = np.sum([table.T @ table for table in left], axis=0)
+        # A column that they span is gone, and its rounding errors must not stand in for it.
+        kept = np.diag(self._gram) > _INDEPENDENT * sum(np.einsum("ij,ij->j", table, table) for table in tables)
+        self._gram *= np.outer(kept, kept)
+        self._count = sum(len(it) - it.shape[1] for it in spans)
+        return [table * kept for table in left] if not kept.all() else left, spans
 
     def _chosen(self, names: Iterable[str]) -> Array:
         return np.concatenate([np.zeros(0, int), *(self._columns[name] for name in self._columns if name in names)])
@@ -73,6 +86,8 @@ class Regression:
         given = {FITTED, *given}
         (before, rank), (after, wider) = self._left(given), self._left({*given, family})
         if wider <= rank or (freedom := self._count - wider) < 3:
+            return Test(1.0, 0.0)
+        if not after > 0:
             return Test(1.0, 0.0)
         ratio = max(before - after, 0.0) / (wider - rank) / (after / freedom)
         # A spectrum that was estimated is less sure than its count of samples.

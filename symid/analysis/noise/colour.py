@@ -17,6 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from symid.analysis.noise.autoregression import FEWEST_SAMPLES, autoregression, order_of
+from symid.analysis.noise.series import lifted
 from symid.arrays import Array
 
 _DRAWS = 16
@@ -166,18 +167,25 @@ class Colour:
             parts.append(np.fft.irfft(np.fft.rfft(random.normal(size=2 * length)) * root)[:length])
         return parts
 
-    def covariances(self, weights: Sequence[Array]) -> tuple[Array, Array]:
-        """The covariance of `weights' noise`, under the central spectrum and under draws from the possible ones."""
-        chances, found, size = self._weights, self._posterior, weights[0].shape[1]
-        grams = np.zeros((len(found.base), size, size))
-        for part in (it for it in weights if len(it)):
-            root = np.sqrt(_multiples(len(part)) * _base_spectrum(found.polynomial, len(part)) / len(part))
-            waves, starts = np.fft.rfft(part.T) * root, self._bins.starts(len(part))
-            for number in np.flatnonzero(np.diff(starts)):
-                block = waves[:, starts[number] : starts[number + 1]]
-                grams[number] += (block @ block.conj().T).real
+    def covariances(self, weights: Sequence[Array], lifts: Sequence[Array]) -> tuple[Array, Array]:
+        """The covariance of `(weights lift)' noise`, under the central spectrum and under draws of possible ones."""
+        chances, found = self._weights, self._posterior
         variance = sum(z @ z for z, _ in self._parts) / found.count
-        logs = np.log(np.maximum(found.shapes * found.scales[:, None], _LEAST_SHARE * variance / (found.base + 1e-300)))
+        least = _LEAST_SHARE * variance / (found.base + 1e-300)
+        logs = np.log(np.maximum(found.shapes * found.scales[:, None], least))
         by_slowest = np.argsort(logs[:, 0])
         picks = np.searchsorted(np.cumsum(chances[by_slowest]), (np.arange(_DRAWS) + 0.5) / _DRAWS)
-        return np.tensordot(np.exp(chances @ logs), grams, 1), np.tensordot(np.exp(logs[by_slowest[picks]]), grams, 1)
+        spectra = np.exp(np.vstack([chances @ logs, logs[by_slowest[picks]]]))
+        covariances = lifted([np.tensordot(spectra, self._grams(part), 1) for part in weights], lifts)
+        return covariances[0], covariances[1:]
+
+    def _grams(self, weights: Array) -> Array:
+        """What each bin of frequencies adds to the covariance, under the autoregression alone."""
+        length, size = weights.shape
+        root = np.sqrt(_multiples(length) * _base_spectrum(self._posterior.polynomial, length) / length)
+        waves, starts = np.fft.rfft(weights.T) * root, self._bins.starts(length)
+        grams = np.zeros((len(starts) - 1, size, size))
+        for number in np.flatnonzero(np.diff(starts)):
+            block = waves[:, starts[number] : starts[number + 1]]
+            grams[number] = (block @ block.conj().T).real
+        return grams

@@ -11,7 +11,6 @@ An operating point that is the mean of the first rows is one more linear functio
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from itertools import combinations
 from typing import NamedTuple
 
@@ -20,41 +19,12 @@ import numpy as np
 from symid.analysis.noise import unevenness
 from symid.analysis.noise.autoregression import FEWEST_SAMPLES, autoregression, order_of
 from symid.analysis.noise.colour import Colour
+from symid.analysis.noise.series import Series, lifted
 from symid.arrays import Array
 
 # Outputs are rotated together if each was measured in this share of the rows that any was.
 _ALIKE = 0.7
 _SIGNIFICANT = 3.0
-
-
-@dataclass(frozen=True, eq=False)
-class Series:
-    """The measured `rows` of one output in one record.
-
-    The residuals are in units in which the textbook takes their variance to be 1. The size of the noise may depend
-    on `level` and on the `covariates`. If the mean of the first `resting` rows was subtracted from all, `shift` is how
-    each residual changes with that mean.
-    """
-
-    output: int
-    record: int
-    rows: Array
-    residuals: Array
-    basis: Array
-    level: Array
-    covariates: Sequence[Array] = ()
-    shift: Array | None = None
-    resting: int = 0
-    # What each error was multiplied by, if not all alike.
-    weights: Array | None = None
-
-    def influence(self) -> Array:
-        """How the estimates change with the noise of each row."""
-        if self.shift is None or not self.shift[: self.resting].all():
-            return self.basis
-        influence = self.basis.copy()
-        influence[: self.resting] -= (self.shift @ self.basis) / (self.resting * self.shift[: self.resting, None])
-        return influence
 
 
 class _Source(NamedTuple):
@@ -77,7 +47,9 @@ class Sandwich:
         self._outputs = {
             it.output: [k for k, other in enumerate(self.series) if other.output == it.output] for it in self.series
         }
-        self._others = np.eye(size) - sum(it.basis.T @ it.basis for it in self.series)
+        self._others = np.eye(size) - lifted(
+            [it.basis.T @ it.basis for it in self.series], [it.lift for it in self.series]
+        )
         # Each row's noise, relative to its output's; and the residuals divided by that.
         self.scales = [np.ones(len(it.rows)) for it in self.series]
         self._project()
@@ -106,25 +78,27 @@ class Sandwich:
         if plain:
             self.standardised, self._absorbed = [it.residuals for it in self.series], [it.basis for it in self.series]
             return
-        size, columns = len(self._others), []
-        gram, pull = np.zeros((size + len(shifted),) * 2), np.zeros(size + len(shifted))
-        gram[:size, :size] = self._others
+        size, matrices, lifts = len(self._others), [], []
+        pull = np.zeros(size + len(shifted))
         for k, (it, scale) in enumerate(zip(self.series, self.scales, strict=True)):
-            own = [*range(size), *([size + shifted.index(k)] if k in shifted else [])]
-            matrix = (it.basis if it.shift is None else np.column_stack([it.basis, it.shift])) / scale[:, None]
-            gram[np.ix_(own, own)] += matrix.T @ matrix
-            pull[own] += (it.residuals / scale) @ matrix
-            pull[:size] -= it.residuals @ it.basis
-            columns.append((own, matrix))
+            matrix, lift = it.basis, np.pad(it.lift, ((0, 0), (0, len(shifted))))
+            if it.shift is not None:
+                matrix = np.column_stack([matrix, it.shift])
+                lift = np.vstack([lift, np.eye(1, len(pull), size + shifted.index(k))])
+            matrices.append(matrix / scale[:, None])
+            lifts.append(lift)
+            pull += (it.residuals / scale) @ matrices[-1] @ lift
+            pull[:size] -= it.residuals @ it.basis @ it.lift
+        gram = lifted([it.T @ it for it in matrices], lifts) + np.pad(self._others, (0, len(shifted)))
         norms = np.sqrt(np.abs(np.diag(gram))) + 1e-300
         values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
         root = vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10]) / norms[:, None]
         change = root @ (pull @ root)
         self.standardised, self._absorbed = [], []
-        for it, scale, (own, matrix) in zip(self.series, self.scales, columns, strict=True):
-            self.standardised.append(it.residuals / scale - matrix @ change[own])
+        for it, scale, matrix, lift in zip(self.series, self.scales, matrices, lifts, strict=True):
+            self.standardised.append(it.residuals / scale - matrix @ (lift @ change))
             # A triangular factor of the few columns that matter to this series spans the same rows.
-            self._absorbed.append(matrix @ np.asarray(np.linalg.qr(root[own].T, mode="r")).T)
+            self._absorbed.append(matrix @ np.asarray(np.linalg.qr((lift @ root).T, mode="r")).T)
 
     def _rescale(self) -> bool:
         changed = False
@@ -170,8 +144,8 @@ class Sandwich:
     def _cells(self, output: int) -> Array:
         return np.concatenate([self.series[k].rows + (self.series[k].record << 40) for k in self._outputs[output]])
 
-    def _correlation(self, a: int, b: int) -> tuple[float, Array, Array]:
-        """Over the rows that both have, and the places of those; zero if chance would explain it."""
+    def _correlation(self, a: int, b: int) -> tuple[float, int]:
+        """Over the rows that both have, and their number; zero if chance would explain it."""
         own, other = self._cells(a), self._cells(b)
         i = j = np.arange(len(own))
         if not np.array_equal(own, other):
@@ -180,15 +154,15 @@ class Sandwich:
             np.concatenate([self.standardised[k] for k in self._outputs[it]])[rows] for it, rows in ((a, i), (b, j))
         )
         found = float(x @ y / (np.sqrt((x @ x) * (y @ y)) + 1e-300))
-        return found * (abs(found) * np.sqrt(len(i) + 1) > _SIGNIFICANT), i, j
+        return found * (abs(found) * np.sqrt(len(i) + 1) > _SIGNIFICANT), len(i)
 
     def _groups(self) -> list[list[int]]:
         groups = {output: [output] for output in self._outputs}
         for a, b in combinations(self._outputs, 2):
-            correlation, rows, _ = self._correlation(a, b)
+            correlation, rows = self._correlation(a, b)
             if correlation:
                 self.shared |= {a, b}
-                if len(rows) > _ALIKE * max(len(self._cells(it)) for it in (a, b)) and b not in groups[a]:
+                if rows > _ALIKE * max(len(self._cells(it)) for it in (a, b)) and b not in groups[a]:
                     merged = groups[a] + groups[b]
                     groups |= dict.fromkeys(merged, merged)
         return [group for output, group in groups.items() if output == group[0]]
@@ -214,6 +188,7 @@ class Sandwich:
         sizes = np.array([self.size(output) for output in group])
         members = [k for output in group for k in self._outputs[output]]
         weights = {k: self._weights(k) for k in members}
+        lifts = list({self.series[k].record: self.series[k].lift for k in members}.values())
         if len(group) == 1:
             signals = [
                 ([self.standardised[k] for k in members], [self._absorbed[k] for k in members], [*weights.values()])
@@ -234,7 +209,7 @@ class Sandwich:
         for variance, mixture, (residuals, absorbed, pulls) in zip(variances, mixtures, signals, strict=True):
             colour = Colour(residuals, absorbed) if examine and variance > 1e-12 * variances.max() else None
             if colour and not colour.is_white:
-                self._uncertain.append(colour.covariances(pulls))
+                self._uncertain.append(colour.covariances(pulls, lifts))
                 self.inflation += self._uncertain[-1][0]
                 self.coloured |= set(group)
                 self._order = max(self._order, colour.order)
@@ -243,16 +218,21 @@ class Sandwich:
             is_known = len(group) == 1 and group[0] in stated and group[0] not in self.uneven
             is_few = len(group) == 1 and sum(map(len, residuals)) < FEWEST_SAMPLES and len(self._outputs) > 1
             variance = 1.0 if is_known else max(variance, 1.0) if is_few else max(variance, 0.0)
-            self.inflation += variance * sum(it.T @ it for it in pulls)
+            self.inflation += variance * lifted([it.T @ it for it in pulls], lifts)
             self._sources.append(_Source(group, mixture * np.sqrt(variance), None))
 
     def _add_links(self, groups: list[list[int]]) -> None:
         """Outputs that were measured at different rates share noise in the rows that they have in common."""
+        sizes = {output: self.size(output) for output in self.shared}
         for a, b in combinations(sorted(self.shared), 2):
-            correlation, i, j = self._correlation(a, b)
+            correlation = self._correlation(a, b)[0]
             if correlation and not any({a, b} <= set(group) for group in groups):
-                x, y = (np.vstack([self._weights(k) for k in self._outputs[it]]) * self.size(it) for it in (a, b))
-                self.inflation += correlation * (x[i].T @ y[j] + y[j].T @ x[i])
+                others = {self.series[k].record: k for k in self._outputs[b]}
+                for k in (k for k in self._outputs[a] if self.series[k].record in others):
+                    own, other = self.series[k], others[self.series[k].record]
+                    _, i, j = np.intersect1d(own.rows, self.series[other].rows, return_indices=True)
+                    link = lifted([self._weights(k)[i].T @ self._weights(other)[j]], [own.lift])
+                    self.inflation += correlation * sizes[a] * sizes[b] * (link + link.T)
         values, vectors = np.linalg.eigh(self.inflation)
         if len(values) and values[0] < 0:
             self.inflation = vectors * np.abs(values) @ vectors.T
@@ -261,16 +241,20 @@ class Sandwich:
     def has_pattern(self) -> bool:
         return bool(self.coloured or self.uneven or self.shared)
 
-    def widening(self, directions: Array, freedom: float) -> tuple[Array, Array]:
-        """For unit vectors along the last axis: the factor on the variance, and the degrees of freedom of that."""
-        factor = np.sum(directions @ self.inflation * directions, axis=-1)
+    def widening(self, directions: Array, freedom: float, lift: Array | None = None) -> tuple[Array, Array]:
+        """The factor on the variance, and its degrees of freedom, for the unit vectors `directions @ lift`."""
+
+        def along(covariance: Array) -> Array:
+            own = covariance if lift is None else lift @ covariance @ lift.T
+            return np.asarray(np.sum(directions @ own * directions, axis=-1))
+
+        factor = along(self.inflation)
         # The variance of a variance's logarithm is 2 over its degrees of freedom.
         doubt = 2 / max(freedom, 1e-9) + 2 / self._evenness + 0 * factor
         with np.errstate(all="ignore"):
             for central, draws in self._uncertain:
-                share = np.sum(directions @ central * directions, axis=-1) / factor
-                logs = [np.log(np.sum(directions @ it * directions, axis=-1)) for it in draws]
-                doubt += np.nan_to_num(share**2 * np.var(logs, axis=0))
+                logs = [np.log(along(it)) for it in draws]
+                doubt += np.nan_to_num((along(central) / factor) ** 2 * np.var(logs, axis=0))
             if self._order:
                 doubt += 2 * np.maximum(factor, self._order) / max(freedom, 1e-9)
         return factor, np.maximum(2 / doubt, min(freedom, 2.5))
