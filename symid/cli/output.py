@@ -1,7 +1,7 @@
 """Results to standard output; progress and warnings to standard error."""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from time import monotonic
 
@@ -22,6 +22,11 @@ def say(message: str) -> None:
 
 def warn(message: str) -> None:
     say(wrapped(f"Warning: {message}"))
+
+
+def remark(lines: Iterable[str]) -> None:
+    for line in dict.fromkeys(lines):
+        say(wrapped(line))
 
 
 def complain(message: str) -> None:
@@ -48,8 +53,7 @@ def emit(result: Result, as_json: bool, extras: Extras | None = None) -> None:
     finally:
         # They also apply to the files, which are written even if nobody reads the text.
         is_seen = sys.stdout.isatty() and not as_json
-        for remark in dict.fromkeys(remark for summary in summaries for remark in summary.remarks(is_seen)):
-            say(wrapped(remark))
+        remark(line for summary in summaries for line in summary.remarks(is_seen))
 
 
 @contextmanager

@@ -12,7 +12,7 @@ import typer
 
 from symid.cli import options
 from symid.cli.delivery import Delivery
-from symid.cli.output import progress, warn
+from symid.cli.output import progress, remark, warn
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets, identity
 from symid.errors import SymidError, listed, require_choice
@@ -158,8 +158,7 @@ def track(
         if shown:
             delivery.result(result, json)
         else:
-            for warning in result.warnings:
-                warn(warning)
+            remark(result.summary().remarks(beside_verdict=False))
         delivery.model(save_model, result)
         if plot:
             from symid.report import tracking_plots

@@ -68,15 +68,10 @@ def fit(
         notes.append(f"with --weights {weights} the model's description of its noise is ignored")
     elif model.has_noise_model and prefilter is not None:
         raise SymidError(f"{model.label}: the model describes its own noise, which takes the place of a prefilter")
-    whole = experiments = experiments_for(model, data)
+    whole = experiments_for(model, data)
     # Read now, so that a fault in the validation data does not come to light after a long fit.
     fresh = experiments_for(model, validate, every_output=False) if validate is not None else []
-    ends: list[Experiment] = []
-    if split is not None:
-        cuts = [(it, len(it.data.split(split)[0])) for it in whole]
-        experiments, ends = [it.rows(0, cut) for it, cut in cuts], [it.rows(cut, len(it)) for it, cut in cuts]
-        for it in (it for it in (*experiments, *ends) if np.isnan(it.outputs).all()):
-            raise DataError(f"{it.label}: splitting at {split:g} leaves this part without a measured value")
+    experiments, ends = (whole, []) if split is None else _halves(whole, split)
     if segments > 1:
         # A plant that needs segments cannot be simulated for long.
         fresh, ends = [*ends, *fresh], []
@@ -96,17 +91,28 @@ def fit(
     result = estimate(objective, guesses, settings, progress, finish)
     try:
         if fresh or ends:
-            continued = []
-            for k, end in enumerate(ends):
-                runner, values = objective.responders[k], result._point.x[objective.layout.columns[k]]
-                assert isinstance(runner, Runner | NoisyRunner)
-                continued.append(Run(Scored(extended(runner, whole[k], settings), end), values))
+            continued = [_continued(result, k, *both) for k, both in enumerate(zip(whole, ends, strict=False))]
             plain = Settings(weights, loss=loss, integrator=integrator, tolerance=tolerance)
             result._validate = partial(validation_of, result.to_model(), continued, fresh, plain)
             result.validation = result._validate(initial_samples)
     except KeyboardInterrupt:
         raise Interrupted(result) from None
     return result
+
+
+def _halves(whole: Sequence[Experiment], split: float) -> tuple[list[Experiment], list[Experiment]]:
+    cuts = [(it, len(it.data.split(split)[0])) for it in whole]
+    starts, ends = [it.rows(0, cut) for it, cut in cuts], [it.rows(cut, len(it)) for it, cut in cuts]
+    for it in (*starts, *ends):
+        if np.isnan(it.outputs).all():
+            raise DataError(f"{it.label}: splitting at {split:g} leaves one part without a measured value")
+    return starts, ends
+
+
+def _continued(result: Fit, number: int, whole: Experiment, end: Experiment) -> Run:
+    runner, values = result._objective.responders[number], result._point.x[result._layout.columns[number]]
+    assert isinstance(runner, Runner | NoisyRunner)
+    return Run(Scored(extended(runner, whole, result._settings), end), values)
 
 
 def holding_all_but(model: Model, names: Iterable[str] | None) -> Model:

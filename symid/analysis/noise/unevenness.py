@@ -76,7 +76,7 @@ def _by_bins(squares: Array, groups: Sequence[Array], bins: int) -> tuple[float,
     means = _means(sums, counts)
     filled = np.add.reduceat(counts > 0, starts, axis=1, dtype=int)
     merits = -np.add.reduceat(counts * np.log(means), starts, axis=1) - by_chance[filled]
-    best, coarseness = np.unravel_index(np.argmax(merits), merits.shape)
+    best, coarseness = divmod(int(np.argmax(merits)), len(starts))
     return merits[best, coarseness], means[best, starts[coarseness] + (np.arange(bins) >> coarseness)], groups[best]
 
 
