@@ -103,7 +103,7 @@ class Uncertainty:
             residuals = self.noise_like(k)
             if objective.weighting.loss != "squares":
                 residuals = residuals * objective.weighting.trust(residuals)
-            jacobian = point.centre(k)[1]
+            jacobian = point.slopes(k)
             weights = (
                 None if objective.is_plain[k] or objective.error_filter else point.weighted(k, np.ones(residuals.shape))
             )

@@ -7,7 +7,8 @@ minus twice the log-likelihood. Fisher's scoring minimises that with two rows fo
     residual (1 - r loss'(r)/2)/sqrt(2)     with the Jacobian sqrt(2) ds/s
 
 They give the exact gradient, and the expected Hessian. A reading that only places the signal between `a` and `b`
-adds `-2 log(Phi((b - m)/s) - Phi((a - m)/s))` instead, and gets rows with the slopes of that.
+adds `-2 log(Phi((b - m)/s) - Phi((a - m)/s))` instead. That is convex in the two standardised ends, and its Hessian
+by them gives the rows. They tilt the first row towards `ds`, since a reading near one end tells only `(a - m)/s`.
 """
 
 import math
@@ -24,11 +25,13 @@ _LEAST_INFORMATION = 1e-8
 
 
 class Terms(NamedTuple):
-    """Of each cell. `information` is the share of a plain reading's, and weights the two rows."""
+    """Of each cell. The Jacobians are `root * (dm + tilt ds)/s` and `spread_root * ds/s`."""
 
     residuals: Array
     spread_residuals: Array
-    information: Array
+    root: Array
+    spread_root: Array
+    tilt: Array
     # What the cost holds besides the loss of the residuals.
     extra: Array
 
@@ -56,29 +59,35 @@ class Intervals(NamedTuple):
 def terms(errors: Array, std: Array, centre: Array, intervals: Intervals, weighting: Weighting) -> Terms:
     residuals = errors / std
     spread = (1 - weighting.trust(residuals) * residuals**2) / math.sqrt(2)
-    information, extra = np.ones(errors.shape), 2 * np.log(std)
+    found = Terms(residuals, spread, 1 + 0 * std, math.sqrt(2) + 0 * std, 0 * std, 2 * np.log(std))
     if (cells := intervals.cells[: len(errors)]).any():
-        log_chance, mean, square = _truncated(*intervals.standardised(centre, std))
-        information[cells] = share = np.clip(1 - (square - mean**2), _LEAST_INFORMATION, 1.0)
-        residuals[cells], spread[cells] = -mean / np.sqrt(share), (1 - square) / np.sqrt(2 * share)
-        extra[cells] = -2 * log_chance - residuals[cells] ** 2
-    return Terms(residuals, spread, information, extra)
+        for whole, part in zip(found, _of_intervals(*intervals.standardised(centre, std)), strict=True):
+            whole[cells] = part
+    return found
+
+
+def _of_intervals(low: Array, high: Array) -> Terms:
+    from scipy.special import log_ndtr
+
+    a, b, side = _mirrored(low, high)
+    log_chance = log_ndtr(b) + np.log(-np.expm1(log_ndtr(a) - log_ndtr(b)))
+    at_a, at_b = (np.exp(-(end**2) / 2 - log_chance) / math.sqrt(2 * math.pi) for end in (a, b))
+    a = np.where(np.isfinite(a), a, 0.0)
+    # The slopes and the Hessian of half the cost: by the ends, and then by the centre and the spread.
+    by_centre, by_spread = at_b - at_a, b * at_b - a * at_a
+    aa, ab, bb = at_a * (at_a - a), -at_a * at_b, at_b * (at_b + b)
+    centres = np.clip(aa + 2 * ab + bb, _LEAST_INFORMATION, 1.0)
+    tilt = (a * aa + (a + b) * ab + b * bb) / centres
+    spreads = np.clip(a**2 * aa + 2 * a * b * ab + b**2 * bb - tilt**2 * centres, _LEAST_INFORMATION, 2.0)
+    root, spread_root = np.sqrt(centres), np.sqrt(spreads)
+    residuals, of_spread = side * by_centre / root, (by_spread - tilt * by_centre) / spread_root
+    return Terms(residuals, of_spread, root, spread_root, side * tilt, -2 * log_chance - residuals**2)
 
 
 def _mirrored(low: Array, high: Array) -> tuple[Array, Array, Array]:
     """The same interval on the side of zero where the normal distribution keeps its digits, and which side it was."""
     side = np.where(low > -high, -1.0, 1.0)
     return np.minimum(side * low, side * high), np.maximum(side * low, side * high), side
-
-
-def _truncated(low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """The log of the chance that a standard normal variable is in each interval; its mean and mean square if so."""
-    from scipy.special import log_ndtr
-
-    low, high, side = _mirrored(low, high)
-    log_chance = log_ndtr(high) + np.log(-np.expm1(log_ndtr(low) - log_ndtr(high)))
-    at_low, at_high = (np.exp(-(end**2) / 2 - log_chance) / math.sqrt(2 * math.pi) for end in (low, high))
-    return log_chance, side * (at_low - at_high), 1 + np.nan_to_num(low * at_low) - high * at_high
 
 
 def drawn_within(low: Array, high: Array, random: np.random.Generator) -> Array:

@@ -27,6 +27,7 @@ class Point:
             # Of a likelihood: each cell's weight, beyond its output's; and the rows for its spread.
             self._scales: list[Array] = []
             self._of_spreads: list[tuple[Array, Array]] = []
+            self._tilts: list[Array] = []
             self.extra = 0.0
             self.residuals = [self._residual(k) for k in range(len(traces))]
             self.prior_residuals = np.array([(x[i] - prior.mean) / prior.std for i, prior in objective.priors])
@@ -41,6 +42,13 @@ class Point:
         """What record `k`'s measurements are compared with, and its Jacobian."""
         trace = self.traces[k]
         return trace[:2] if trace.noise is None else trace.noise[:2]
+
+    def slopes(self, k: int) -> Array:
+        """The Jacobian that `weighted` turns into that of record `k`'s residuals."""
+        noise, jacobian = self.traces[k].noise, self.centre(k)[1]
+        if noise is None or not self._tilts or not self._tilts[k].any():
+            return jacobian
+        return np.asarray(jacobian + self._tilts[k][..., None] * noise.std_jacobian)
 
     def spread(self, k: int) -> Array:
         """The noise of each modelled cell in units of its output's size, and 1 in every other."""
@@ -63,11 +71,10 @@ class Point:
         assert noise is not None
         cells, std = measured & objective.modelled, spread * unit
         terms = likelihood.terms(errors, std, outputs, objective.intervals[k], objective.weighting)
-        root = np.sqrt(terms.information)
-        self._scales.append(root / spread)
-        self._of_spreads.append(
-            (terms.spread_residuals * cells, np.where(cells, np.sqrt(2) * root * noise.std / std**2, 0))
-        )
+        self._scales.append(terms.root / spread)
+        weights = np.where(cells, terms.spread_root * noise.std / std**2, 0.0)
+        self._of_spreads.append((terms.spread_residuals * cells, weights))
+        self._tilts.append(np.where(cells, terms.tilt * noise.std / std, 0.0))
         self.extra += float(
             np.sum(terms.extra - 2 * np.log(unit) * ~objective.intervals[k].cells[: len(std)], where=cells)
         )
@@ -86,7 +93,7 @@ class Point:
         objective = self.objective
         robust = robust and objective.weighting.loss != "squares"
         for k, (residual, columns) in enumerate(zip(self.residuals, objective.layout.columns, strict=True)):
-            jacobian, noise = self.centre(k)[1], self.traces[k].noise
+            jacobian, noise = self.slopes(k), self.traces[k].noise
             if noise is not None and noise.std_jacobian.any():
                 of_spread, weights = self._of_spreads[k]
                 rows = noise.std_jacobian * weights[..., None]
@@ -142,7 +149,7 @@ class Point:
         root = np.linalg.pinv(self.triangle.factor / norms, 1e-8) / norms[:, None]
         total = np.zeros(len(objective.counts))
         for k, columns in enumerate(objective.layout.columns):
-            jacobian, plain = self.centre(k)[1], objective.is_plain[k]
+            jacobian, plain = self.slopes(k), objective.is_plain[k]
             jacobian = jacobian if plain else self.weighted(k, jacobian)
             for o in range(len(total)):
                 projected = jacobian[:, o] @ (root[columns] * (objective.weights[k][0, o] if plain else 1.0))

@@ -24,6 +24,13 @@ def assert_is_maximum(result, likelihood):
     best = optimize.minimize(lambda it: -likelihood(*it), found * 1.05, method="Nelder-Mead", tol=1e-10)
     assert result.log_likelihood == pytest.approx(-best.fun, abs=1e-5)
     assert found == pytest.approx(best.x, rel=1e-3)
+    errors = np.array([it.stderr for it in result.parameters.values()])
+
+    def slope(shift):
+        return optimize.approx_fprime(shift, lambda it: -likelihood(*(found + it * errors)), 1e-3)
+
+    curvature = optimize.approx_fprime(0 * found, slope, 1e-3)
+    assert np.sqrt(np.diag(np.linalg.inv(curvature))) == pytest.approx(1 + 0 * found, rel=0.1)
 
 
 def test_outputs_share_the_parameters_of_their_noise():
