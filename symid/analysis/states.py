@@ -44,11 +44,14 @@ def estimated_states(runner: NoisyRunner, values: Array, smoothed: bool) -> dict
     states = states.copy()
     states[:, noisy] += shift
     deviations = np.sqrt(np.maximum(np.einsum("kii->ik", after), 0.0))
-    shown = [i for i, state in enumerate(model.states) if not state.internal]
+    names = {signal: name for name, signal in model.signals.items() if name in model.transfers}
+    shown = {
+        i: names.get(it.symbol, it.name) for i, it in enumerate(model.states) if it.symbol in names or not it.internal
+    }
     return {
         "t": experiment.time,
-        **{model.states[i].name: states[:, i] for i in shown},
-        **{f"std({model.states[i].name})": it for i, it in zip(noisy, deviations, strict=True) if i in shown},
+        **{name: states[:, i] for i, name in shown.items()},
+        **{f"std({shown[i]})": it for i, it in zip(noisy, deviations, strict=True) if i in shown},
     }
 
 

@@ -28,7 +28,7 @@ _REMEDIES = {
     "offset": 'Add a fitted offset to the output, or operating_point = "estimate" for transfer functions',
     "drift": 'Add a term such as d*t to the output, or operating_point = "drifting" for transfer functions',
     "hold": 'Put hold = "smooth" at the top of the model file, or hold = "zero" if it really was held',
-    "input_noise": "Fit to the command that was sent (--column), or give the state that it drives [process_noise]",
+    "input_noise": "Fit to the command that was sent (--column), or snap the input to its levels with where(...)",
     "clipped": "Give the output that limit as min or max in the model file; such readings then count as censored",
     "coarse": "Give the output that step as resolution in the model file, and estimate any operating point",
     "outliers": "Use --loss cauchy, or blank those cells",

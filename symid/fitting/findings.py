@@ -10,7 +10,7 @@ from symid.errors import listed
 from symid.estimation.optimiser import Stop
 from symid.estimation.point import Point
 from symid.estimation.procedure import Solution
-from symid.estimation.quality import is_poor
+from symid.estimation.quality import is_poor, unexplained
 from symid.estimation.starts import exchangeable
 from symid.fitting.validate import Validation
 from symid.results.estimates import AT_BOUND, UNDETERMINED, Estimate
@@ -81,7 +81,9 @@ def about_noise(estimates: Mapping[str, Estimate], uncertainty: Uncertainty) -> 
 def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iterator[Finding]:
     point, starts = solution.point, solution.starts
     model, layout = point.objective.model, point.objective.layout
-    if is_poor(point, 0.6):
+    # On uneven rows, a wrong frequency leaves residuals that pass for noise.
+    is_aimless = unexplained(point) > (0.8 if starts.agreed <= starts.tried / 2 else 1.03)
+    if is_aimless or is_poor(point, 0.6):
         hint = "; for an unstable or chaotic plant, try --segments" * bool(model.states and not model.delays)
         yield Finding(
             f"the fit is poor, so the estimates and error bars mean little. Check the model and the guesses{hint}",

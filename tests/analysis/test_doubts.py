@@ -8,7 +8,9 @@ from situations import (
     FAULTS,
     HANDLED,
     HEATER,
+    LINE,
     MASS,
+    SECOND_ORDER,
     bump,
     changed,
     closed_loop,
@@ -17,6 +19,7 @@ from situations import (
     mass,
     plain,
     response,
+    sampled,
 )
 
 import symid
@@ -80,6 +83,8 @@ def test_a_model_that_does_not_carry_over(random):
     small, large = saturating(1), saturating(3)
     assert list(fit(mass(), small, validate=large).doubts) == ["validation"]
     assert "nonlinearity" in fit(mass(), [small, large]).doubts
+    limited = mass(parameters="c = 2", path=f"{SECOND_ORDER}*v", more='[definitions]\nv = "clip(u, -c, c)"')
+    assert is_cured(fit(limited, [small, large], validate=saturating(2)), MASS)
 
 
 def test_step_tests(random):
@@ -179,3 +184,71 @@ def test_many_experiments_with_unknowns_of_their_own(random):
     assert at_rest == pytest.approx(np.ptp(result.parameters["w(0)[8]"].interval) / 2)
     lagging = [logged(it["u"], response(it["u"], extra_lag=0.4), random) for it in records]
     assert "dynamics" in fit(model, lagging).doubts
+
+
+def is_cured(result, truth):
+    return not result.doubts and all(covers(result, truth, 1.5))
+
+
+def test_a_noisy_input_without_its_command(random):
+    u = np.sign(plain(random)["u"])
+    record = logged(u + 0.15 * random.normal(size=800), response(u), random, 0.02)
+    filtered = mass(parameters="q = 0.1", more='[process_noise]\nx = "q"')
+    assert "input_noise" in fit(mass(), record).doubts
+    assert "input_noise" in fit(filtered, record).doubts
+    assert is_cured(fit(mass(path=f"{SECOND_ORDER}*v", more='[definitions]\nv = "where(u > 0, 1, -1)"'), record), MASS)
+
+
+def test_remedies_for_the_fit_itself(random):
+    x = np.linspace(0, 1, 30)
+    data = {"x": x, "y": 2 * x + 0.1 * x**2 + 0.01 * random.normal(size=30)}
+
+    def curve(equation, rows=30, **parameters):
+        model = {"inputs": ["x"], "parameters": parameters, "outputs": {"y": equation}}
+        return symid.fit(model, {name: it[-rows:] for name, it in data.items()})
+
+    assert curve("a*(1 - exp(-x/b))", a=1, b={"guess": 1, "min": 0}).doubts.keys() & {
+        "runaway",
+        "not_converged",
+        "skewed",
+    }
+    assert "too_few_samples" in curve("a*x + b*x^2", 2, a=1, b=1).doubts
+    assert is_cured(curve("a*x + b*x^2", a=1, b=1), {"a": 2, "b": 0.1})
+
+
+def test_more_starts_settle_a_lone_optimum(random):
+    t = np.sort(random.uniform(0, 10, 40))
+    model = {"parameters": {"w": {"min": 1, "max": 40}}, "outputs": {"y": "sin(w*t)"}}
+    data = {"t": t, "y": np.sin(23 * t) + 0.05 * random.normal(size=40)}
+    codes = set()
+    for seed in range(12):
+        result = symid.fit(model, data, starts=8, seed=seed)
+        assert result.doubts or all(covers(result, {"w": 23}, 1.5))
+        codes |= set(result.doubts)
+    assert codes >= {"local_optimum", "poor_fit"}
+    assert is_cured(symid.fit(model, data, starts=300), {"w": 23})
+
+
+def test_remedies_for_a_step_test(random):
+    record = bump(random, 2400)
+    assert is_cured(symid.step(record, compare=False), HEATER)
+    assert "slow_sampling" in symid.step({name: it[::60] for name, it in record.items()}).doubts
+    assert "no_response" in symid.step(changed(record, y=lambda y: random.normal(size=2400))).doubts
+    noisy = bump(random, noise=0.3)
+    assert "noisy" in symid.step(noisy, method="area").doubts
+    assert is_cured(symid.step(noisy), HEATER)
+    clipped = changed(bump(random), y=lambda y: np.minimum(y, 22.8))
+    saved = symid.step(clipped).to_model().to_dict() | {"outputs": {"y": {"equation": "y", "max": 22.8}}}
+    assert is_cured(symid.fit(saved, clipped), HEATER)
+
+
+def test_remedies_for_arx_and_curve(random):
+    u = np.sin(0.3 * np.arange(400))
+    assert "poor_input" in symid.arx(logged(u, response(u), random, 1e-3), (2, 2, 1), structure="oe").doubts
+    truth = dict(zip(("b1", "b2", "a1", "a2"), [*sampled()[0][1:], *sampled()[1][1:]], strict=True))
+    assert is_cured(symid.arx(plain(random), (2, 2, 1), structure="oe"), truth)
+    assert is_cured(symid.arx(closed_loop(random), (2, 2, 1), structure="bj"), truth)
+    x = np.sort(random.uniform(0, 2, 12))
+    points = {"x": x, "y": 1 + 2 * x + 0.1 * random.normal(size=12)}
+    assert "overfitted" in symid.curve(points, 9).doubts
+    assert is_cured(symid.curve(points, 1), LINE)

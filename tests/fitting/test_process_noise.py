@@ -253,3 +253,16 @@ def test_data_without_noise_converges():
     result = symid.fit(model.with_values({"b": 0.4}), data.assign(**symid.simulate(model, data).outputs), starts=1)
     assert result.converged
     assert result.parameters["b"].value == pytest.approx(0.3)
+
+
+def test_noise_on_a_delayed_transfer_entry_is_noise_on_its_state():
+    head = 'inputs = ["u"]\noutputs = ["x"]\n[parameters]\nK = 1\ntau = 2\nq = 0.1\n[process_noise]\nx = "q"\n'
+    block = load(head + '[transfer]\nx = "K*exp(-1.5*s)/(tau*s + 1)*u"')
+    state = load(head + '[states]\nx = 0\n[dynamics]\nx = "(K*delay(u, 1.5) - x)/tau"')
+    random, data = np.random.default_rng(0), {"t": np.arange(200.0), "u": 1.0 * (np.arange(200) % 40 > 20)}
+    data["x"] = symid.simulate(block, data).outputs["x"] + np.convolve(random.normal(size=202), [0.1] * 3, "valid")
+    first, second = (
+        symid.fit(it, data | {"x": data["x"] + 0.05 * np.cos(data["t"] ** 2)}, starts=1) for it in (block, state)
+    )
+    assert first.log_likelihood == pytest.approx(second.log_likelihood)
+    pd.testing.assert_frame_equal(first.states()[0], second.states()[0], atol=1e-5)

@@ -62,6 +62,12 @@ def _faults(patterns: Patterns) -> Iterator[tuple[str, str]]:
         value, error = sizes[other.code]
         if other.bias > _HARMFUL and (other.code in shown or (other.plausible and value + 2.5 * error > 1)):
             yield other.code, f"{other.evidence}. That shifts the estimates by {other.bias:.2g} standard errors"
+        elif other.code in shown and case.predicts:
+            # A model of the noise hides the shift, but does not undo it.
+            yield other.code, other.evidence
+    if "input_noise" in shown:
+        # A function that cleans the input would pass for one.
+        suspects = [it for it in suspects if not it.startswith("nonlinearity")]
     yield from (found := list(_misfits(patterns, suspects, shown, chance)))
     if case.predicts and patterns.is_coloured and not found:
         yield "noise_model", f"the errors of predicting '{name}' are not white, so the model of the noise is wrong"

@@ -78,12 +78,12 @@ def _alternative(case: Case, code: str, evidence: str, changes: list, plausible:
     pull = sum(part @ it.basis @ it.lift for part, it in zip(parts, sandwich.series, strict=True))
     bias = float(np.sqrt(max(pull @ np.linalg.lstsq(sandwich.inflation, pull, 1e-12)[0], 0.0)))
     if code == "input_noise":
-        # Noise in a regressor shrinks its coefficient. A filter allows for the rest of its effect, which is random.
+        # Noise in a regressor shrinks its coefficient.
         noise, signal = sum(part @ part for part in parts), 0.0
         for it in sandwich.series:
             record = case.records[it.record]
             errors = (record.modelled - record.measured)[it.rows, it.output]
             signal += len(errors) * np.var(it.level) * (it.residuals @ it.residuals) / (errors @ errors + 1e-300)
         shrinkage = noise / np.sqrt(signal + 1e-300)
-        bias = shrinkage if case.predicts else max(bias, shrinkage)
+        bias = max(bias, shrinkage)
     yield Alternative(code, evidence, [np.nan_to_num(change) for change in changes], bias, plausible)
