@@ -85,7 +85,7 @@ class Limits:
 
     def kept(self, levels: Array) -> Array:
         """The nearest levels, going forwards from the middle, that respect the amplitude and the rate."""
-        levels, before = np.clip(levels, -1, 1), np.zeros(len(levels))
+        levels, before = np.clip(levels, -1.0, 1.0), np.zeros(len(levels))
         levels[:, : int(self.rests_first)] = 0
         for k in range(levels.shape[1] if np.any(self.largest_change < 2) else 0):
             before = levels[:, k] = np.clip(levels[:, k], before - self.largest_change, before + self.largest_change)

@@ -246,7 +246,7 @@ class Sandwich:
 
         def along(covariance: Array) -> Array:
             own = covariance if lift is None else lift @ covariance @ lift.T
-            return np.asarray(np.sum(directions @ own * directions, axis=-1))
+            return np.asarray(np.maximum(np.sum(directions @ own * directions, axis=-1), 0.0))
 
         factor = along(self.inflation)
         # The variance of a variance's logarithm is 2 over its degrees of freedom.
