@@ -25,6 +25,11 @@ def column_sizes(matrix: Array) -> Array:
     return np.where(norms > 0, norms, 1.0)
 
 
+def robust_std(values: Array) -> float:
+    """The standard deviation of normal values around zero, from the median of their sizes."""
+    return float(1.4826 * np.median(np.abs(values)))
+
+
 def noise_level(values: Array) -> float:
     """The standard deviation of white noise, from second differences, which a smooth response hardly reaches."""
-    return float(1.4826 * np.median(np.abs(np.diff(values, 2))) / math.sqrt(6)) if len(values) > 2 else 0.0
+    return robust_std(np.diff(values, 2)) / math.sqrt(6) if len(values) > 2 else 0.0

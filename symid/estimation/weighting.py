@@ -11,14 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from symid.arrays import Array, root_mean_square
+from symid.arrays import Array, robust_std, root_mean_square
 from symid.spec.parts import Output
 
 WEIGHTS = ("auto", "rms", "none")
 LOSSES = ("squares", "huber", "cauchy")
 # In noise levels. Each keeps 95 % of the efficiency of least squares when there are no outliers.
 _KNEES = {"huber": 1.345, "cauchy": 2.385}
-_MEDIAN_TO_STD = 1.4826
 STATED, MODELLED = -1, -2
 
 
@@ -108,9 +107,7 @@ class Weighting:
             members = self.groups == group
             pooled = np.concatenate([part for part, member in zip(residuals, members, strict=True) if member])
             if len(pooled):
-                square = (
-                    np.mean(pooled**2) if self.loss == "squares" else (_MEDIAN_TO_STD * np.median(np.abs(pooled))) ** 2
-                )
+                square = np.mean(pooled**2) if self.loss == "squares" else np.square(robust_std(pooled))
                 factor = np.sqrt(square * len(pooled) / max(len(pooled) - leverages[members].sum(), 0.5))
                 noise[members] *= max(factor, np.max(floor[members] / noise[members]))
         return replace(self, noise=noise)

@@ -76,16 +76,10 @@ class Ranking(Result):
             )
             for row in rows
         ]
-        header: tuple[str, ...] = (
-            "Model",
-            "Unknowns",
-            "SSE",
-            "Fit %",
-            "AIC above least",
-            "BIC above least",
-            "Validation fit %",
+        header = (
+            *("Model", "Unknowns", "SSE", "Fit %", "AIC above least", "BIC above least"),
+            *("Validation fit %", "Its log-likelihood", "Doubts"),
         )
-        header += ("Its log-likelihood", "Doubts")
         basis = "Scores are of free simulation. Unknown initial states are estimated, for validation too."
         if predicted := [name for name, it in self.fits.items() if it._objective.is_prediction]:
             basis += f" Those of {listed(predicted)} are of prediction one row ahead, which is easier."

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from symid.analysis.noise.autoregression import autoregression, lagged_products, order_of
+from symid.analysis.noise.autoregression import innovations, lagged_products, order_of
 from symid.arrays import Array
 
 _SIGNIFICANT = 5.0
@@ -19,10 +19,9 @@ _LEAST_CORRELATION = 0.2
 def answers_at_once(inputs: Sequence[Array], modelled: Sequence[Array], residuals: Sequence[Array]) -> bool:
     """Each has a part for each record, on the same rows. The residuals are model less measurement."""
     moves, responses = ([np.diff(part) for part in it] for it in (inputs, modelled))
-    pairs = list(zip(moves, responses, strict=True))
     lags = min(max(map(len, moves)) // 10, 100)
     fresh = _news(moves)
-    effect = np.sum([lagged_products(a, b, lags) for a, (_, b) in zip(fresh, pairs, strict=True)], axis=0)
+    effect = np.sum([lagged_products(a, b, lags) for a, b in zip(fresh, responses, strict=True)], axis=0)
     # A model that answers at once passes the noise of a logged input on to its residuals.
     if lags < 2 or abs(effect[0]) > 0.3 * np.abs(effect[1:]).max():
         return False
@@ -33,5 +32,4 @@ def answers_at_once(inputs: Sequence[Array], modelled: Sequence[Array], residual
 
 
 def _news(parts: Sequence[Array]) -> list[Array]:
-    whitening = autoregression(parts, order_of(parts))
-    return [np.convolve(part, whitening)[: len(part)] if len(part) else part for part in parts]
+    return innovations(parts, order_of(parts))

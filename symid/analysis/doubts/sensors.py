@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from symid.analysis.doubts.case import Case
-from symid.arrays import Array, root_mean_square
+from symid.arrays import Array, robust_std, root_mean_square
 
 _FEWEST_TIES = 4
 _NEIGHBOURS = 20
@@ -67,12 +67,12 @@ def outliers(case: Case, output: int) -> str | None:
     found, squares = [], 0.0
     for it in (it for it in series if len(it.rows) >= 8):
         sizes = np.abs(it.residuals)
-        overall = 1.4826 * np.median(sizes)
+        overall = robust_std(sizes)
         suspects = np.flatnonzero((sizes > _threshold(count, count) * overall) & (overall > 0)).tolist()
         for row in sorted(suspects, key=lambda row: -sizes[row])[:_MOST_JUDGED]:
             near = _neighbours(sizes, row, it.level, case.is_dynamic)
             sides = [sizes[max(row - 8, 0) : row], sizes[row + 1 : row + 9]]
-            scatter = max(overall, 1.4826 * np.median(near), *(np.median(side) for side in sides if len(side) > 2))
+            scatter = max(overall, robust_std(near), *(np.median(side) for side in sides if len(side) > 2))
             jump = abs(it.residuals[row] - np.median(it.residuals[max(row - 3, 0) : row + 4]))
             # Where the noise is larger than elsewhere, only the neighbours tell its size.
             least = _threshold(len(near) if scatter > 1.3 * overall else count, count)

@@ -32,6 +32,12 @@ def autoregression(parts: Sequence[Array], order: int) -> Array:
     return np.append(1.0, -np.linalg.lstsq(covariances[np.abs(lags[:, None] - lags)], covariances[1:], 1e-12)[0])
 
 
+def innovations(parts: Sequence[Array], order: int) -> list[Array]:
+    """What an autoregression of that order does not foretell of each part."""
+    whitening = autoregression(parts, order)
+    return [np.convolve(part, whitening)[: len(part)] if len(part) else part for part in parts]
+
+
 def order_of(residuals: Sequence[Array]) -> int:
     """The order by Schwarz's criterion; 0 means that the residuals pass for white."""
     count = sum(map(len, residuals))

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symid.analysis.noise import unevenness
-from symid.analysis.noise.autoregression import FEWEST_SAMPLES, autoregression, order_of
+from symid.analysis.noise.autoregression import FEWEST_SAMPLES, innovations, order_of
 from symid.analysis.noise.colour import Colour
 from symid.analysis.noise.series import Series, lifted
 from symid.arrays import Array
@@ -108,8 +108,7 @@ class Sandwich:
             squares = np.concatenate(parts) ** 2 / np.maximum(1 - leverage, 0.05)
             if order := order_of(parts):
                 # Slow noise would pass for noise that comes and goes.
-                whitening = autoregression(parts, order)
-                fresh = [np.convolve(part, whitening)[: len(part)] for part in parts]
+                fresh = innovations(parts, order)
                 for part in fresh:
                     part[:order] = (
                         np.sqrt(np.mean(part[order : 10 * order] ** 2)) if len(part) > order else part[:order]

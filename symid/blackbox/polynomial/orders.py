@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from symid.analysis.noise.autoregression import autoregression, order_of
+from symid.analysis.noise.autoregression import innovations, order_of
 from symid.arrays import Array
 from symid.blackbox.polynomial.difference import Orders, radius
 from symid.blackbox.polynomial.lagged import LaggedRegression, Records
@@ -51,9 +51,8 @@ def _criterion(regression: LaggedRegression, cost: float, size: int) -> float:
 
 def _whitened(residuals: list[Array]) -> tuple[float, int]:
     """The squared errors that an autoregression leaves, and its order. Else every order would gain from slow noise."""
-    whitening = autoregression(residuals, order_of(residuals))
-    left = [np.convolve(part, whitening)[: len(part)] for part in residuals]
-    return float(sum(part @ part for part in left)), len(whitening) - 1
+    order = order_of(residuals)
+    return float(sum(part @ part for part in innovations(residuals, order))), order
 
 
 def _search_arx(records: Records, widest: Orders, coupled: bool, most: int, longest: int) -> dict[Orders, float]:
