@@ -1,17 +1,21 @@
 """symid beside its peers, through the public API with default settings.
 
-    python benchmarks/speed.py [jacobian] [fit] [sweep] [process] [scaling]
+    python benchmarks/speed.py [jacobian] [long] [fit] [fleet] [sweep] [process] [scaling]
 
-Needs Linux, the `benchmark` extra and a C compiler. A ratio above 1 means that symid is faster.
+Needs Linux, the `benchmark` extra and a C compiler. A ratio above 1 means that symid is faster. The peers run on the
+CPU. If JAX finds a GPU, fleets and sweeps get a row for each device, and larger sizes there.
 """
 
 import contextlib
+import itertools
 import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import cases
+import jax
 import numpy as np
 import peers
 import scaling
@@ -21,6 +25,11 @@ from timing import race, report
 import symid
 
 TOLERANCES = (1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
+CORES = len(os.sched_getaffinity(0))
+MODELS = {"loudspeaker": cases.identifiable_loudspeaker, "spring": cases.cubic_spring, "chain": partial(cases.chain, 5)}
+FLEETS = {f"fleet of {name}": partial(make, samples=5000) for name, make in MODELS.items()}
+SWEEPS = {name: partial(make, samples=2500) for name, make in MODELS.items()}
+CASES = FLEETS | SWEEPS
 
 
 def error(result, reference):
@@ -50,9 +59,9 @@ def loosest(build, case, reference):
 
 def jacobian():
     for case in (
-        cases.loudspeaker(),
+        cases.loudspeaker(5000),
         cases.cubic_spring(),
-        cases.chain(),
+        cases.chain(samples=5000),
         cases.stiff_kinetics(),
         cases.delayed_lags(),
     ):
@@ -75,8 +84,16 @@ def jacobian():
             report(f"Jacobian, {case.name}", name, *times)
 
 
+def long_jacobian():
+    for case in (cases.loudspeaker(200_000), cases.cubic_spring(200_000)):
+        ours, rival = symid.compile(case.model, case.data()), peers.casadi_c(case)
+        assert error(rival(case.p), (ours.outputs(), ours.jacobian())) <= 2
+        times = race(lambda: ours.jacobian().block_until_ready(), lambda: rival(case.p))  # noqa: B023
+        report(f"Jacobian, {case.name}, 200,000 samples", "CasADi, generated C", *times)
+
+
 def fit():
-    for case in (cases.identifiable_loudspeaker(), cases.cubic_spring(), cases.chain(5)):
+    for case in (make() for make in MODELS.values()):
         reference, random = reference_for(case), np.random.default_rng(1)
         measured = reference[0] + 0.01 * reference[0].std(axis=0).min() * random.standard_normal(reference[0].shape)
         start = case.p * np.exp(0.15 * random.standard_normal(len(case.p)))
@@ -98,36 +115,87 @@ def fit():
             report(f"Warm fit, {case.name}", name, *race(ours, rival))
 
 
-def _start_worker():
-    global _ratio
-    _ratio = peers.casadi_c_information(cases.identifiable_loudspeaker())
+def _start_worker(build, case):
+    global _peer
+    threadpool_limits(1, "blas")
+    _peer = getattr(peers, build)(CASES[case]())
 
 
 def _ratios(sets):
-    return [_ratio(values) for values in sets]
+    return [_peer(values) for values in sets]
+
+
+def _fits(records, start):
+    return [peers.gauss_newton(_peer, measured, start) for measured in records]
+
+
+def _on_all_cores(build, case):
+    return ProcessPoolExecutor(CORES, get_context("spawn"), _start_worker, (build, case))
+
+
+def _sizes(on_cpu, on_gpu):
+    """The devices to try, each with a number of members that fills it."""
+    return [("cpu", on_cpu), *[("gpu", on_gpu)] * (jax.default_backend() == "gpu")]
+
+
+def fleet():
+    for (name, make), (device, count) in itertools.product(FLEETS.items(), _sizes(256, 8192)):
+        case, random = make(), np.random.default_rng(4)
+        start, compiled = (
+            case.p * np.exp(0.1 * random.standard_normal(len(case.p))),
+            symid.compile(case.model, case.data()),
+        )
+        truths = case.p * np.exp(0.05 * random.standard_normal((count, len(case.p))))
+        measured = np.array([compiled.outputs(dict(zip(case.names, it, strict=True))) for it in truths])
+        measured += 0.01 * measured.std(axis=(0, 1)).min() * random.standard_normal(measured.shape)
+        model, records = (
+            case.model.with_values(dict(zip(case.names, start, strict=True))),
+            list(map(case.data, measured)),
+        )
+        with _on_all_cores("casadi_c", name) as pool:
+            ours = partial(symid.fit_each, model, records, weights="none", device=device)
+
+            def theirs(pool=pool, parts=np.array_split(measured, 4 * CORES), start=start):  # noqa: B008
+                return np.concatenate(list(pool.map(_fits, parts, [start] * len(parts))))
+
+            table = ours()
+            stderr = table[[f"stderr.{it}" for it in case.names]].to_numpy()
+            assert table["converged"].all() and np.all(np.abs(theirs() - table[case.names].to_numpy()) < 0.2 * stderr)
+            work = f"{count} fits, {case.name}" + ", GPU" * (device == "gpu")
+            report(work, f"Gauss-Newton on generated C on {CORES} cores", *race(ours, theirs, 8))
 
 
 def sweep():
-    case = cases.identifiable_loudspeaker()
-    sets = case.p * np.exp(0.05 * np.random.default_rng(2).standard_normal((2048, len(case.p))))
-    data, cores = case.data(), os.cpu_count()
+    for (name, make), (device, count) in itertools.product(SWEEPS.items(), _sizes(2048, 65536)):
+        case = make()
+        sets = case.p * np.exp(0.05 * np.random.default_rng(2).standard_normal((count, len(case.p))))
+        ours = partial(
+            symid.sweep, case.model, case.data(), parameters=dict(zip(case.names, sets.T, strict=True)), device=device
+        )
+        with _on_all_cores("casadi_c_information", name) as pool:
 
-    def ours():
-        return symid.sweep(case.model, data, parameters=dict(zip(case.names, sets.T, strict=True)))["ratio"]
+            def theirs(pool=pool, parts=np.array_split(sets, 8 * CORES)):  # noqa: B008
+                return np.concatenate(list(pool.map(_ratios, parts)))
 
-    with ProcessPoolExecutor(cores, get_context("spawn"), _start_worker) as pool:
-
-        def theirs():
-            return np.concatenate(list(pool.map(_ratios, np.array_split(sets, 8 * cores))))
-
-        assert np.allclose(ours(), theirs(), rtol=1e-4)
-        report(f"Sweep, {len(sets)} loudspeakers", f"CasADi, generated C on {cores} cores", *race(ours, theirs, 10))
+            assert np.allclose(ours()["ratio"], theirs(), rtol=1e-4)
+            work = f"Sweep of {count}, {case.name}" + ", GPU" * (device == "gpu")
+            report(work, f"CasADi, generated C on {CORES} cores", *race(ours, theirs, 6))
 
 
 if __name__ == "__main__":
-    parts = {"jacobian": jacobian, "fit": fit, "sweep": sweep, "process": scaling.process, "scaling": scaling.scaling}
+    parts = {
+        "jacobian": jacobian,
+        "long": long_jacobian,
+        "fit": fit,
+        "fleet": fleet,
+        "sweep": sweep,
+        "process": scaling.process,
+        "scaling": scaling.scaling,
+    }
     # BLAS threads that spin after a peer's small products would slow whichever tool runs next.
     threadpool_limits(1, "blas")
+    # Nor may JAX take the textbook peer to a GPU, where one record is slow.
+    jax.config.update("jax_default_device", jax.devices("cpu")[0])
     print("| Work | Peer | symid | Peer's time | Ratio |\n|---|---|---|---|---|")
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

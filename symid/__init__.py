@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from symid.design.free_form import design_free_form
     from symid.design.multisine import design_multisine
     from symid.fitting.compare import compare
+    from symid.fitting.estimator import estimator
     from symid.fitting.fit import fit
+    from symid.fitting.fleet.fleet import fit_each
     from symid.fitting.frequency import fit_frequency
     from symid.fitting.result import Fit
     from symid.fitting.validate import validate
@@ -55,7 +57,9 @@ _HOMES = {
     "design_free_form": "design.free_form",
     "design_multisine": "design.multisine",
     "design_signal": "design.classes",
+    "estimator": "fitting.estimator",
     "fit": "fitting.fit",
+    "fit_each": "fitting.fleet.fleet",
     "fit_frequency": "fitting.frequency",
     "from_system": "linear.interop",
     "grid": "sweeps.members",
@@ -95,7 +99,9 @@ __all__ = [
     "design_free_form",
     "design_multisine",
     "design_signal",
+    "estimator",
     "fit",
+    "fit_each",
     "fit_frequency",
     "from_system",
     "grid",

@@ -10,8 +10,9 @@ from symid.analysis.uncertainty import Uncertainty
 from symid.arrays import Array
 from symid.compiler.runtime.process import own_settings
 from symid.errors import require_choice
-from symid.estimation.optimiser import Descent, Stop, minimise
+from symid.estimation.optimiser import Descent, minimise
 from symid.estimation.point import Point
+from symid.estimation.problem import Stop
 from symid.estimation.starts import RandomStarts
 from symid.results.summary import Result, Summary
 

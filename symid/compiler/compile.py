@@ -3,32 +3,31 @@
 With errors `e = y(p) - measured` and the Jacobian `J = dy/dp`:
 
     cost = e'e/2        gradient = J'e        hessian = J'J + sum over k of e[k] d2y[k]/dp2
-
-JAX is given `J` as the derivative of `y`, so it never differentiates the integrator for a first derivative.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
 
 from symid.arrays import Array
+from symid.compiler.density import log_density
 from symid.compiler.failure import failure
-from symid.compiler.integrators.assembly import assemble
-from symid.compiler.records import experiment_for, fitted_record, suggested_value
+from symid.compiler.noisy import LEAST_FIRST_SPREAD, NoisyRunner
+from symid.compiler.records import experiment_for, fitted_record, knowns_for, suggested_value
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
-from symid.compiler.runtime import xla
 from symid.compiler.runtime.process import plain_promotion, require_64_bits
 from symid.compiler.symbolic.lowering import Value
+from symid.compiler.traceable import Traceable
 from symid.data.experiment import DataLike, Experiment
 from symid.errors import DataError, ModelError, SimulationError, SymidError, did_you_mean, listed
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
+from symid.spec.parts import Named
 
 Parameters = Mapping[str, Any] | None
 
@@ -56,19 +55,52 @@ def require_values(model: Model, values: Array) -> Array:
     return values
 
 
-class Compiled:
-    """Every method takes a dict of parameters; those left out keep their guess.
+def as_parameters(model: Model, defaults: Any, parameters: Parameters) -> list[Any]:
+    """The unknowns in order, with `defaults` for those that are left out."""
+    if not isinstance(parameters, Mapping | None):
+        raise SymidError(f"parameters are given as a dict of names and values, not as {type(parameters).__name__}")
+    given = dict(zip((unknown.name for unknown in model.unknowns), defaults, strict=True))
+    for name, value in (parameters or {}).items():
+        if name not in given:
+            fixed = "; it is fixed or a constant, so change it with Model.with_values" if name in model.knowns else ""
+            raise ModelError(f"{model.label}: '{name}' is not an unknown{fixed or did_you_mean(name, given)}")
+        if not isinstance(value, float) and np.shape(value) != ():
+            raise SymidError(f"'{name}' must be one number, not of shape {np.shape(value)}; use jax.vmap for many")
+        given[name] = value
+    return list(given.values())
 
-    All work under `jax.jit` and `jax.vmap`, and can be differentiated up to second derivatives of the
-    outputs. A simulation that fails raises `SimulationError`, or under a JAX transformation gives NaN.
+
+def as_samples(what: str, given: Any, signals: Sequence[Named], count: int) -> Value:
+    """A user's array as (samples, signals). A single signal may be given flat."""
+    try:
+        array = jnp.asarray(given, float) if isinstance(given, jax.core.Tracer) else np.asarray(given, float)
+    except (TypeError, ValueError):
+        raise SymidError(f"the {what} must be an array of numbers, not {type(given).__name__}") from None
+    if array.shape != (count, len(signals)) and not (array.shape == (count,) and len(signals) == 1):
+        names = listed(signal.name for signal in signals) or "nothing"
+        raise SymidError(
+            f"the {what} must have the shape {(count, len(signals))}, a row for each sample and a column for {names}, "
+            f"not {array.shape}; use jax.vmap for many records"
+        )
+    return array.reshape(count, len(signals))
+
+
+class Compiled:
+    """Every method takes a dict of parameters; those left out keep their guess. It may take other `inputs` too, as
+    (samples, inputs).
+
+    All work under `jax.jit` and `jax.vmap`, and can be differentiated: by the parameters up to second derivatives of
+    the outputs, and by the inputs. A simulation that fails raises `SimulationError`, or under a JAX transformation
+    gives NaN.
     """
 
-    def __init__(self, runner: Runner) -> None:
+    def __init__(self, runner: Runner, values: Array | None = None) -> None:
         self._runner = runner
         self._model, self._count = runner.model, len(runner.experiment)
-        self._guesses = guesses(self._model, runner.experiment)
+        self._guesses = guesses(self._model, runner.experiment) if values is None else values
         #: The unknowns, in the order of the Jacobian's last axis.
         self.parameter_names = tuple(unknown.name for unknown in self._model.unknowns)
+        self.input_names = tuple(signal.name for signal in self._model.inputs)
         self.output_names = tuple(output.name for output in self._model.outputs)
         if not runner.is_exact and np.isfinite(self._guesses).all():
             # Choose the integrator, and check the tolerance, where the user says the parameters are.
@@ -78,39 +110,80 @@ class Compiled:
     def integrator(self) -> str:
         return self._runner.integrator
 
-    def outputs(self, parameters: Parameters = None) -> jax.Array:
+    def outputs(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """The simulated outputs: (samples, outputs)."""
-        values = self._vector(parameters)
-        return self._now(values)[0] if self._is_concrete(values) else self._traceable[0](values)
+        values, inputs = self._arguments(parameters, inputs)
+        if _are_concrete(values, inputs):
+            return self._now(values, inputs)[0]
+        return self._traceable.outputs(values, *self._record(inputs))
 
-    def jacobian(self, parameters: Parameters = None) -> jax.Array:
+    def jacobian(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """The derivatives of the outputs: (samples, outputs, parameters)."""
-        return self._with_jacobian(self._vector(parameters))[1]
+        return self._with_jacobian(*self._arguments(parameters, inputs))[1]
 
-    def cost(self, parameters: Parameters = None) -> jax.Array:
+    def cost(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """Half the sum of squared differences from the measured outputs. Blank cells do not count."""
-        return 0.5 * jnp.sum(self._errors(self.outputs(parameters)) ** 2)
+        return 0.5 * jnp.sum(self._errors(self.outputs(parameters, inputs)) ** 2)
 
-    def gradient(self, parameters: Parameters = None) -> jax.Array:
+    def gradient(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """The gradient of `cost`: (parameters,)."""
-        outputs, jacobian = self._with_jacobian(self._vector(parameters))
+        outputs, jacobian = self._with_jacobian(*self._arguments(parameters, inputs))
         return jnp.einsum("no,nop->p", self._errors(outputs), jacobian)
 
-    def gauss_newton(self, parameters: Parameters = None) -> jax.Array:
+    def gauss_newton(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """`J'J` over the measured cells: (parameters, parameters)."""
-        return self._gram(self.jacobian(parameters))
+        return self._gram(self.jacobian(parameters, inputs))
 
-    def hessian(self, parameters: Parameters = None) -> jax.Array:
+    def hessian(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """The full Hessian of `cost`: (parameters, parameters)."""
-        values = self._vector(parameters)
-        (outputs, jacobian), second = self._with_jacobian(values), self._traceable[2](values)
+        values, inputs = self._arguments(parameters, inputs)
+        outputs, jacobian = self._with_jacobian(values, inputs)
+        second = self._traceable.second_by_unknowns(values, *self._record(inputs))
         hessian = self._gram(jacobian) + jnp.einsum("no,nopq->pq", self._errors(outputs), second)
         if not isinstance(hessian, jax.core.Tracer) and not np.isfinite(hessian).all():
             raise SimulationError(f"{self._model.label}: a second derivative is not a finite number with these values")
         return hessian
 
-    def _with_jacobian(self, values: Value) -> tuple[Value, Value]:
-        return self._now(values) if self._is_concrete(values) else self._traceable[1](values)
+    def log_likelihood(
+        self, parameters: Parameters = None, inputs: Any = None, *, noise: Mapping[str, Any] | None = None
+    ) -> jax.Array:
+        """Of the measured outputs under the model's noise, with its constant. Bounds and priors are no part of it.
+
+        `noise` gives outputs a standard deviation. One that neither it nor the model gives is the likeliest.
+        """
+        self._measured  # noqa: B018  (refuses a record without measurements)
+        if not isinstance(noise, Mapping | None):
+            raise SymidError(f"noise is given as a dict of outputs and their levels, not as {type(noise).__name__}")
+        centres, spreads = self._cells(parameters, inputs)
+        with plain_promotion():
+            return log_density(self._model, self._runner.experiment, centres, spreads, noise or {})
+
+    def _cells(self, parameters: Parameters, inputs: Any) -> tuple[Value, Value | None]:
+        if not self._model.has_noise_model:
+            return self.outputs(parameters, inputs), None
+        noisy, larger = self._with_noise
+        values, inputs = self._arguments(parameters, inputs)
+        if inputs is not None:
+            readings = noisy.whole.experiment.inputs[:, inputs.shape[1] :]
+            inputs = (np if _are_concrete(inputs) else jnp).hstack([inputs, readings])
+        if _are_concrete(values, inputs) and inputs is None and not noisy.run(values).ok:
+            raise noisy.failure(values, "with these values")
+        cells = larger.outputs(dict(zip(self.parameter_names, values, strict=True)), inputs)
+        _, centres, spreads = jnp.split(cells, 3, axis=1)
+        if noisy.guards_first_row and self._count > 1:
+            spreads = spreads.at[0].max(LEAST_FIRST_SPREAD * spreads[1])
+        return centres, spreads
+
+    @cached_property
+    def _with_noise(self) -> tuple[NoisyRunner, "Compiled"]:
+        runner = self._runner
+        noisy = NoisyRunner(self._model, runner.experiment, tolerance=runner.tolerance)
+        return noisy, Compiled(noisy.whole, self._guesses)
+
+    def _with_jacobian(self, values: Value, inputs: Value) -> tuple[Value, Value]:
+        if _are_concrete(values, inputs):
+            return self._now(values, inputs)
+        return self._traceable.with_jacobian(values, *self._record(inputs))
 
     def _gram(self, jacobian: Value) -> Value:
         jacobian = jnp.where(self._measured[..., None], jacobian, 0.0)
@@ -126,84 +199,37 @@ class Compiled:
     def _errors(self, outputs: Value) -> Value:
         return jnp.where(self._measured, outputs - np.nan_to_num(self._runner.experiment.outputs), 0.0)
 
-    @staticmethod
-    def _is_concrete(values: Value) -> bool:
-        return isinstance(values, np.ndarray)
-
-    def _vector(self, parameters: Parameters) -> Value:
+    def _arguments(self, parameters: Parameters, inputs: Any) -> tuple[Value, Value]:
         require_64_bits()
-        if not isinstance(parameters, Mapping | None):
-            raise SymidError(f"parameters are given as a dict of names and values, not as {type(parameters).__name__}")
-        given = dict(zip(self.parameter_names, self._guesses.tolist(), strict=True))
-        for name, value in (parameters or {}).items():
-            if name not in given:
-                fixed = (
-                    "; it is fixed or a constant, so change it with Model.with_values"
-                    if name in self._model.knowns
-                    else ""
-                )
-                raise ModelError(f"{self._model.label}: '{name}' is not an unknown{fixed or did_you_mean(name, given)}")
-            if not isinstance(value, float) and np.shape(value) != ():
-                raise SymidError(f"'{name}' must be one number, not of shape {np.shape(value)}; use jax.vmap for many")
-            given[name] = value
-        if all(isinstance(value, float) or not isinstance(value, jax.core.Tracer) for value in given.values()):
-            return require_values(self._model, np.array(list(given.values()), dtype=float))
-        require_values(self._model, np.where([name in (parameters or {}) for name in given], 0.0, self._guesses))
-        return jnp.stack([jnp.asarray(value, float) for value in given.values()])
+        inputs = None if inputs is None else as_samples("inputs", inputs, self._model.inputs, self._count)
+        values = as_parameters(self._model, self._guesses.tolist(), parameters)
+        if not any(isinstance(value, jax.core.Tracer) for value in values):
+            return require_values(self._model, np.array(values, dtype=float)), inputs
+        require_values(self._model, np.array([0.0 if isinstance(it, jax.core.Tracer) else it for it in values], float))
+        return jnp.stack([jnp.asarray(value, float) for value in values]), inputs
 
-    def _now(self, values: Array) -> tuple[Value, Value]:
-        trace = self._runner.run(values)
+    def _record(self, inputs: Value) -> tuple[Value, Value]:
+        """The knowns and the inputs."""
+        runner = self._runner
+        if inputs is None:
+            return runner.knowns, runner.experiment.inputs
+        return knowns_for(self._model, runner.knowns, inputs), inputs
+
+    def _now(self, values: Array, inputs: Array | None) -> tuple[Value, Value]:
+        if inputs is not None and len(bad := np.argwhere(~np.isfinite(inputs))):
+            raise DataError(f"the input '{self.input_names[bad[0, 1]]}' is not a finite number in row {bad[0, 0] + 1}")
+        runner = self._runner if inputs is None else self._runner.driven_by(inputs)
+        trace = runner.run(values)
         if not trace.ok:
-            raise failure(self._runner, values, trace, "with these values")
+            raise failure(runner, values, trace, "with these values")
         if trace.padded and len(trace.padded[0]) == self._count:
             return trace.padded[0], trace.padded[1]
         return jax.device_put(trace[:2], may_alias=True)
 
     @cached_property
-    def _traceable(self) -> tuple[Callable[[Value], Any], ...]:
-        """Outputs, outputs with Jacobian, and second derivatives. Each is the derivative rule of the one before."""
-        runner, count = self._runner, self._count
-        kernel = runner.program(runner.integrator).kernel_anywhere and xla.has_one_kernel(jax.default_backend())
-        controls, recipe = runner.controls(), runner.recipe()
+    def _traceable(self) -> Traceable:
+        return Traceable(self._runner)
 
-        def mended(slopes: Value) -> Value:
-            if runner.needed.all():
-                return slopes
-            needed = runner.needed.reshape(*runner.needed.shape, *[1] * (slopes.ndim - 2))
-            return jnp.where(needed | jnp.isfinite(slopes), slopes, 0.0)
 
-        def traced(as_kernel: bool, **changes: bool) -> Callable[[Value], Any]:
-            def simulate(values: Value) -> Any:
-                run = assemble(self._model, runner.recipe(recipe.integrator, **changes))
-                with plain_promotion():
-                    (outputs, gradients), status = (xla.one_kernel(run) if as_kernel else run)(
-                        values, *jax.tree.map(jnp.asarray, (runner.knowns, runner.record, controls))
-                    )
-                    failed = jnp.where(status[0] == 0, 1.0, jnp.nan)
-                    return outputs[:count] * failed, mended(gradients[:count]) * failed
-
-            # A kernel is fastest one member at a time.
-            return jax.jit(sequential_vmap(simulate) if as_kernel else simulate)
-
-        values_only, with_gradients, curved = (
-            traced(kernel, gradients=False),
-            traced(kernel),
-            traced(False, curvature=True),
-        )
-        second = jax.jit(lambda values: mended(jax.jacfwd(lambda values: curved(values)[1])(values)))
-        both, outputs = (
-            jax.custom_jvp(lambda values: with_gradients(values)),
-            jax.custom_jvp(lambda values: values_only(values)[0]),
-        )
-
-        @both.defjvp
-        def _(primals: tuple[Value], tangents: tuple[Value]) -> Any:
-            result = both(*primals)
-            return result, (result[1] @ tangents[0], second(*primals) @ tangents[0])
-
-        @outputs.defjvp
-        def _(primals: tuple[Value], tangents: tuple[Value]) -> Any:
-            result, jacobian = both(*primals)
-            return result, jacobian @ tangents[0]
-
-        return outputs, both, second
+def _are_concrete(*arrays: Value) -> bool:
+    return not any(isinstance(array, jax.core.Tracer) for array in arrays)

@@ -20,7 +20,7 @@ from symid.spec.language.functions import value_of
 from symid.spec.model import Model
 
 # With a free initial state and a free noise level, the first row alone would make the likelihood infinite.
-_LEAST_FIRST_SPREAD = 0.05
+LEAST_FIRST_SPREAD = 0.05
 
 
 class NoisyRunner:
@@ -59,7 +59,7 @@ class NoisyRunner:
         )
         self.operating_point = self.whole.operating_point
         fitted = {it.symbol for it in model.unknowns}
-        self._guards_first_row = bool(model.process_noise and model.record_parameters) and any(
+        self.guards_first_row = bool(model.process_noise and model.record_parameters) and any(
             getattr(output.noise, "free_symbols", set()) & fitted for output in model.outputs
         )
 
@@ -74,6 +74,10 @@ class NoisyRunner:
     @property
     def is_exact(self) -> bool:
         return self.whole.is_exact
+
+    @property
+    def error(self) -> float:
+        return self.whole.error
 
     def on(self, experiment: Experiment) -> "NoisyRunner":
         return NoisyRunner(self.model, experiment, integrator=self.integrator, tolerance=self.tolerance)
@@ -96,10 +100,10 @@ class NoisyRunner:
         jacobian, of_centres, of_spreads = np.split(whole.jacobian[:, : 3 * len(self.model.outputs)], 3, axis=1)
         measured = self._measured[: len(outputs)]
         ok = whole.ok and bool(np.all(spreads[measured] > 0))
-        if ok and self._guards_first_row and len(outputs) > 1:
-            low = (spreads[0] < _LEAST_FIRST_SPREAD * spreads[1]) & (np.arange(len(outputs)) == 0)[:, None]
-            of_spreads = np.where(low[..., None], _LEAST_FIRST_SPREAD * of_spreads[1], of_spreads)
-            spreads = np.where(low, _LEAST_FIRST_SPREAD * spreads[1], spreads)
+        if ok and self.guards_first_row and len(outputs) > 1:
+            low = (spreads[0] < LEAST_FIRST_SPREAD * spreads[1]) & (np.arange(len(outputs)) == 0)[:, None]
+            of_spreads = np.where(low[..., None], LEAST_FIRST_SPREAD * of_spreads[1], of_spreads)
+            spreads = np.where(low, LEAST_FIRST_SPREAD * spreads[1], spreads)
         noise = CellNoise(centres, of_centres, spreads, of_spreads, whole)
         return Trace(outputs, jacobian, whole.status, ok, whole.replay, noise=noise)
 

@@ -7,12 +7,15 @@ the rows before any input changes.
 import hashlib
 from collections.abc import Sequence
 from itertools import compress
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import sympy as sp
 
 from symid.arrays import Array, noise_level
 from symid.compiler.dynamics.timeline import RecordArrays
+from symid.compiler.symbolic.lowering import Value
 from symid.data.experiment import DataLike, Experiment, as_experiment, several
 from symid.errors import DataError
 from symid.spec.model import FittedRecord, Model
@@ -59,10 +62,15 @@ def record_of(model: Model, experiment: Experiment, size: int) -> RecordArrays:
     elapsed = experiment.elapsed if model.needs_time else np.arange(count, dtype=float)
     longest = float(np.diff(elapsed).max(initial=0.0)) or 1.0
     padded = np.concatenate([elapsed, elapsed[-1] + longest * np.arange(1, size - count + 1)])
-    inputs = np.zeros((len(model.inputs), size))
-    inputs[:, :count] = experiment.inputs.T
+    inputs = padded_inputs(model, experiment.inputs, size)
     start = experiment.time[0] if model.needs_time else 0.0
     return RecordArrays(padded, inputs, np.float64(start), np.int64(count), np.float64(longest))
+
+
+def padded_inputs(model: Model, inputs: Any, size: int, xp: Any = np) -> Any:
+    """A row for each input. It keeps its last value, at which the equations are finite; an impulse is over."""
+    last = inputs[-1] * np.array([signal.hold != "impulse" for signal in model.inputs], float)
+    return xp.concatenate([inputs.T, xp.broadcast_to(last[:, None], (len(last), size - len(inputs)))], axis=1).copy()
 
 
 def signature(experiment: Experiment) -> str:
@@ -96,6 +104,42 @@ def rest_level(model: Model, experiment: Experiment, signal: str) -> float:
 def knowns_of(model: Model, experiment: Experiment) -> Array:
     levels = [rest_level(model, experiment, level.signal) for level in model.rest_levels]
     return np.array([*model.knowns.values(), *levels], dtype=float)
+
+
+def resting_cells(model: Model, inputs: Value, outputs: Value) -> Value:
+    """Of perhaps traced outputs, the cells that `rest_level` averages."""
+    driving = np.array([signal.name not in model.noise_only for signal in model.inputs], bool)
+    first_change = jnp.argmax(jnp.any((inputs != inputs[:1]) & driving[None], axis=1))
+    rows, measured = jnp.arange(len(outputs))[:, None], jnp.isfinite(outputs)
+    return measured & ((rows < first_change) | (rows == jnp.argmax(measured, axis=0)[None]))
+
+
+def _rest_levels(model: Model, inputs: Value, outputs: Value | None) -> dict[str, Value]:
+    levels = dict(zip((signal.name for signal in model.inputs), inputs[0], strict=True))
+    if outputs is not None:
+        cells = resting_cells(model, inputs, outputs)
+        means = jnp.sum(jnp.where(cells, outputs, 0.0), axis=0) / jnp.maximum(jnp.sum(cells, axis=0, dtype=float), 1.0)
+        levels |= zip((output.name for output in model.outputs), means, strict=True)
+    return levels
+
+
+def knowns_for(model: Model, knowns: Array, inputs: Value, outputs: Value | None = None) -> Value:
+    """`knowns` with the operating points of other, perhaps traced, inputs and outputs."""
+    if not model.rest_levels:
+        return knowns
+    levels, count = _rest_levels(model, inputs, outputs), len(model.knowns)
+    own = [levels.get(level.signal, it) for level, it in zip(model.rest_levels, knowns[count:], strict=True)]
+    return jnp.array([*knowns[:count], *own], float)
+
+
+def suggested_values(model: Model, values: Array, inputs: Value, outputs: Value) -> list[Value]:
+    """`values`, with what traced signals show of the initial states and operating points that have no guess."""
+    levels = {f"{name}(rest)": it for name, it in _rest_levels(model, inputs, outputs).items()}
+    for output, column in zip(model.outputs, outputs.T, strict=True):
+        if output.equation.is_Symbol:
+            levels.setdefault(f"{output.equation.name}(0)", column[jnp.argmax(jnp.isfinite(column))])
+    shown = [levels.get(it.name, np.nan) if it.guess is None else np.nan for it in model.unknowns]
+    return [jnp.where(jnp.isnan(own), value, own) for own, value in zip(shown, values, strict=True)]
 
 
 def suggested_value(model: Model, experiment: Experiment, name: str) -> float | None:

@@ -17,16 +17,17 @@ from symid.arrays import Array
 from symid.compiler.dynamics.traits import INTEGRATORS, has_plain_outputs, traits_of
 from symid.compiler.integrators.assembly import Recipe, assemble
 from symid.compiler.integrators.march import Outcome, Status
-from symid.compiler.records import knowns_of, record_of
+from symid.compiler.pipeline import Pipeline, pays
+from symid.compiler.records import knowns_for, knowns_of, record_of
 from symid.compiler.runtime import xla
-from symid.compiler.runtime.process import default_device
+from symid.compiler.runtime.devices import default_device
 from symid.compiler.runtime.programs import Program, padded_size, remembered
 from symid.data.experiment import Experiment
 from symid.errors import SymidError, listed, require_choice
 from symid.spec.model import Model
 
 DEFAULT_TOLERANCE = 1e-6
-_TIGHTEST = 1e-13
+TIGHTEST = 1e-13
 # Steps allowed for each row, and for the record, before the next integrator is tried.
 _BUDGETS = {"rk4": (40, 30_000), "adaptive": (50, 20_000), "stiff": (100, 20_000)}
 _LAST_RESORT = 50
@@ -76,8 +77,7 @@ class Runner:
         knowns: Array | None = None,
         unpadded: bool = False,
     ) -> None:
-        if not 1e-12 <= tolerance <= 1e-2:
-            raise SymidError(f"the tolerance must lie between 1e-12 and 1e-2, not {tolerance:g}")
+        require_tolerance(tolerance)
         self.model, self.experiment, self.gradients = model, experiment, gradients
         self.integrators = integrators_for(model, integrator)
         self.tolerance = self._step_tolerance = tolerance
@@ -86,7 +86,10 @@ class Runner:
         self.operating_point = {level.signal: value for level, value in levels}
         self.record = record_of(model, experiment, padded_size(model.structure, len(experiment), unpadded))
         self.work = 0.0
+        # What `verified` last found.
+        self.error = 0.0
         self._has_plain_outputs = has_plain_outputs(model)
+        self._in_pieces = gradients and pays(model, len(experiment))
         self._programs: dict[str, Program] = {}
         self._level = self._highest_level = self._forgiven = 0
         self._divisions = self._fewest_divisions = 1.0
@@ -114,22 +117,33 @@ class Runner:
             other.knowns = knowns_of(self.model, experiment)
         return other
 
+    def driven_by(self, inputs: Array) -> "Runner":
+        """For other inputs at the same times. The outputs keep their operating points."""
+        other = copy.copy(self)
+        other.experiment = replace(self.experiment, inputs=inputs)
+        other.record = record_of(self.model, other.experiment, len(self.record.elapsed))
+        other.knowns = np.asarray(knowns_for(self.model, self.knowns, inputs))
+        vars(other).pop("_pipeline", None)
+        return other
+
     def recipe(self, integrator: str | None = None, **changes: Any) -> Recipe:
-        integrator = integrator or self.integrator
-        even = integrator in traits_of(self.model).faster_if_even and self.experiment.interval is not None
-        return replace(Recipe(integrator, even, self.gradients), **changes)
+        recipe = recipe_for(self.model, integrator or self.integrator, self.experiment.interval is not None)
+        return replace(replace(recipe, gradients=self.gradients), **changes)
 
     def controls(self, integrator: str | None = None, effort: float = _LAST_RESORT) -> Array:
         integrator = integrator or self.integrator
-        per_row, per_record = _BUDGETS.get(integrator, (0, 0))
         divisions = max(self._divisions if integrator == "rk4" else 1.0, self._fewest_divisions)
-        return np.array([self._step_tolerance, divisions, effort * (per_row * len(self.experiment) + per_record)])
+        return np.array([self._step_tolerance, divisions, effort * step_budget(integrator, len(self.experiment))])
 
     def program(self, integrator: str) -> Program:
         if integrator not in self._programs:
             arguments = (np.zeros(len(self.model.unknowns)), self.knowns, self.record, self.controls())
             self._programs[integrator] = _program_for(self.model, self.recipe(integrator), arguments)
         return self._programs[integrator]
+
+    @cached_property
+    def _pipeline(self) -> Pipeline:
+        return Pipeline(self.model, self.record, self.experiment.interval)
 
     def run(self, values: Array, *, count: int | None = None, trial: bool = False) -> Trace:
         """Simulate the first `count` rows. A `trial` may give up sooner than a simulation that must succeed."""
@@ -157,11 +171,15 @@ class Runner:
         return self._run(values, self.integrator, None, controls)
 
     def _run(self, values: Array, integrator: str, count: int | None, controls: Array) -> Trace:
-        record = self.record if count is None else self.record._replace(count=np.int64(count))
-        (outputs, gradients), report = self.program(integrator)(values, self.knowns, record, controls)
-        status, count = Status(*np.asarray(report).tolist()), count or len(self.experiment)
-        padded: tuple[jax.Array, ...] = (outputs, gradients)
-        outputs, jacobian = np.asarray(outputs)[:count], np.asarray(gradients)[:count]
+        count = count or len(self.experiment)
+        padded: tuple[jax.Array, ...] = ()
+        if integrator == "rk4" and self._in_pieces:
+            outputs, jacobian, status = self._pipeline.run(values, self.knowns, count, controls)
+        else:
+            record = self.record if count == self.record.count else self.record._replace(count=np.int64(count))
+            padded, report = self.program(integrator)(values, self.knowns, record, controls)
+            status = Status(*np.asarray(report).tolist())
+            outputs, jacobian = np.asarray(padded[0])[:count], np.asarray(padded[1])[:count]
         size = (len(self.model.states) + 1) * (len(values) + 4)
         self.work += _SECONDS_PER_CALL + max(status.steps, count) * size * _SECONDS_PER_ENTRY.get(integrator, 4e-9)
         # These integrators only add to the states, so a NaN or an infinity lasts until the final row.
@@ -185,17 +203,32 @@ class Runner:
                 break
             tolerance, divisions, most_steps = self.controls()
             finer = self._run(
-                values, self.integrator, None, np.array([max(tolerance / 30, _TIGHTEST), 2 * divisions, most_steps])
+                values, self.integrator, None, np.array([max(tolerance / 30, TIGHTEST), 2 * divisions, most_steps])
             )
             error = _difference(trace, finer, values) if finer.ok else np.inf
-            if error <= self.tolerance or not finer.ok or tolerance <= _TIGHTEST:
+            if error <= self.tolerance or not finer.ok or tolerance <= TIGHTEST:
                 break
             gain = min(4 * error / self.tolerance, 1e4)
-            self._step_tolerance = max(tolerance / gain, _TIGHTEST)
+            self._step_tolerance = max(tolerance / gain, TIGHTEST)
             if self.integrator == "rk4" or trace.status.steps < 2 * divisions * len(self.experiment):
                 self._fewest_divisions = np.ceil(divisions * gain**0.25)
             trace = self.run(values)
+        self.error = error
         return trace, error
+
+
+def require_tolerance(tolerance: float) -> None:
+    if not 1e-12 <= tolerance <= 1e-2:
+        raise SymidError(f"the tolerance must lie between 1e-12 and 1e-2, not {tolerance:g}")
+
+
+def step_budget(integrator: str, rows: int) -> int:
+    per_row, per_record = _BUDGETS.get(integrator, (0, 0))
+    return per_row * rows + per_record
+
+
+def recipe_for(model: Model, integrator: str, is_even: bool) -> Recipe:
+    return Recipe(integrator, is_even and integrator in traits_of(model).faster_if_even)
 
 
 def _program_for(model: Model, recipe: Recipe, arguments: tuple[Any, ...]) -> Program:

@@ -45,9 +45,7 @@ class Intervals(NamedTuple):
 
     @classmethod
     def of(cls, measured: Array, sensors: Sequence[Sensor]) -> "Intervals":
-        least, most, step = np.array([(it.min, it.max, it.resolution) for it in sensors]).T
-        low = np.where(measured <= least, -np.inf, np.minimum(measured, most) - step / 2)
-        high = np.where(measured >= most, np.inf, np.maximum(measured, least) + step / 2)
+        low, high = np.stack([it.bounds(column) for it, column in zip(sensors, measured.T, strict=True)], axis=-1)
         return cls(low < high, low, high)
 
     def standardised(self, centre: Array, std: Array) -> tuple[Array, Array]:

@@ -4,17 +4,19 @@ Newton's method puts `H = J'J + sum over k of r[k] d2r[k]/dx2` in place of `J'J`
 gradient, `2 J'r`.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from symid.arrays import Array
-from symid.compiler.compile import Compiled
 from symid.compiler.runner import Runner
+from symid.compiler.traceable import Traceable
 from symid.errors import SymidError, require_choice
 from symid.estimation.objective import Objective
-from symid.estimation.optimiser import Descent, Problem, Stop, minimise
+from symid.estimation.optimiser import Descent, minimise
 from symid.estimation.point import Point
+from symid.estimation.problem import Problem, Stop
 from symid.estimation.squares import Triangle
 
 METHODS = ("lm", "gauss-newton", "newton", "adam", "lbfgs")
@@ -43,7 +45,9 @@ class _Newton:
             raise SymidError(
                 "the method 'newton' needs data in time, the loss 'squares' and no noise model; 'lm' does not"
             )
-        self.second_derivatives = [Compiled(runner)._traceable[2] for runner in runners]
+        self.second_derivatives = [
+            partial(Traceable(it).second_by_unknowns, knowns=it.knowns, inputs=it.experiment.inputs) for it in runners
+        ]
 
     def __call__(self, point: Point) -> Triangle:
         objective, triangle = point.objective, point.triangle

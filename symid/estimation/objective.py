@@ -9,26 +9,25 @@ The cost is the sum of `r^2`, or of a robust loss of `r`.
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
 
 from symid.arrays import Array, root_mean_square
+from symid.compiler.density import NEXT_TO_ZERO
 from symid.compiler.runner import Trace
 from symid.data.experiment import Experiment
 from symid.errors import DataError, SymidError
 from symid.estimation import likelihood
 from symid.estimation.layout import Layout
-from symid.estimation.optimiser import Problem
 from symid.estimation.point import Point
+from symid.estimation.problem import Problem
 from symid.estimation.weighting import MODELLED, Weighting
 from symid.spec.language.functions import Branching, Lookup, Where
 from symid.spec.model import Model
 from symid.spec.parts import Sensor
 
-# As a share of an output's peak.
-_NEXT_TO_ZERO = 1e-3
 # Applies a linear filter along the first axis of an array.
 Filter = Callable[[Array], Array]
 
@@ -48,11 +47,23 @@ class Responder(Protocol):
     @property
     def is_exact(self) -> bool: ...
 
+    @property
+    def error(self) -> float:
+        """What `verified` last found."""
+
     def on(self, experiment: Experiment) -> "Responder": ...
 
     def run(self, values: Array, *, count: int | None = None, trial: bool = False) -> Trace: ...
 
     def verified(self, values: Array, trace: Trace) -> tuple[Trace, float]: ...
+
+
+@lru_cache(maxsize=64)
+def has_corners(model: Model) -> bool:
+    """Whether the cost has: at a switch, or where a fitted delay is a whole number of samples."""
+    fitted = {unknown.symbol for unknown in model.unknowns}
+    has_switches = any(equation.has(Where, Branching, Lookup) for equation in model.equations)
+    return has_switches or any(delay.length.free_symbols & fitted for delay in model.delays)
 
 
 class Monitor:
@@ -157,11 +168,9 @@ class Objective:
             self.priors and self.weighting.groups[0] >= 0
         )
 
-    @cached_property
+    @property
     def has_corners(self) -> bool:
-        return bool(self.layout.delays.any()) or any(
-            equation.has(Where, Branching, Lookup) for equation in self.model.equations
-        )
+        return has_corners(self.model)
 
     def evaluate(self, x: Array, share: float = 1.0, trial: bool = True) -> "Point | None":
         """The residuals over the first `share` of each record, or None if the model cannot be simulated."""
@@ -191,7 +200,7 @@ class Objective:
 
     def _floors(self, levels: Sequence[Array]) -> Array:
         """No sensor is exact at zero. So rows where the model is next to zero get the noise that they show."""
-        floors = _NEXT_TO_ZERO * self.peaks
+        floors = NEXT_TO_ZERO * self.peaks
         simulated, measured = np.concatenate(levels), np.concatenate([it.outputs for it in self.experiments])
         for o in np.flatnonzero(self.weighting.proportional):
             level, error = (it[np.isfinite(measured[:, o]), o] for it in (simulated, simulated - measured))
@@ -204,7 +213,7 @@ class Objective:
         """The same point under the noise levels that its residuals show. `held` unknowns were not fitted."""
         renewed = copy.copy(self)
         levels = [trace.outputs for trace in point.traces]
-        renewed._smallest = floors = _NEXT_TO_ZERO * self.peaks
+        renewed._smallest = floors = NEXT_TO_ZERO * self.peaks
         if self.weighting.proportional.any():
             floors = self._floors(levels)
             renewed._set_weights(levels, floors)

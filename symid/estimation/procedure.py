@@ -24,8 +24,9 @@ from symid.estimation.layout import Layout
 from symid.estimation.methods import check_method, descend
 from symid.estimation.noise_levels import tidied
 from symid.estimation.objective import Filter, Objective
-from symid.estimation.optimiser import Descent, Stop, minimise
+from symid.estimation.optimiser import Descent, minimise
 from symid.estimation.point import Point
+from symid.estimation.problem import Stop
 from symid.estimation.quality import is_poor, unexplained
 from symid.estimation.search import Search, Starts
 from symid.estimation.segments import cut_into_segments, most_segments

@@ -7,8 +7,9 @@ autocorrelations is beyond `3 / sqrt(samples)`.
 import numpy as np
 
 from symid.arrays import Array, root_mean_square
-from symid.estimation.optimiser import Descent, Stop
+from symid.estimation.optimiser import Descent
 from symid.estimation.point import Point
+from symid.estimation.problem import Stop
 from symid.estimation.weighting import STATED
 
 

@@ -13,8 +13,9 @@ import numpy as np
 
 from symid.arrays import Array
 from symid.estimation.objective import Objective
-from symid.estimation.optimiser import Descent, Stop, minimise
+from symid.estimation.optimiser import Descent, minimise
 from symid.estimation.point import Point
+from symid.estimation.problem import Stop
 from symid.estimation.quality import is_convincing, is_poor
 from symid.estimation.starts import RandomStarts
 

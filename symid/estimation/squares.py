@@ -8,20 +8,20 @@ values `s` of `R = U diag(s) V'`, the step under a damping `m` is
 and `m` is raised from zero until `d` is as short as the radius. An unknown that meets a bound is held there.
 """
 
-import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from symid.arrays import Array
+from symid.estimation.control import either, length, library, repeated, svd
 
 # Singular values of the column-normalised Jacobian below this share of the largest count as zero.
 RANK_TOLERANCE = 1e-10
 _BLOCK_ROWS = 8192
-_SAFE_FOR_CHOLESKY = 1e-7
+SAFE_FOR_CHOLESKY = 1e-7
 _SLACK = 1.1
 
 
@@ -36,20 +36,22 @@ class Triangle:
 
     @cached_property
     def norms(self) -> Array:
-        # Not through squares, which overflow for an unknown near 1e-160.
-        return np.hypot.reduce(self.factor, axis=0, initial=0.0)
+        return length(library(self.factor), self.factor)
 
     def times(self, weight: float) -> "Triangle":
-        return Triangle(weight * self.factor, weight * self.residual, self.best_step)
+        return replace(self, factor=weight * self.factor, residual=weight * self.residual)
 
     @property
     def gradient(self) -> Array:
         return self.residual @ self.factor
 
-    def gain(self, step: Array) -> float:
+    def gain(self, step: Array) -> Any:
         """The fall in the sum of squares that the linear model predicts."""
         change = self.factor @ step
-        return float(-change @ (2 * self.residual + change))
+        return -change @ (2 * self.residual + change)
+
+    def step(self, units: Array, low: Array, high: Array, radius: float = np.inf) -> Array:
+        return bounded_step(self, units, low, high, radius)
 
 
 class Evaluation(Protocol):
@@ -111,10 +113,18 @@ def _by_cholesky(gram: Array, gradient: Array) -> Triangle | None:
         return None
     inverse = np.linalg.inv(lower)
     # This sum is at least the reciprocal of the smallest eigenvalue.
-    if not np.vdot(inverse, inverse) < 1 / _SAFE_FOR_CHOLESKY:
+    if not np.vdot(inverse, inverse) < 1 / SAFE_FOR_CHOLESKY:
         return None
     residual = inverse @ (gradient / norms)
     return Triangle(lower.T * norms, residual, -(residual @ inverse) / norms)
+
+
+class _ActiveSet(NamedTuple):
+    step: Array
+    free: Array
+    # NaN until an unknown has been free.
+    damping: Any
+    rounds_left: Any
 
 
 def bounded_step(triangle: Triangle, units: Array, low: Array, high: Array, radius: float = np.inf) -> Array:
@@ -122,55 +132,64 @@ def bounded_step(triangle: Triangle, units: Array, low: Array, high: Array, radi
 
     This is the active-set method for bounded least squares, with the damping chosen on the first free set.
     """
-    best = triangle.best_step
-    if best is not None and ((low < best) & (best < high)).all() and math.hypot(*(best / units)) <= _SLACK * radius:
+    xp, best = library(units), triangle.best_step
+    is_best = best is not None and ((low < best) & (best < high)).all() & (length(xp, best / units) <= _SLACK * radius)
+    if xp is np and best is not None and is_best:
         return best.copy()
-    matrix, low, high = triangle.factor * units, low / units, high / units
-    step, slope = np.zeros(len(units)), triangle.residual @ matrix
+    matrix, low, high, places = triangle.factor * units, low / units, high / units, xp.arange(len(units))
+
+    def improved(at: _ActiveSet) -> _ActiveSet:
+        left, values, right = svd(xp, xp.where(at.free, matrix, 0.0))
+        pull = -(triangle.residual + matrix @ xp.where(at.free, 0.0, at.step)) @ left
+        kept = values > xp.where(radius == np.inf, RANK_TOLERANCE, 1e-15) * values[0]
+        values, pull = xp.where(kept, values, values[0] + (values[0] == 0)), xp.where(kept, pull, 0.0)
+        is_first = xp.isnan(at.damping) & at.free.any()
+        damping = either(xp, is_first, lambda: _damping_for(values, pull, radius), lambda: at.damping)
+        root = xp.fmax(damping, 0.0)
+        damped = xp.hypot(values, root)
+        target = xp.where(at.free, (values / damped * (pull / damped)) @ right, at.step)
+        outside = (target < low) | (target > high)
+
+        def holding_one() -> _ActiveSet:
+            limit = xp.where(target < low, low, high)
+            shares = xp.where(outside, (limit - at.step) / xp.where(outside, target - at.step, 1.0), np.inf)
+            first = places == xp.argmin(shares)
+            step = xp.where(first, limit, xp.clip(at.step + shares.min() * (target - at.step), low, high))
+            return _ActiveSet(step, at.free & ~first, damping, at.rounds_left - 1)
+
+        def freeing_one() -> _ActiveSet:
+            slope = (triangle.residual + matrix @ target) @ matrix + root * target * root
+            inward = xp.where(at.free | (low == high), 0.0, xp.where(target <= low, -slope, slope))
+            goes_on = inward.max() > 1e-12 * xp.abs(slope).max()
+            return _ActiveSet(target, at.free | (places == xp.argmax(inward)), damping, (at.rounds_left - 1) * goes_on)
+
+        return either(xp, outside.any(), holding_one, freeing_one)
+
+    slope = triangle.residual @ matrix
     free = (low < high) & ~((low >= 0) & (slope >= 0)) & ~((high <= 0) & (slope <= 0))
-    damping = None
-    for _ in range(3 * len(units) + 3):
-        if not free.any():
-            target = step
-        else:
-            left, values, right = np.linalg.svd(matrix[:, free], full_matrices=False)
-            pull = -(triangle.residual + matrix[:, ~free] @ step[~free]) @ left
-            kept = values > (RANK_TOLERANCE if radius == np.inf else 1e-15) * values[0]
-            values, pull = values[kept], pull[kept]
-            damping = _damping_for(values, pull, radius) if damping is None else damping
-            target = step.copy()
-            damped = np.hypot(values, damping)
-            target[free] = (values / damped * (pull / damped)) @ right[kept]
-        if (outside := (target < low) | (target > high)).any():
-            limit = np.where(target < low, low, high)
-            shares = np.where(outside, (limit - step) / np.where(outside, target - step, 1.0), np.inf)
-            first = np.argmin(shares)
-            step = np.clip(step + shares[first] * (target - step), low, high)
-            step[first], free[first] = limit[first], False
-            continue
-        step = target
-        if free.all():
-            break
-        slope = (triangle.residual + matrix @ step) @ matrix + (damping or 0.0) * step * (damping or 0.0)
-        inward = np.where(free | (low == high), 0.0, np.where(step <= low, -slope, slope))
-        if inward.max() <= 1e-12 * np.abs(slope).max():
-            break
-        free[np.argmax(inward)] = True
-    return step * units
+    start = _ActiveSet(xp.zeros(len(units)), free, xp.float64(np.nan), xp.where(is_best, 0, 3 * len(units) + 3))
+    step = (repeated(xp, lambda at: at.rounds_left > 0, improved, start) if len(units) else start).step * units
+    return step if xp is np else xp.where(is_best, best, step)
 
 
-def _damping_for(values: Array, pull: Array, radius: float) -> float:
+def _damping_for(values: Array, pull: Array, radius: float) -> Any:
     """The root of the damping, by Newton's method on the reciprocal of the step's length, which is nearly linear."""
-    if not len(values) or radius == np.inf:
-        return 0.0
-    largest, shares = values[0], values / values[0]
-    if (slope := math.hypot(*(shares * pull))) > 1e20 * largest * radius:
-        # The step is all damping. Squares of such numbers may not exist.
-        return math.sqrt(slope) * math.sqrt(largest / radius)
-    damping = 0.0
-    for _ in range(30):
-        terms = shares * (pull / largest) / (shares**2 + damping)
-        if not (length := math.hypot(*terms)) > _SLACK * radius:
-            break
-        damping += (length / radius - 1) / float(np.sum((terms / length) ** 2 / (shares**2 + damping)))
-    return largest * math.sqrt(damping)
+    xp, largest = library(values), values[0]
+    shares = values / largest
+
+    def terms(damping: Any) -> Array:
+        return shares * (pull / largest) / (shares**2 + damping)
+
+    def raised(at: tuple[Any, Any]) -> tuple[Any, Any]:
+        size = length(xp, own := terms(at[0]))
+        return at[0] + (size / radius - 1) / xp.sum((own / size) ** 2 / (shares**2 + at[0])), at[1] + 1
+
+    def by_newton() -> Any:
+        def is_long(at: tuple[Any, Any]) -> Any:
+            return (at[1] < 30) & (length(xp, terms(at[0])) > _SLACK * radius)
+
+        return largest * xp.sqrt(repeated(xp, is_long, raised, (0.0, 0))[0])
+
+    # In the first case the step is all damping. Squares of such numbers may not exist.
+    slope = length(xp, shares * pull)
+    return either(xp, slope > 1e20 * largest * radius, lambda: xp.sqrt(slope) * xp.sqrt(largest / radius), by_newton)

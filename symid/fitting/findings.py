@@ -7,8 +7,8 @@ import numpy as np
 from symid.analysis.uncertainty import Uncertainty
 from symid.compiler.records import rows_at_rest
 from symid.errors import listed
-from symid.estimation.optimiser import Stop
 from symid.estimation.point import Point
+from symid.estimation.problem import Stop
 from symid.estimation.procedure import Solution
 from symid.estimation.quality import is_poor, unexplained
 from symid.estimation.starts import exchangeable

@@ -32,7 +32,7 @@ from symid.spec.parts import Output
 class _Responder:
     """The weighted real and imaginary parts of one path's gain, as two outputs."""
 
-    integrator, is_exact, tolerance = "direct", True, DEFAULT_TOLERANCE
+    integrator, is_exact, tolerance, error = "direct", True, DEFAULT_TOLERANCE, 0.0
 
     def __init__(self, model: Model, spectrum: Spectrum, path: tuple[int, int], weights: Array) -> None:
         self.gains, self.omega, self.path, self.weights = frequency_response(model), spectrum.omega, path, weights

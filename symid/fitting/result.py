@@ -50,7 +50,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # A structurally unidentifiable model always has a Jacobian worse than this, so a better one needs no symbolic test.
-_SUSPECT_CONDITION = 1e4
+SUSPECT_CONDITION = 1e4
 
 
 class Fit(Estimation):
@@ -92,7 +92,7 @@ class Fit(Estimation):
 
     @cached_property
     def _structural(self) -> tuple[set[str], dict[str, Any]]:
-        if self._uncertainty.condition < _SUSPECT_CONDITION:
+        if self._uncertainty.condition < SUSPECT_CONDITION:
             return set(), {}
         from symid.identifiability.quick import undetermined
 

@@ -5,7 +5,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
 import sympy as sp
+
+from symid.arrays import Array
 
 TIME = sp.Symbol("t")
 
@@ -72,6 +75,11 @@ class Sensor:
     @property
     def is_limited(self) -> bool:
         return self != Sensor()
+
+    def bounds(self, readings: Array) -> tuple[Array, Array]:
+        """Between which values each reading places the signal. They are equal for a reading that is exact."""
+        low = np.where(readings <= self.min, -np.inf, np.minimum(readings, self.max) - self.resolution / 2)
+        return low, np.where(readings >= self.max, np.inf, np.maximum(readings, self.min) + self.resolution / 2)
 
 
 @dataclass(frozen=True)

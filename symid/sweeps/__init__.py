@@ -1,1 +1,1 @@
-"""Many simulations side by side, on cores, devices or a cluster. Knows nothing of printing."""
+"""Many simulations side by side. Knows nothing of printing."""

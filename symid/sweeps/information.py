@@ -7,22 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
 
+from symid.batches.workers import sharded
+from symid.compiler.dynamics.lanes import CPU_LANES
 from symid.compiler.dynamics.system import Plant, States
 from symid.compiler.dynamics.timeline import RecordArrays, Segment, Timeline
 from symid.compiler.integrators.assembly import Recipe, assemble
 from symid.compiler.integrators.march import Observer
 from symid.compiler.runtime import xla
-from symid.compiler.runtime.process import default_device
 from symid.compiler.runtime.programs import remembered
 from symid.compiler.symbolic.lowering import Value
 from symid.data.signals.signal import Signal
 from symid.spec.model import Model
 from symid.sweeps.operating_point import resting_outputs, shifts
-
-# Members side by side on a CPU: enough to fill its vectors, few enough to stay in its nearest cache.
-CPU_LANES = 32
 
 
 class _Information(Observer):
@@ -62,12 +59,16 @@ class Batch:
 
     def core(self, on_cpu: bool) -> Callable[..., Any]:
         """From arrays with a row for each member to their sums and outcomes."""
-        run = assemble(self.model, self.recipe, _Information())
+        run = assemble(self.model, self.recipe)
 
         def simulate(unknowns: Value, knowns: Value, inputs: Value, record: RecordArrays, controls: Value) -> Any:
             def members(unknowns: Value, knowns: Value, own: Value) -> Any:
                 sums, status = run(
-                    unknowns, knowns, record if inputs is None else record._replace(inputs=own), controls
+                    unknowns,
+                    knowns,
+                    record if inputs is None else record._replace(inputs=own),
+                    controls,
+                    _Information(),
                 )
                 return sums, status[0]
 
@@ -108,7 +109,7 @@ class Batch:
 
     def compiled(self, devices: list[Any], arguments: tuple[Any, ...]) -> Callable[..., Any]:
         on_cpu = devices[0].platform == "cpu"
-        if devices == [default_device()] and on_cpu:
+        if len(devices) == 1 and on_cpu:
             kernel = xla.has_one_kernel("cpu")
             shapes = [(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(arguments)]
             key = repr(
@@ -122,13 +123,10 @@ class Batch:
                     kernel,
                 )
             )
-            return remembered(key, lambda: xla.compile_ahead(self.core(True), arguments, kernel, self.with_signals))
-        members, shared = PartitionSpec("members"), PartitionSpec()
-        sharded = jax.shard_map(
-            self.portable(on_cpu),
-            mesh=Mesh(devices, ("members",)),
-            in_specs=(members, members, members, shared, shared),
-            out_specs=members,
-            check_vma=False,
+            with jax.default_device(devices[0]):
+                return remembered(key, lambda: xla.compile_ahead(self.core(True), arguments, kernel, self.with_signals))
+        return (
+            jax.jit(sharded(self.portable(on_cpu), devices, (True, True, True, False, False)))
+            .lower(*arguments)
+            .compile()
         )
-        return jax.jit(sharded).lower(*arguments).compile()

@@ -11,30 +11,21 @@ import numpy as np
 
 from symid.analysis.measures import measures, relative_normed
 from symid.arrays import Array
+from symid.compiler.dynamics.lanes import CPU_LANES
 from symid.compiler.integrators.march import Outcome
 from symid.compiler.records import knowns_of, record_of
 from symid.compiler.runner import Runner, Trace
+from symid.compiler.runtime.devices import devices_of
 from symid.compiler.runtime.process import own_settings
 from symid.data.experiment import Experiment
-from symid.errors import SymidError, require_choice
 from symid.spec.model import Model
-from symid.sweeps.information import CPU_LANES, Batch
+from symid.sweeps.information import Batch
 from symid.sweeps.operating_point import reduced, shifts
 
 _OVERALL = ("s_min", "s_max", "ratio", "determinant")
 _EACH = ("s", "s_min", "ratio")
 _CRITERIA = ("d_criterion", "a_criterion", "e_criterion")
 _lock = threading.Lock()
-
-
-def devices_of(kind: str | None) -> list[Any]:
-    if kind is not None:
-        require_choice("device", kind, ("cpu", "gpu"))
-    try:
-        return jax.local_devices(backend=kind)
-    except RuntimeError:
-        remedy = "install symid with its cuda extra on a machine that has one, or leave out --device gpu"
-        raise SymidError(f"JAX finds no {str(kind).upper()} here; {remedy}") from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +41,7 @@ class Plan:
     integrator: str
     tolerance: float
     dtype: str
-    device: str | None
+    device: str
     chunk_size: int
 
     def __getstate__(self) -> dict[str, Any]:

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from symid.arrays import Array
+from symid.batches import workers
 from symid.compiler.compile import guesses, require_values
+from symid.compiler.dynamics.lanes import CPU_LANES
 from symid.compiler.records import experiment_for, signature
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import own_settings
@@ -19,12 +21,11 @@ from symid.errors import ModelError, SymidError, listed, require_choice
 from symid.files import PathLike
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
-from symid.sweeps import workers
 from symid.sweeps.chunks import ChunkStore
-from symid.sweeps.information import CPU_LANES, Batch
+from symid.sweeps.information import Batch
 from symid.sweeps.members import as_columns, require_size
 from symid.sweeps.operating_point import resting_outputs
-from symid.sweeps.plan import Plan, devices_of
+from symid.sweeps.plan import Plan
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,7 +59,7 @@ def sweep(
     parameters: for each parameter or constant that varies, a value for every parameter set.
     settings: the same for the settings of `data`, if that is a `Signal`. With both, each signal meets each set.
     noise: the outputs' standard deviations, which adds predicted standard errors.
-    dtype: "float64" or "float32". device: "cpu" or "gpu"; by default JAX's own choice.
+    dtype: "float64" or "float32". device: "cpu" or "gpu"; by default a GPU if there is one and the sweep is large.
     store: a folder for finished chunks. The same call resumes from it.
     client: a Dask client, to run on a cluster.
     """
@@ -67,8 +68,8 @@ def sweep(
     model, sets, signals = load(model).for_planning(), as_columns(parameters), as_columns(settings)
     counts = [len(next(iter(columns.values()), [0])) for columns in (sets, signals)]
     require_size(total := counts[0] * counts[1])
-    plan = plan_for(model, data, sets, signals, noise, dtype, device, integrator, tolerance)
-    platform = device or "cpu" if client is not None else devices_of(device)[0].platform
+    platform = workers.platform_for(total, device, client)
+    plan = plan_for(model, data, sets, signals, noise, dtype, platform, integrator, tolerance)
     plan = replace(plan, chunk_size=_chunk_size(plan, total, platform, chunk_size))
     # A constant may share its name with a measure.
     varied = [f"parameter.{name}" if name in (*plan.columns, *signals) else name for name in sets] + list(signals)
@@ -88,9 +89,9 @@ def sweep(
             view[:] = stored
         else:
             missing.append(number)
-    job = (plan, lambda number: views[number][:, : len(varied)].copy(), missing)
+    members = ((number, views[number][:, : len(varied)].copy()) for number in missing)
     done = total - sum(len(views[number]) for number in missing)
-    for number, rows in workers.on_this_machine(*job) if client is None else workers.on_cluster(client, *job):
+    for number, rows in workers.results(plan, members, client):
         views[number][:, len(varied) :], done = rows, done + len(rows)
         if chunks:
             chunks.save(number, views[number])
@@ -106,7 +107,7 @@ def plan_for(
     signals: Mapping[str, Array],
     noise: Noise = None,
     dtype: str = "float64",
-    device: str | None = None,
+    device: str = "cpu",
     integrator: str = "auto",
     tolerance: float = DEFAULT_TOLERANCE,
 ) -> Plan:

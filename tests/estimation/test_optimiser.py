@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
-from symid.estimation.optimiser import Stop, least_squares
+from symid.estimation.optimiser import least_squares
+from symid.estimation.problem import Stop
 from symid.estimation.squares import bounded_step, triangle_of
 
 

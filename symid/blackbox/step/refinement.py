@@ -11,7 +11,8 @@ from symid.arrays import Array
 from symid.blackbox.regression import Part, Spread, solve, span
 from symid.blackbox.step.bump import Bump, drift
 from symid.blackbox.step.process import CRITICAL, DELAY, GAIN, LAG, SHAPE, ZERO, Process
-from symid.estimation.optimiser import Problem, Residuals, minimise
+from symid.estimation.optimiser import Residuals, minimise
+from symid.estimation.problem import Problem
 from symid.results.estimates import AT_BOUND, UNDETERMINED, Estimate
 
 _LEAST_SHAPE, _MOST_SHAPE = 1e-4, 1e4

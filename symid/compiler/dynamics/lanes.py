@@ -14,39 +14,69 @@ from symid.compiler.runtime import xla
 from symid.compiler.symbolic.equations import Equations, Valuation
 from symid.compiler.symbolic.lowering import Value
 
+# Members side by side on a CPU: enough to fill its vectors, few enough to stay in its nearest cache.
+CPU_LANES = 32
+
 
 class Lanes(Plant):
-    """A `Plant` without delays in which each value has a last axis of members, as `unknowns` and `knowns` do."""
+    """A `Plant` without delays in which each value has a last axis of members, as `unknowns` and `knowns` do.
 
-    def __init__(self, system: System, unknowns: Value, knowns: Value, record: RecordArrays, tolerance: Value) -> None:
-        self.system, self.unknowns, self.width, self.valid = system, unknowns, len(unknowns), jnp.array(True)
-        self.zero_gradient = jnp.zeros((self.width + 1, unknowns.shape[-1]), unknowns.dtype)
+    The record's inputs may have that axis too, and so may its times, with their start and longest interval.
+    """
+
+    def __init__(self, system: System, unknowns: Value, knowns: Value, record: RecordArrays, width: int) -> None:
+        self.system, self.unknowns, self.width, self.valid = system, unknowns, width, jnp.array(True)
+        self.zero_gradient = jnp.zeros((width + bool(width), unknowns.shape[-1]), unknowns.dtype)
         self.timeline = Timeline(record, system.channels, [0.0], [self.zero_gradient])
         symbols: list[list[sp.Symbol]] = []
 
-        def one(unknowns: Value, knowns: Value, inputs: Value) -> tuple[list[list[Value]], States, Value]:
-            plant = Plant(system, unknowns, knowns, record._replace(inputs=inputs), len(unknowns), extra_entries=1)
+        def one(unknowns: Value, knowns: Value, record: RecordArrays) -> tuple[list[list[Value]], States, Value]:
+            plant = Plant(system, unknowns, knowns, record, width, extra_entries=bool(width))
             symbols.extend(list(part) for part in plant.static)
             start = plant.initial()
-            return [list(part.values()) for part in plant.static], start, plant.rounding_floor(start, tolerance)
+            return [list(part.values()) for part in plant.static], start, plant.rounding_floor(start, 1.0)
 
         # Only the first samples matter for the start.
-        axes = (-1, -1, -1 if record.inputs.ndim == 3 else None)
-        static, self._start, self._floor = jax.vmap(one, axes, -1)(unknowns, knowns, record.inputs[:, :2])
+        first, times = record._replace(inputs=record.inputs[:, :2]), -1 if record.elapsed.ndim == 2 else None
+        if times:
+            first = first._replace(elapsed=record.elapsed[:2], count=jnp.array(2))
+        axes = RecordArrays(times, -1 if record.inputs.ndim == 3 else None, times, None, times)
+        static, self._start, self._floor = jax.vmap(one, (-1, -1, axes), -1)(unknowns, knowns, first)
         self._static = [xla.packed(dict(zip(*pair, strict=True))) for pair in zip(symbols, static, strict=True)]
 
     def initial(self) -> States:
         return self._start
 
     def rounding_floor(self, start: States, tolerance: Value) -> Value:
-        return self._floor
+        return self._floor / tolerance
 
     def evaluate(self, equations: Equations, valuation: Valuation) -> States:
         # Fused into a gradient, a partial derivative would be computed again for each of the gradient's entries.
         values, slopes = xla.unfused(lambda: equations.with_slopes(valuation))()
         gradients = equations.chained(slopes, valuation)
-        lanes = self.zero_gradient[0]
+        shape, dtype = self.zero_gradient.shape[1:], self.zero_gradient.dtype
         return States(
-            [jnp.broadcast_to(x, lanes.shape).astype(lanes.dtype) for x in values],
-            [self.zero_gradient if gradient is None else gradient for gradient in gradients],
+            [jnp.broadcast_to(x, shape).astype(dtype) for x in values],
+            [self.zero_gradient if it is None else jnp.broadcast_to(it, self.zero_gradient.shape) for it in gradients],
+        )
+
+
+class Stretches(Lanes):
+    """Stretches of one record side by side, each from its own `starts`, which are (states, stretches).
+
+    The gradients have an entry for each unknown, then for each starting state, and then the probe.
+    """
+
+    def __init__(
+        self, system: System, unknowns: Value, knowns: Value, record: RecordArrays, window: RecordArrays, starts: Value
+    ) -> None:
+        whole = Plant(system, unknowns, knowns, record, len(unknowns), extra_entries=len(starts) + 1)
+        self.system, self.unknowns, self.width = system, unknowns, len(unknowns) + len(starts)
+        self.zero_gradient = jnp.zeros((self.width + 1, starts.shape[1]), starts.dtype)
+        self.timeline = Timeline(window, system.channels, [0.0], [self.zero_gradient])
+        values, gradients = whole.static
+        self._static = [xla.packed(values), xla.packed({symbol: it[:, None] for symbol, it in gradients.items()})]
+        entries = jnp.arange(self.width + 1)[:, None]
+        self._start = States(
+            list(starts), [self.zero_gradient + (entries == len(unknowns) + i) for i in range(len(starts))]
         )

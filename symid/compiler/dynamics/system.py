@@ -9,7 +9,8 @@ Both are integrated together. An impulse of size `a` adds `(df/du) a` to the sta
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import sympy as sp
@@ -17,10 +18,12 @@ import sympy as sp
 from symid.compiler.dynamics import kalman
 from symid.compiler.dynamics.steady import equilibrium
 from symid.compiler.dynamics.timeline import RecordArrays, Segment, Timeline, channels, delay_groups
-from symid.compiler.runtime import xla
+from symid.compiler.runtime import reversal, xla
 from symid.compiler.symbolic.equations import Equations, Hoister, Valuation
 from symid.compiler.symbolic.lowering import Value
 from symid.spec.model import Model
+
+T = TypeVar("T")
 
 
 class States(NamedTuple):
@@ -38,8 +41,9 @@ def known_symbols(model: Model) -> list[sp.Symbol]:
 
 
 class System:
-    def __init__(self, model: Model, lenient: bool = False) -> None:
+    def __init__(self, model: Model, lenient: bool = False, reversible: bool = False) -> None:
         self.model = model
+        self.reversible = reversible
         self.states = [state.symbol for state in model.states]
         self.channels = channels(model)
         self.hoister = Hoister([unknown.symbol for unknown in model.unknowns], known_symbols(model))
@@ -58,6 +62,10 @@ class System:
         starts = {state.symbol: state.initial for state in model.states}
         self.origins = [self.states.index(x if x in starts else symbol) for symbol, x in starts.items()]
         self.initial = self.prepare([sp.S.Zero if x is None or x in starts else x for x in starts.values()])
+
+    def looped(self, compute: Callable[[], T]) -> T:
+        """The result of a computation that holds a loop of unknown length."""
+        return reversal.reversible(compute) if self.reversible else compute()
 
     def prepare(self, expressions: list[sp.Expr]) -> Equations:
         return Equations(expressions, self.hoister, self.lenient)
@@ -134,9 +142,9 @@ class Plant:
         segment = self.timeline.fill([jnp.asarray(pointer) for pointer in pointers], 0.0, 0.0)
         return segment.signals().without_gradients()
 
-    def resting_valuation(self, states: States) -> Valuation:
+    def resting_valuation(self, states: States, signals: Valuation) -> Valuation:
         """The point at the first row. The past of a state is its initial value."""
-        valuation = self.valuation(states, self.first_signals())
+        valuation = self.valuation(states, signals)
         past = {d.symbol: sp.Symbol(d.source) for d in self.system.model.delays if d.kind == "state"}
         return valuation | Valuation(*({echo: part[x] for echo, x in past.items() if x in part} for part in valuation))
 
@@ -152,9 +160,10 @@ class Plant:
 
         if not steady:
             return completed((), ())
+        signals = self.first_signals()
 
         def balance(x: Value, own_gradients: Value) -> tuple[Value, Value, Value]:
-            valuation = self.resting_valuation(completed(x, own_gradients))
+            valuation = self.resting_valuation(completed(x, own_gradients), signals)
             slope, gradients = (part[jnp.array(steady)] for part in self.evaluate(system.dynamics, valuation).stacked())
             matrix = system.dynamics.matrix(valuation, [system.states[i] for i in steady])[jnp.array(steady)]
             if system.model.kind == "discrete":
@@ -163,7 +172,9 @@ class Plant:
 
         guesses = [system.model.states[i].guess for i in steady]
         guess = jnp.array([1.0 if guess is None else guess for guess in guesses], self.zero_gradient.dtype)
-        return completed(*equilibrium(balance, guess, jnp.stack([self.zero_gradient] * len(steady))))
+        return completed(
+            *system.looped(lambda: equilibrium(balance, guess, jnp.stack([self.zero_gradient] * len(steady))))
+        )
 
     def after_impulses(self, states: States, segment: Segment, signals: Valuation) -> States:
         """The states after the impulses that open the segment."""
@@ -174,7 +185,7 @@ class Plant:
 
     def rounding_floor(self, start: States, tolerance: Value) -> Value:
         """Sizes below which a state is rounding noise, which no step size can resolve."""
-        valuation = self.resting_valuation(start)
+        valuation = self.resting_valuation(start, self.first_signals())
         dynamics = self.system.dynamics
         coupling = jnp.nan_to_num(jnp.abs(dynamics.matrix(valuation, self.system.states)), posinf=0.0)
         fastest = jnp.sqrt(jnp.max(coupling * coupling.T))

@@ -36,6 +36,8 @@ class Traits:
     ramps: bool = False
     # The integrators that have a form of their own for evenly spaced samples.
     faster_if_even: tuple[str, ...] = ()
+    # Whether an input is drawn through samples beyond the two around it.
+    is_curved: bool = False
 
 
 @lru_cache(maxsize=64)
@@ -71,7 +73,7 @@ def traits_of(model: Model) -> Traits:
     if is_curved or any(part.free_symbols & varying_symbols(model) for part in limits):
         form = None
     if form is None or any(term.diff(symbol).free_symbols & sloped for term in form.forcing for symbol in sloped):
-        return Traits(stepped, moving, faster_if_even=flat)
+        return Traits(stepped, moving, faster_if_even=flat, is_curved=bool(curved))
     ramps = any(term.free_symbols & sloped for term in form.forcing)
     held = not ramps and not impulses and all(channel.hold == "zero" or not channel.group for channel in signals)
-    return Traits(("exact", *stepped), moving, form, ramps, (*flat, "exact") if held else flat)
+    return Traits(("exact", *stepped), moving, form, ramps, (*flat, "exact") if held else flat, bool(curved))

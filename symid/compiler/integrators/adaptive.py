@@ -66,6 +66,8 @@ class Memory(NamedTuple):
 
 
 class AdaptiveSteps(Integrator):
+    loops = True
+
     def __init__(self, plant: Plant, equations: AdaptiveEquations, implicit: bool) -> None:
         super().__init__(plant)
         self.equations = equations

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from symid.compiler.dynamics.lanes import Lanes
@@ -21,9 +22,9 @@ from symid.compiler.integrators.march import Controls, Integrator, Loop, Observe
 from symid.compiler.symbolic.lowering import Value
 from symid.spec.model import Model
 
-# From the unknowns, the knowns, a record and the `Controls` as an array to what the observer kept, and the
+# From the unknowns, the knowns, a record, the `Controls` as an array and perhaps an observer to what that kept, and the
 # `Status` as an array.
-Run = Callable[[Value, Value, RecordArrays, Value], tuple[Any, Value]]
+Run = Callable[..., tuple[Any, Value]]
 
 
 @dataclass(frozen=True)
@@ -39,26 +40,29 @@ class Recipe:
     substeps: int | None = None
     # Unknowns and knowns, and the inputs if they differ, have a last axis of members. Only for "rk4" without delays.
     lanes: bool = False
+    # The program will be differentiated in reverse by its inputs, whatever steps it takes. Its record is not padded.
+    reversible: bool = False
 
 
-def assemble(model: Model, recipe: Recipe, observer: Observer | None = None) -> Run:
+def assemble(model: Model, recipe: Recipe) -> Run:
     adaptive = recipe.integrator in ("adaptive", "stiff")
-    system = System(model, lenient=adaptive)
+    system = System(model, lenient=adaptive, reversible=recipe.reversible)
     integrator = _integrator(system, recipe)
     loop = _loop(recipe)
     width = len(model.unknowns) if recipe.gradients else 0
-    extra_entries = (
-        (4 - width % 4 if width > 8 else 1) if width and recipe.integrator == "rk4" and not recipe.substeps else 0
-    )
+    has_probe = width and recipe.integrator == "rk4" and not (recipe.substeps or recipe.reversible)
+    extra_entries = (4 - width % 4 if width > 8 else 1) if has_probe else 0
     merged = bool(model.delays) and recipe.integrator != "direct" and not recipe.even
     delayed = {delay.symbol for delay in model.delays if delay.kind != "state"}
     delayed_first = any(output.equation.free_symbols & delayed for output in model.outputs) or any(
         channel.hold == "impulse" and channel.group for channel in system.channels
     )
 
-    def run(unknowns: Value, knowns: Value, record: RecordArrays, controls: Value) -> tuple[Any, Value]:
+    def run(
+        unknowns: Value, knowns: Value, record: RecordArrays, controls: Value, observer: Observer | None = None
+    ) -> tuple[Any, Value]:
         if recipe.lanes:
-            plant: Plant = Lanes(system, unknowns, knowns, record, controls[0])
+            plant: Plant = Lanes(system, unknowns, knowns, record, width)
         else:
             plant = Plant(system, unknowns, knowns, record, width, extra_entries)
         if recipe.even and recipe.integrator == "exact":
@@ -78,7 +82,9 @@ def _integrator(system: System, recipe: Recipe) -> Callable[[Plant], Integrator]
     if recipe.integrator == "direct":
         return Integrator
     if recipe.integrator == "rk4":
-        return lambda plant: (EvenFixedSteps if recipe.even else FixedSteps)(plant, recipe.substeps)
+        return lambda plant: (EvenFixedSteps if recipe.even and not recipe.reversible else FixedSteps)(
+            plant, recipe.substeps
+        )
     if recipe.integrator == "exact":
         assert traits.linear is not None
         linear = LinearEquations(system, traits.linear, traits.ramps)
@@ -92,6 +98,9 @@ def _integrator(system: System, recipe: Recipe) -> Callable[[Plant], Integrator]
 def _loop(recipe: Recipe) -> Loop:
     if recipe.substeps:
         return scan_loop
+    if recipe.reversible:
+        # Each step's Jacobian is computed again on the way back, since all of them would fill the memory.
+        return lambda step, *others: scan_loop(jax.checkpoint(step, prevent_cse=False), *others)
     if recipe.integrator in ("direct", "exact"):
         return counted_loop
     # Importing diffrax takes over a second, which a linear model or a stored program can do without.

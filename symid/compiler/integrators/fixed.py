@@ -9,7 +9,7 @@ The error falls as `h^4`, so one that is `e` times too large calls for `e^(1/4)`
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,13 +27,31 @@ from symid.compiler.symbolic.lowering import Value
 _FEW_STATES = 5
 
 
+class Watch(NamedTuple):
+    """The largest size and the largest error so far: of each state, and then of each state's probe."""
+
+    peaks: Value
+    errors: Value
+
+
+def enough_divisions(watch: Watch, floor: Value, tolerance: Value, divisions: Value) -> tuple[Value, Value]:
+    """The divisions that the errors call for, and whether these `divisions` will do."""
+    peaks, errors = (lax.stop_gradient(part).reshape(-1, *floor.shape) for part in watch)
+    allowed = allowed_error(States(peaks[0], peaks[1:].swapaxes(0, 1)), floor, 1.0, tolerance)
+    excess = jnp.max(errors / jnp.concatenate([allowed.x[None], allowed.gradients.swapaxes(0, 1)]), axis=(0, 1))
+    enough = jnp.ceil(divisions * jnp.where(excess < 1e4, 1.15 * excess**0.25, 12.0))
+    return jnp.clip(enough, 1.0, jnp.where(excess <= 1, divisions, jnp.inf)), excess <= 1
+
+
 class FixedSteps(Integrator):
     """Kutta's 3/8 rule, unrolled, with a third-order error estimate on the states and on the probe of their gradients.
 
     The estimate steers nothing inside the loop, which keeps the loop free of branches. If it ends
     too large for the size that the signals turned out to have, the record is run again with more steps.
-    With `substeps` the number is given, nothing is estimated, and the loop can be differentiated in reverse.
+    With `substeps`, or in a reversible system, the number is given and nothing is estimated.
     """
+
+    loops = True
 
     def __init__(self, plant: Plant, substeps: int | None = None) -> None:
         super().__init__(plant)
@@ -43,7 +61,8 @@ class FixedSteps(Integrator):
     def run(self, observer: Observer, controls: Controls, loop: Loop) -> tuple[Any, Status]:
         plant, timeline = self.plant, self.timeline
         start = plant.initial()
-        if self.substeps:
+        if self.substeps or plant.system.reversible:
+            self.steps_per_time = controls.divisions / timeline.record.longest
             return self.march(observer, start, None, loop)[0], Status()
         floor = lax.stop_gradient(plant.rounding_floor(start, controls.tolerance))
         longest = lax.stop_gradient(timeline.record.longest)
@@ -51,54 +70,53 @@ class FixedSteps(Integrator):
         def steps(divisions: Value) -> Value:
             return divisions * timeline.duration / longest
 
-        def attempt(divisions: Value) -> tuple[Any, Value]:
+        # Traced once, for its shapes and for the loop.
+        @partial(jax.jit, inline=True)
+        def attempt(divisions: Value) -> tuple[Any, Watch]:
             self.steps_per_time = divisions / longest
             sizes = [jnp.abs(value) for value in _watched(start)]
-            result, watched = self.march(observer, start, (sizes, [0 * size for size in sizes]), loop)
-            peaks, errors = (lax.stop_gradient(jnp.stack(part)).reshape(-1, *floor.shape) for part in watched)
-            allowed = allowed_error(States(peaks[0], peaks[1:].swapaxes(0, 1)), floor, 1.0, controls.tolerance)
-            return result, jnp.max(
-                errors / jnp.concatenate([allowed.x[None], allowed.gradients.swapaxes(0, 1)]), axis=(0, 1)
-            )
+            result, watch = self.march(observer, start, Watch(sizes, [0 * size for size in sizes]), loop)
+            return result, Watch(*map(jnp.stack, watch))
+
+        def hopeful(wanted: Value, done: Value) -> Value:
+            return ~done & (steps(wanted) <= controls.most_steps) & (timeline.duration > 0)
 
         def refine(carry: tuple[Any, Value, Value, Value]) -> tuple[Any, Value, Value, Value]:
-            result, excess = attempt(divisions := jnp.maximum(next_try(*carry[2:]), first))
-            enough = jnp.ceil(divisions * jnp.where(excess < 1e4, 1.15 * excess**0.25, 12.0))
-            return result, divisions, jnp.clip(enough, 1.0, jnp.where(excess <= 1, divisions, jnp.inf)), excess <= 1
+            # Members that run side by side each have their own divisions, so none depends on its neighbours.
+            divisions = jnp.maximum(jnp.where(hopeful(*carry[2:]), carry[2], carry[1]), controls.divisions)
+            result, watch = attempt(divisions)
+            return result, divisions, *enough_divisions(watch, floor, controls.tolerance, divisions)
 
-        def next_try(wanted: Value, done: Value) -> Value:
-            """Members that run side by side share their steps. Zero if there is nothing more to try."""
-            return jnp.max(
-                jnp.where(~done & (steps(wanted) <= controls.most_steps) & (timeline.duration > 0), wanted, 0.0)
-            )
-
-        def worthwhile(carry: tuple[Any, Value, Value, Value]) -> Value:
-            return (carry[1] == 0) | (next_try(*carry[2:]) > 0)
-
-        # Traced once, for its shapes and for the loop.
-        attempt = jax.jit(attempt, inline=True)
-        first = jnp.asarray(controls.divisions, longest.dtype)
-        blank = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), jax.eval_shape(attempt, first)[0])
+        zero = jnp.zeros_like(floor[0])
+        blank = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), jax.eval_shape(attempt, zero)[0])
         result, used, wanted, done = lax.while_loop(
-            worthwhile, refine, (blank, 0 * first, jnp.zeros_like(floor[0]), jnp.zeros_like(floor[0], bool))
+            lambda carry: jnp.any((carry[1] == 0) | hopeful(*carry[2:])), refine, (blank, zero, zero, zero > 0)
         )
         outcome = jnp.where(done, int(Outcome.DONE), int(Outcome.TOO_MANY_STEPS))
         return result, Status(outcome, jnp.maximum(steps(used), timeline.count - 1), wanted)
 
-    def advance(self, states: States, memory: Any, segment: Segment) -> tuple[States, Any]:
-        plant = self.plant
-        count: Value = self.substeps or jnp.maximum(
+    def steps_across(self, segment: Segment) -> Value:
+        return self.substeps or jnp.maximum(
             jnp.ceil(lax.stop_gradient(segment.length) * self.steps_per_time - 1e-3), 1.0
         )
+
+    def advance(self, states: States, memory: Any, segment: Segment) -> tuple[States, Any]:
+        plant, count = self.plant, self.steps_across(segment)
         if segment.opening is not None:
             states = moved(states, plant.slope(states, segment.signals()).x, -segment.opening)
-        substep = partial(self._substep, segment, segment.length / count)
-        states, memory = lax.fori_loop(0, self.substeps or count.astype(int), substep, (states, memory))
+        h = segment.length / count
+
+        def substep(index: Value, carry: tuple[States, Any]) -> tuple[States, Any]:
+            # A member that needs fewer steps than its neighbours stands still for the rest.
+            return self.substep(segment, jnp.where(index < count, h, 0.0) if jnp.ndim(count) else h, index, carry)
+
+        most = self.substeps or jnp.max(count.astype(jnp.int32))
+        states, memory = lax.fori_loop(0, most, substep, (states, memory))
         if segment.closing is not None:
             states = moved(states, plant.slope(states, segment.signals(segment.length)).x, segment.closing)
         return states, memory
 
-    def _substep(self, segment: Segment, h: Value, index: Value, carry: tuple[States, Any]) -> tuple[States, Any]:
+    def substep(self, segment: Segment, h: Value, index: Value, carry: tuple[States, Any]) -> tuple[States, Any]:
         y, watched = carry
 
         def slope(fraction: float, stage: Callable[..., Value], *earlier: States) -> States:
@@ -117,7 +135,7 @@ class FixedSteps(Integrator):
             return y, None
         stages = [*map(_watched, (k1, k2, k3, k4)), self._watched_slope(y, segment.signals((index + 1) * h))]
         errors = [h / 24 * (a + 3 * (c + d - b) - 4 * e) for a, b, c, d, e in zip(*stages, strict=True)]
-        return y, jax.tree.map(_larger, watched, (_watched(y), errors))
+        return y, jax.tree.map(_larger, watched, Watch(_watched(y), errors))
 
     def _watched_slope(self, states: States, signals: Valuation) -> list[Value]:
         """The slopes of the states and of the probe alone."""
@@ -142,7 +160,7 @@ class EvenFixedSteps(FixedSteps):
             seen, kept = observer.see(seen, self.plant.observe(states, segment.signals()), segment)
             last = part + 1 == divisions
             following = (
-                *self._substep(segment, h, part, (states, memory)),
+                *self.substep(segment, h, part, (states, memory)),
                 seen,
                 row + last,
                 jnp.where(last, 0, part + 1),

@@ -53,6 +53,8 @@ def _joined(states: States) -> Value:
 class ExactSteps(Integrator):
     """Segments of any length: a binary ladder of exponentials, and a Taylor series for what is left."""
 
+    loops = True
+
     def __init__(self, plant: Plant, equations: LinearEquations) -> None:
         super().__init__(plant)
         self.equations = equations

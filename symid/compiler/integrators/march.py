@@ -6,6 +6,7 @@ For each segment `k`: add its impulses to `x`, show `y[k] = g(x, u[k], p)` to th
 
 from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -84,6 +85,9 @@ class Observer:
 class Integrator:
     """Crosses segments. This base class is all that static and discrete-time models need."""
 
+    # Whether `advance` holds a loop of unknown length.
+    loops = False
+
     def __init__(self, plant: Plant) -> None:
         self.plant = plant
         self.timeline = plant.timeline
@@ -107,7 +111,8 @@ class Integrator:
             states = plant.after_impulses(states, segment, signals)
             states, outputs = plant.measure(states, signals, segment.is_row)
             seen, kept = observer.see(seen, outputs, segment)
-            states, memory = self.advance(states, memory, segment)
+            advance = partial(self.advance, states, memory, segment)
+            states, memory = plant.system.looped(advance) if self.loops else advance()
             return (States(list(states.x), list(states.gradients)), memory, seen), kept, index
 
         carry = (start, memory, observer.start(plant))

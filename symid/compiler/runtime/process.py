@@ -4,10 +4,10 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 
+from symid.compiler.runtime.devices import on_device
 from symid.errors import SymidError
 from symid.interrupts import interruptible
 
@@ -72,15 +72,10 @@ def own_settings() -> Iterator[None]:
         jax.debug_nans(False),
         jax.debug_infs(False),
         plain_promotion(),
+        on_device(None),
     ):
         _settings.are_own = True
         try:
             yield
         finally:
             _settings.are_own = False
-
-
-def default_device() -> Any:
-    """The device that JAX compiles for here, which `jax.default_device` may have changed."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen

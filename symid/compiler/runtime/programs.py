@@ -9,7 +9,8 @@ from typing import Any
 import jax
 
 from symid.compiler.runtime import store
-from symid.compiler.runtime.process import default_device, own_settings, require_threads
+from symid.compiler.runtime.devices import default_device
+from symid.compiler.runtime.process import own_settings, require_threads
 
 _MOST_IN_MEMORY = 128
 _LONG_RECORD = 16_384

@@ -27,6 +27,14 @@ _KERNEL_OPTIONS: dict[str, Any] = {
     # Level 3 unrolls the short loops over gradients before it can vectorise them.
     "xla_backend_optimization_level": 2,
     "xla_cpu_copy_insertion_use_region_analysis": True,
+    # The widest that the processor has.
+    "xla_cpu_prefer_vector_width": 512,
+}
+# Nor can a kernel share a large operation among threads. This is for programs that never run in a user's own `jit`.
+ONE_THREAD: dict[str, Any] = _KERNEL_OPTIONS | {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The newer emitters take twice as long over the hundreds of small operations around a kernel.
+    "xla_cpu_use_fusion_emitters": False,
 }
 _LIBRARY_SIZE = 1024
 _UNROLLED_SIZE = 6
@@ -70,7 +78,8 @@ def skip_zeros(zeros: set[int] | None, term: Any) -> Any:
 
 
 def one_kernel(function: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[Any, Any]]:
-    """Have XLA compile `function`, loops included, as one native function. Its second result is a vector.
+    """Have XLA compile `function`, loops included, as one native function. Its second result is a small array, which the
+    program must use.
 
     Otherwise the CPU runtime dispatches each small operation of a loop body by itself. The hook is
     experimental. It fails on LAPACK calls, callbacks and scatters, so the compiler uses none.
@@ -78,6 +87,7 @@ def one_kernel(function: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[
 
     def marked(*arguments: Any) -> tuple[Any, Any]:
         leaves, tree = jax.tree.flatten(arguments)
+        shapes: list[tuple[int, ...]] = []
 
         # XLA aborts the process if the kernel has an argument that it does not use. So empty arrays
         # are left out, and one entry of every other argument is returned and then dropped.
@@ -89,19 +99,24 @@ def one_kernel(function: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[
                 result, vector = function(*jax.tree.unflatten(tree, whole))
             finally:
                 _in_kernel.reset(outside)
+            shapes.append(vector.shape)
             return result, jnp.append(vector, jnp.array([leaf.ravel()[0] for leaf in passed], vector.dtype))
 
         # In a user's program an argument may be a constant, or the twin of another. Without the barrier XLA would
         # see that, and use the constant or the twin in the argument's place.
         passed = jax.lax.optimization_barrier([jnp.asarray(leaf) for leaf in leaves if np.size(leaf)])
         result, vector = set_xla_metadata(jax.jit(kernel)(*passed), xla_cpu_small_call="true", inlineable="false")
-        return result, vector[: -len(passed)]
+        return result, vector[: -len(passed)].reshape(shapes[0])
 
     return marked
 
 
 def compile_ahead(
-    function: Callable[..., Any], arguments: Any, kernel: bool, around: Callable[[Any], Any] = lambda function: function
+    function: Callable[..., Any],
+    arguments: Any,
+    kernel: bool,
+    around: Callable[[Any], Any] = lambda function: function,
+    options: dict[str, Any] = _KERNEL_OPTIONS,
 ) -> tuple[Any, bool]:
     """The compiled function, and whether the kernel compiles without options, as it must in a user's own `jit`.
 
@@ -109,9 +124,29 @@ def compile_ahead(
     """
     if kernel:
         lowered = jax.jit(around(one_kernel(function))).lower(*arguments)
-        large = any(
-            math.prod(map(int, shape.split("x"))) >= _LIBRARY_SIZE for shape in _REDUCED.findall(lowered.as_text())
-        )
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(_KERNEL_OPTIONS), not large
+            return lowered.compile(options), options is _KERNEL_OPTIONS and not _has_large_sum(lowered)
     return jax.jit(around(function)).lower(*arguments).compile(), False
+
+
+def on_target(function: Callable[..., Any], is_cpu: bool, options: bool) -> Callable[..., Any]:
+    """`function` as a kernel, where one will compile. With `options`, the program is compiled with `ONE_THREAD`."""
+    if not (is_cpu and has_one_kernel("cpu")):
+        return function
+    kernel = jax.jit(one_kernel(function))
+
+    def checked(*arguments: Any) -> Any:
+        shapes = jax.tree.map(lambda it: jax.ShapeDtypeStruct(it.shape, it.dtype), arguments)
+        return (kernel if options or _compiles_anywhere(kernel.lower(*shapes)) else function)(*arguments)
+
+    return checked
+
+
+def _compiles_anywhere(lowered: Any) -> bool:
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        return not _has_large_sum(lowered) and bool(lowered.compile())
+    return False
+
+
+def _has_large_sum(lowered: Any) -> bool:
+    return any(math.prod(map(int, it.split("x"))) >= _LIBRARY_SIZE for it in _REDUCED.findall(lowered.as_text()))

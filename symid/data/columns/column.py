@@ -58,6 +58,18 @@ class Column:
             problem=self.problem and (self.problem[0] - start, self.problem[1]),
         )
 
+    def at(self, rows: RowNumbers) -> "Column":
+        """These rows, in rising order."""
+        places = np.searchsorted(self.text_rows, rows)
+        is_text = np.searchsorted(self.text_rows, rows, "right") > places
+        return replace(
+            self,
+            values=self.values[rows],
+            text_rows=np.flatnonzero(is_text),
+            texts=self.texts[places[is_text]],
+            problem=self.problem and (min(int(np.searchsorted(rows, self.problem[0])), len(rows) - 1), self.problem[1]),
+        )
+
 
 def shortened(text: str, length: int = 60) -> str:
     """A user's text, fit to be quoted in a message."""

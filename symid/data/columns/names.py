@@ -187,7 +187,7 @@ def assign(label: str, columns: Sequence[Column], wanted: Mapping[str, str | int
     """The positions that `--column NAME=HEADER` points at."""
     assigned: dict[str, int] = {}
     for name, header in wanted.items():
-        position = _locate(f"{label}: --column {name}={header}", columns, header)
+        position = locate(f"{label}: --column {name}={header}", columns, header)
         for other, taken in assigned.items():
             if taken == position and TIME not in (name, other):
                 raise DataError(f"{label}: --column gives column {position + 1} to both '{other}' and '{name}'")
@@ -195,7 +195,7 @@ def assign(label: str, columns: Sequence[Column], wanted: Mapping[str, str | int
     return assigned
 
 
-def _locate(context: str, columns: Sequence[Column], header: str | int) -> int:
+def locate(context: str, columns: Sequence[Column], header: str | int) -> int:
     text, names = str(header), unique_names(columns)
     position = int(text) - 1 if re.fullmatch(r"[0-9]{1,9}", text) and 1 <= int(text) <= len(columns) else None
     if position is not None:

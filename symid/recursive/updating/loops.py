@@ -10,7 +10,7 @@ from jax import lax
 
 from symid.compiler.dynamics.dense import put
 from symid.compiler.runtime import xla
-from symid.compiler.runtime.process import default_device
+from symid.compiler.runtime.devices import default_device
 from symid.compiler.runtime.programs import Program, remembered
 from symid.compiler.symbolic.lowering import Value
 from symid.recursive.updating.state import TrackerState

@@ -1,0 +1,1 @@
+"""Large jobs in chunks: on cores, devices or a cluster, and resumable. Knows nothing of what a chunk computes."""

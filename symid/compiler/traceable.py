@@ -1,0 +1,134 @@
+"""A runner's simulation as a function that JAX can transform, by the unknowns, the knowns and the inputs.
+
+The program gives the Jacobian `J` by the unknowns, so JAX is handed `J` as the derivative of the outputs, and a forward
+derivative of the program as that of `J`. The inputs are many, so derivatives by them come from a form of the program
+that can be differentiated in reverse.
+"""
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from symid.compiler.integrators.assembly import Run, assemble
+from symid.compiler.integrators.march import Status
+from symid.compiler.records import padded_inputs, record_of
+from symid.compiler.runner import Runner
+from symid.compiler.runtime import xla
+from symid.compiler.runtime.devices import traced_for_cpu
+from symid.compiler.runtime.process import plain_promotion
+from symid.compiler.runtime.reversal import along, is_moving
+from symid.compiler.symbolic.lowering import Value
+from symid.errors import SymidError
+
+
+class Traceable:
+    """Each method takes the unknowns, the knowns, and the inputs as (samples, inputs). A failure gives NaN.
+
+    The integrator and its controls are those that the runner has arrived at.
+    """
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner, self._count = runner, len(runner.experiment)
+        self._integrator, self._controls = runner.integrator, runner.controls()
+        self._program = cache(self._assembled)
+        self._outputs, self._both = self._differentiable(gradients=False), self._differentiable(gradients=True)
+        self._second = jax.jit(jax.jacfwd(lambda *arguments: self._run(*arguments, curvature=True)[0][1]))
+
+    def outputs(self, values: Value, knowns: Value, inputs: Value) -> Value:
+        return self._outputs(values, knowns, inputs)[0][0]
+
+    def with_jacobian(self, values: Value, knowns: Value, inputs: Value) -> tuple[Value, Value]:
+        outputs, jacobian = self._both(values, knowns, inputs)[0]
+        return outputs, jacobian
+
+    def second_by_unknowns(self, values: Value, knowns: Value, inputs: Value) -> Value:
+        return self._mended(self._second(values, knowns, inputs))
+
+    def _assembled(self, **changes: bool) -> Run:
+        return assemble(self._runner.model, self._runner.recipe(self._integrator, **changes))
+
+    @cached_property
+    def _kernel_compiles(self) -> bool:
+        return self._runner.program(self._integrator).kernel_anywhere
+
+    def _run(
+        self,
+        values: Value,
+        knowns: Value,
+        inputs: Value,
+        *,
+        divisions: Value = 0.0,
+        kernel: bool = False,
+        **changes: bool,
+    ) -> tuple[tuple[Value, Value], Value]:
+        """The outputs and the Jacobian, and the divisions that were enough."""
+        runner, count, run = self._runner, self._count, self._program(**changes)
+        record = record_of(runner.model, runner.experiment, count) if changes.get("reversible") else runner.record
+        with plain_promotion():
+            record = record._replace(inputs=padded_inputs(runner.model, inputs, len(record.elapsed), jnp))
+            controls = jnp.maximum(self._controls, jnp.array([0.0, divisions, 0.0]))
+            arguments = jax.tree.map(jnp.asarray, (values, knowns, record, controls))
+            (outputs, jacobian), report = (xla.one_kernel(run) if kernel else run)(*arguments)
+            status = Status(*lax.stop_gradient(report))
+            failed = jnp.where(status.outcome == 0, 1.0, jnp.nan)
+            return (outputs[:count] * failed, self._mended(jacobian[:count]) * failed), status.divisions
+
+    def _mended(self, slopes: Value) -> Value:
+        needed = self._runner.needed
+        if needed.all():
+            return slopes
+        return jnp.where(needed.reshape(*needed.shape, *[1] * (slopes.ndim - 2)) | jnp.isfinite(slopes), slopes, 0.0)
+
+    def _differentiable(self, gradients: bool) -> Callable[..., Any]:
+        plain = jax.jit(lambda *arguments: self._run(*arguments, gradients=gradients))
+        # A kernel is fastest one member at a time.
+        kernel = jax.jit(sequential_vmap(lambda *arguments: self._run(*arguments, gradients=gradients, kernel=True)))
+        function = jax.custom_jvp(
+            lambda *given: (kernel if traced_for_cpu() and self._kernel_compiles else plain)(*given)
+        )
+
+        @jax.jit
+        def by_knowns(values: Value, knowns: Value, inputs: Value, change: Value) -> Any:
+            def run(knowns: Value) -> Any:
+                return self._run(values, knowns, inputs, gradients=gradients, curvature=True)[0]
+
+            return along(run, [knowns], [change])[1]
+
+        @jax.jit
+        def by_inputs(values: Value, knowns: Value, inputs: Value, change: Value, divisions: Value) -> Any:
+            def run(inputs: Value) -> Any:
+                return self._run(
+                    values, knowns, inputs, divisions=divisions, gradients=gradients, curvature=True, reversible=True
+                )[0]
+
+            return jax.jvp(run, (inputs,), (change,))[1]
+
+        def rule(arguments: tuple[Value, ...], tangents: tuple[Value, ...]) -> Any:
+            of_values, of_knowns, of_inputs = tangents
+            (outputs, jacobian), divisions = (self._both if is_moving(of_values) else function)(*arguments)
+            result = outputs, jacobian if gradients else jacobian[..., :0]
+            terms = [jax.tree.map(jnp.zeros_like, result)]
+            if is_moving(of_values):
+                curved = self.second_by_unknowns(*arguments) @ of_values if gradients else terms[0][1]
+                terms = [(jacobian @ of_values, curved)]
+            if is_moving(of_knowns):
+                terms.append(by_knowns(*arguments, of_knowns))
+            if is_moving(of_inputs):
+                self._require_no_delayed_state()
+                terms.append(by_inputs(*arguments, of_inputs, divisions))
+            return (result, divisions), (jax.tree.map(lambda *each: sum(each[1:], each[0]), *terms), 0 * divisions)
+
+        function.defjvp(rule, symbolic_zeros=True)
+        return function
+
+    def _require_no_delayed_state(self) -> None:
+        model = self._runner.model
+        if any(delay.kind == "state" for delay in model.delays):
+            raise SymidError(
+                f"{model.label}: with a delay inside a feedback loop there are no derivatives by the inputs"
+            )

@@ -1,0 +1,1 @@
+"""Separate fits of one model to many records."""
