@@ -14,6 +14,7 @@ from symid.report.fit_plots import (
     residuals,
     simulation,
 )
+from symid.report.fleet_plots import fleet
 from symid.report.tracking_plots import trajectories
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "design",
     "ellipses",
     "fit",
+    "fleet",
     "nyquist",
     "profiles",
     "ranking",

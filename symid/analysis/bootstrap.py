@@ -5,9 +5,10 @@ Student's intervals. The ends are percentiles of the refits, corrected for the b
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import tee
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -17,11 +18,14 @@ from symid.analysis.uncertainty import Uncertainty
 from symid.arrays import Array
 from symid.compiler.noisy import NoisyRunner
 from symid.compiler.runtime.process import own_settings
+from symid.data.experiment import Experiment
 from symid.errors import SymidError, whole_number
+from symid.estimation.batched import Descents
 from symid.estimation.objective import Objective
 from symid.estimation.optimiser import minimise
 from symid.estimation.procedure import Settings, settle
 from symid.estimation.threads import one_blas_thread
+from symid.estimation.traced.batch import Task
 from symid.results.estimates import FIXED, UNDETERMINED, Estimate
 from symid.results.summary import Result, Summary, Table, show
 
@@ -64,19 +68,19 @@ def bootstrap(
     count = whole_number("the number of refits", count, _FEWEST_REFITS, _MOST_REFITS)
     point, random = uncertainty.point, np.random.default_rng(whole_number("the seed", seed, 0, 2**63))
     objective, settings = point.objective, replace(settings, method="lm", max_iterations=None)
+    uncertainty.require_intervals("a bootstrap")
     if objective.error_filter:
         raise SymidError("a bootstrap cannot make up noise for errors that were filtered; fit without the filter")
     if not np.isfinite(uncertainty.variance):
         raise SymidError("a bootstrap needs more measured values than unknowns")
     found, unconverged = [], 0
     with one_blas_thread():
-        for number in range(count):
+        for number, (x, converged) in enumerate(_refits(uncertainty, settings, count, random)):
             if progress:
                 progress(f"Bootstrap: refit {number + 1} of {count}")
-            if start := _made_up(uncertainty, settings, random).evaluate(point.x):
-                descent, _ = settle(minimise(start.objective.problem(), start), settings)
-                found.append(descent.point.x)
-                unconverged += not descent.stop.converged
+            if x is not None:
+                found.append(x)
+                unconverged += not converged
     if len(found) < count / 2:
         raise SymidError(f"{objective.model.label}: most records that the bootstrap made up cannot be simulated")
     table = np.array(found)
@@ -99,7 +103,44 @@ def _interval(values: Array, estimate: float, level: float) -> tuple[float, floa
     return float(min(low, estimate)), float(max(high, estimate))
 
 
-def _made_up(uncertainty: Uncertainty, settings: Settings, random: np.random.Generator) -> Objective:
+class _MadeUp(NamedTuple):
+    experiments: list[Experiment]
+    # Of the priors, for every unknown.
+    means: Array
+
+
+def _refits(
+    uncertainty: Uncertainty, settings: Settings, count: int, random: np.random.Generator
+) -> Iterator[tuple[Array | None, bool]]:
+    """Each refit's unknowns, and whether it converged. The first shows whether a batch would pay."""
+    point, objective = uncertainty.point, uncertainty.point.objective
+
+    def alone(record: _MadeUp) -> tuple[Array | None, bool, float]:
+        responders = [it.on(own) for it, own in zip(objective.responders, record.experiments, strict=True)]
+        other = Objective(objective.model, responders, objective.layout, settings.weights, settings.loss)
+        other.priors, began = [(i, replace(it, mean=record.means[i])) for i, it in objective.priors], other.work
+        if (start := other.evaluate(point.x)) is None:
+            return None, False, 0.0
+        descent, _ = settle(minimise(other.problem(), start), settings)
+        return descent.point.x, descent.stop.converged, other.work - began
+
+    records = (_made_up(uncertainty, random) for _ in range(count))
+    x, converged, work = alone(next(records))
+    yield x, converged
+    if (descents := Descents.of(objective, count * work, holds_noise=False)) is None:
+        yield from (alone(record)[:2] for record in records)
+        return
+
+    def task_for(record: _MadeUp) -> Task:
+        task = descents.task(point.x, experiment=record.experiments[0])
+        return task._replace(case=task.case._replace(means=record.means))
+
+    ahead, behind = tee(records)
+    for (_, report), record in zip(descents.all(map(task_for, ahead)), behind, strict=True):
+        yield (report.values[: len(point.x)], True) if report.converged else alone(record)[:2]
+
+
+def _made_up(uncertainty: Uncertainty, random: np.random.Generator) -> _MadeUp:
     point, objective = uncertainty.point, uncertainty.point.objective
     noises = [np.full(mask.shape, np.nan) for mask in objective.measured]
     size = math.sqrt(uncertainty.variance)
@@ -107,13 +148,13 @@ def _made_up(uncertainty: Uncertainty, settings: Settings, random: np.random.Gen
         size *= math.sqrt(uncertainty.freedom / random.chisquare(uncertainty.freedom))
     for series, noise in zip(uncertainty.sandwich.series, uncertainty.sandwich.drawn(random), strict=True):
         noises[series.record][series.rows, series.output] = size * noise
-    responders = [
-        it.on(replace(it.experiment, outputs=_readings(uncertainty, k, noise)))
-        for k, (it, noise) in enumerate(zip(objective.responders, noises, strict=True))
+    experiments = [
+        replace(it, outputs=_readings(uncertainty, k, noises[k])) for k, it in enumerate(objective.experiments)
     ]
-    other = Objective(objective.model, responders, objective.layout, settings.weights, settings.loss)
-    other.priors = [(i, replace(it, mean=random.normal(point.x[i], it.std))) for i, it in objective.priors]
-    return other
+    means = np.zeros(len(point.x))
+    for i, prior in objective.priors:
+        means[i] = random.normal(point.x[i], prior.std)
+    return _MadeUp(experiments, means)
 
 
 def _readings(uncertainty: Uncertainty, k: int, noise: Array) -> Array:

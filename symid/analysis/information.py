@@ -1,8 +1,8 @@
 """The one likelihood behind `log_likelihood`, `aic`, `bic` and `compare`.
 
 A residual `r` at noise level `s` has the density `exp(-loss(r)/2) / (area * s)`: normal for squares, Student's for
-Cauchy's loss, and normal with exponential tails for Huber's. A level that the model leaves open is the likeliest for
-its output. Priors are no part of it.
+Cauchy's loss, and normal with exponential tails for Huber's. For the largest error it is uniform up to that error.
+A level that the model leaves open is the likeliest for its output. Priors are no part of it.
 """
 
 import math
@@ -32,6 +32,11 @@ def log_likelihood(point: Point) -> float:
         if weighting.logarithmic[o]:
             errors, deviance = np.log1p(errors / measured), deviance + 2 * float(np.log(measured).sum())
         residuals = errors * weights
+        if objective.is_minimax:
+            deviance += 2 * len(residuals) * math.log(2 * max(np.abs(residuals).max(), 1e-150)) - 2 * float(
+                np.log(weights).sum()
+            )
+            continue
         level = _likeliest_level(residuals, weighting) if weighting.groups[o] >= 0 else 1.0
         deviance += weighting.cost(residuals / level) + 2 * len(residuals) * (weighting.log_area + math.log(level))
         deviance -= 2 * float(np.log(weights).sum())

@@ -1,15 +1,19 @@
 """Profile-likelihood intervals: one unknown is moved while all others are fitted again."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
 
 from symid.analysis.uncertainty import Uncertainty
 from symid.arrays import Array
+from symid.compiler.dynamics.lanes import CPU_LANES
 from symid.compiler.runtime.process import own_settings
 from symid.errors import require_choice
+from symid.estimation.batched import Descents
 from symid.estimation.optimiser import Descent, minimise
 from symid.estimation.point import Point
 from symid.estimation.problem import Stop
@@ -51,6 +55,7 @@ def profile(uncertainty: Uncertainty, name: str, level: float) -> Profile:
     best = uncertainty.point
     objective, layout = best.objective, best.objective.layout
     require_choice("unknown", name, layout.names)
+    uncertainty.require_intervals("a profile")
     index = layout.names.index(name)
     held, centre = np.arange(len(layout)) == index, float(best.x[index])
     stderr, _, half = map(float, uncertainty.spreads(held.astype(float), level))
@@ -63,14 +68,25 @@ def profile(uncertainty: Uncertainty, name: str, level: float) -> Profile:
         reach, half = float(uncertainty.quantile(level)), abs(centre) or 1.0
     visited = {centre: 0.0}
     guesses = np.array([x if it.guess is None else it.guess for it, x in zip(layout.parameters, best.x, strict=True)])
-    problem, starts = objective.problem(), RandomStarts(layout, best.x, seed=0)
+    problem, starts, began = objective.problem(), RandomStarts(layout, best.x, seed=0), objective.work
     # Where the search for the interval ended on an inner fit that had not converged.
     unsure: list[float] = []
 
     def refitted(value: float, start: Array, iterations: int) -> Descent[Point] | None:
         x = np.where(held, value, start)
-        point = objective.evaluate(x)
-        return None if point is None else minimise(problem.holding(held, x), point, most_iterations=iterations)
+        point = objective.evaluate((own := problem.holding(held, x)).feasible(x))
+        return None if point is None else minimise(own, point, most_iterations=iterations)
+
+    def restarts(value: float, nearby: Array) -> Iterator[Array]:
+        """Once those so far have cost as much as compiling would, the random ones run side by side."""
+        yield from (best.x, guesses)
+        drawn = (starts.around((nearby, best.x, guesses)[k % 3], 0.5, flips=0.3) for k in count())
+        if (descents := Descents.of(objective, objective.work - began)) is None:
+            yield from islice(drawn, _RESTARTS - 2)
+            return
+        tasks = (descents.task(np.where(held, value, x), held) for x in islice(drawn, CPU_LANES))
+        lowest = min((report for _, report in descents.all(tasks)), key=lambda it: float(it.cost))
+        yield from [lowest.values[: len(layout)]] * bool(np.isfinite(lowest.cost))
 
     def depth_of(descent: Descent[Point] | None) -> float:
         """The root of the rise, which is linear in the value for a linear model."""
@@ -82,16 +98,18 @@ def profile(uncertainty: Uncertainty, name: str, level: float) -> Profile:
         """A rise past the threshold is believed at once only if it is converged, and no steeper than `expected`."""
         found = refitted(value, nearby, 100)
         trusted = found is not None and found.stop in (Stop.OPTIMUM, Stop.EXACT) and depth_of(found) <= expected
-        for number in range(0 if trusted else _RESTARTS):
-            if depth_of(found) < reach:
-                break
-            start = (best.x, guesses, nearby)[number % 3]
-            other = refitted(value, start if number < 2 else starts.around(start, 0.5, flips=0.3), 200)
+        others = iter(() if trusted else restarts(value, nearby))
+        while not depth_of(found) < reach and (start := next(others, None)) is not None:
+            other = refitted(value, start, 200)
             if other is not None and not depth_of(found) <= depth_of(other):
                 found = other
         if found is not None:
             visited[value] = (found.point.cost - best.cost) / uncertainty.cost_scale
         return found
+
+    def is_ruled_out(value: float, nearby: Array) -> bool:
+        x = np.where(held, value, nearby)
+        return bool(objective.constraints and objective.constraints.broken(problem.holding(held, x).feasible(x)))
 
     def end(direction: int, bound: float) -> float:
         value, depth, x, step = centre, 0.0, best.x, min(half / 4, abs(centre) / 2 or math.inf)
@@ -106,6 +124,8 @@ def profile(uncertainty: Uncertainty, name: str, level: float) -> Profile:
                 if not found.stop.converged:
                     unsure.append(further)
                 return value + (further - value) * (reach - depth) / (new_depth - depth)
+            if found is None and is_ruled_out(further, x) and abs(further - value) < 1e-4 * half:
+                return value
             if found is None or new_depth >= reach:
                 step = abs(further - value) / 2
                 continue

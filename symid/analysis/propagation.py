@@ -24,7 +24,7 @@ def _estimates(uncertainty: Uncertainty, values: list[float], gradients: Array, 
 
 
 def at_bounds(uncertainty: Uncertainty) -> Array:
-    """On a bound, or pressed so close to it that the rest of the way would make no difference."""
+    """On a bound or a constraint, or pressed so close to it that the rest of the way would make no difference."""
     point = uncertainty.point
     layout, x, slope = point.objective.layout, point.x, point.triangle.gradient
     room = np.where(slope > 0, x - layout.lower, layout.upper - x)
@@ -32,7 +32,8 @@ def at_bounds(uncertainty: Uncertainty) -> Array:
     close = 1e-3 * np.sqrt(problem.variance(point))
     with np.errstate(invalid="ignore"):
         pressed = (room * point.triangle.norms < close) & (np.abs(slope) > 10 * close * point.triangle.norms)
-    return (x <= layout.lower) | (x >= layout.upper) | (pressed & (point.cost > problem.noise))
+    held = point.objective.constraints.touched(x)[1] if point.objective.constraints else False
+    return (x <= layout.lower) | (x >= layout.upper) | (pressed & (point.cost > problem.noise)) | held
 
 
 def of_unknowns(uncertainty: Uncertainty, unidentifiable: set[str]) -> dict[str, Estimate]:

@@ -15,6 +15,7 @@ from symid.analysis.noise.series import Series
 from symid.arrays import Array
 from symid.compiler.noisy import NoisyRunner
 from symid.compiler.records import rows_at_rest
+from symid.errors import SymidError
 from symid.estimation.likelihood import drawn_within
 from symid.estimation.point import Point
 from symid.estimation.squares import RANK_TOLERANCE, triangle_of
@@ -53,13 +54,17 @@ class Uncertainty:
         self._is_stated = len(self._stated) == len(residuals) and self.misfit == 1
         # The variance that the textbook takes the pull of a residual to have, and the slope of that pull.
         self._pull, slope = weighting.variance_factors(np.concatenate(residuals)) if robust else (self.misfit**2, 1.0)
-        if self.freedom <= 0 and not self._is_stated:
+        if objective.is_minimax or (self.freedom <= 0 and not self._is_stated):
             self._pull = np.nan
         elif not objective.depends_on_noise and (weighting.groups >= 0).all():
             self._pull = point.cost / self.freedom
         self.variance = self._pull / slope**2
         # A rise of the cost divided by this is chi-squared.
         self.cost_scale = self._pull / slope
+
+    def require_intervals(self, what: str) -> None:
+        if self.point.objective.is_minimax:
+            raise SymidError(f"{what} needs noise of a known kind, and the loss 'max' has none; fit the squares for it")
 
     def is_determined(self, gradient: Array) -> bool:
         """Whether a function of the unknowns with this gradient is the same along all that the data does not see."""

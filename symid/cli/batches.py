@@ -1,4 +1,4 @@
-"""The options that `signal`, `sweep` and `design` share."""
+"""The options that `signal`, `sweep`, `design` and `fit --each` share."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from symid.cli.options import assignments, number, numbers
+from symid.cli.options import Device, assignments, number, numbers
 from symid.errors import SymidError
 
 if TYPE_CHECKING:
@@ -68,14 +68,11 @@ def ranges(option: str, words: Iterable[str] | None) -> dict[str, tuple[Any, ...
 
 @dataclass(frozen=True)
 class Running:
-    device: Annotated[str | None, typer.Option(metavar="cpu|gpu", help="Where to run; by default, JAX chooses.")] = None
-    dtype: Annotated[str, typer.Option(metavar="float64|float32", help="float32 is faster and less accurate.")] = (
-        "float64"
-    )
+    device: Device = None
     store: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Keep finished chunks here, and resume from them.")
     ] = None
-    chunk_size: Annotated[int | None, typer.Option(min=1, help="Members to run at once.")] = None
+    chunk_size: Annotated[int | None, typer.Option(min=1, help="Members or records to run at once.")] = None
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None
 
     @contextmanager
@@ -95,3 +92,10 @@ class Running:
             raise SymidError(f"--scheduler {self.scheduler}: cannot connect: {error}") from None
         with client:
             yield keywords | {"client": client}
+
+
+@dataclass(frozen=True)
+class Sweeping(Running):
+    dtype: Annotated[str, typer.Option(metavar="float64|float32", help="float32 is faster and less accurate.")] = (
+        "float64"
+    )

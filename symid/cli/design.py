@@ -78,7 +78,7 @@ def design(
     output: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the winning signal.")] = None,
     plot: options.Plot = None,
     json: options.Json = False,
-    running: batches.Running,
+    running: batches.Sweeping,
     integration: options.Integration,
     reading: Reading,
 ) -> None:
@@ -101,7 +101,7 @@ def design(
         else {"--limit": limits.limit}
     )
     unsuited |= {"--rate": limits.rate} if signal != "free-form" else {}
-    unsuited |= {"--device, --store and the like": running != batches.Running()} if optimised else {}
+    unsuited |= {"--device, --store and the like": running != batches.Sweeping()} if optimised else {}
     if given := [option for option, value in unsuited.items() if value or isinstance(value, float)]:
         raise SymidError(f"{listed(given)} cannot be used with --signal {signal}")
     result: Any

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from symid.cli import options
+from symid.cli.batches import Running
 from symid.cli.delivery import Delivery
+from symid.cli.fleet import Each
 from symid.cli.output import progress
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
@@ -26,8 +28,15 @@ _FILTER = "lowpass:F|highpass:F|bandpass:F1:F2"
 
 @dataclass(frozen=True)
 class Searching:
-    method: Annotated[str, typer.Option(metavar="lm|gauss-newton|newton|adam|lbfgs", help="The optimiser.")] = "lm"
-    loss: Annotated[str, typer.Option(metavar="squares|huber|cauchy", help="The last two resist outliers.")] = "squares"
+    method: Annotated[
+        str, typer.Option(metavar="lm|gauss-newton|newton|adam|lbfgs|evolution", help="The optimiser.")
+    ] = "lm"
+    loss: Annotated[
+        str,
+        typer.Option(
+            metavar="squares|huber|cauchy|max", help="huber and cauchy resist outliers; max is the largest error."
+        ),
+    ] = "squares"
     starts: Annotated[int | None, typer.Option(help="Starts to try; by default, as many as seem needed.")] = None
     seed: options.Seed = 0
     max_iterations: Annotated[int | None, typer.Option(min=0, help="Stop after this many.")] = None
@@ -192,10 +201,21 @@ def fit(
     segments: Annotated[int, typer.Option(min=1, help="Restart the simulation this often, for unstable plants.")] = 1,
     error_filter: Annotated[str | None, typer.Option(metavar=_FILTER, help="Filter the errors.")] = None,
     prefilter: Annotated[str | None, typer.Option(metavar=_FILTER, help="Filter the data (linear models).")] = None,
+    each: Each,
+    running: Running,
     integration: options.Integration,
     reading: Reading,
 ) -> None:
     """Estimate a model's parameters from measured data, with error bars."""
+    of_one_fit = {key: it for key, it in vars(outputs).items() if key not in ("plot", "json")}
+    of_one_fit |= {"validate": validate, "split": split, "initial_samples": initial_samples, "segments": segments > 1}
+    of_one_fit |= {"noise": noise, "zero_input": zero_input, "error_filter": error_filter, "prefilter": prefilter}
+    each.refuse_unsuited(running, {f"--{key.replace('_', '-')}": it for key, it in of_one_fit.items()})
+    if each.each:
+        check_targets([model, *data], each.output, plot=outputs.plot, store=running.store)
+        chosen = {"weights": weights, "only": options.names(only), **vars(searching), **vars(integration)}
+        each.fit(options.load_model(model, settings), data, reading, running, chosen, outputs.plot, outputs.json)
+        return
     outputs.check([model, *data, *(validate or []), zero_input])
     loaded = options.load_model(model, settings)
     records, fresh = read_parts(reading, data, validate)
@@ -217,6 +237,7 @@ def fit(
             segments=segments,
             error_filter=error_filter,
             prefilter=prefilter,
+            device=running.device,
             progress=show,
             **vars(searching),
             **vars(integration),

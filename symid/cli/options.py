@@ -28,6 +28,9 @@ Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plot: .
 SaveModel = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the result as a model file.")]
 Output = Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the table to this file.")]
 Only = Annotated[str | None, typer.Option(metavar="A,B,...", help="Estimate these parameters; hold the others.")]
+Device = Annotated[
+    str | None, typer.Option(metavar="cpu|gpu", help="Where to run; by default, a GPU only for hundreds of members.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="Seed of all random choices.")]
 
 

@@ -40,17 +40,17 @@ class Reading:
     def read(self, source: str) -> "Data":
         from symid.data.reading.reader import read_data
 
-        return read_data(source, **self._settings())
+        return read_data(source, **self.settings())
 
     def rows(self, names: Sequence[str], unfilled: Sequence[str] = ()) -> Iterator[tuple[float, ...]]:
         """The values of `names` in each line of standard input, as it arrives."""
         from symid.data.stream import read_rows
 
         return read_rows(
-            getattr(sys.stdin, "buffer", sys.stdin), names, warn=warn, unfilled=unfilled, **self._settings()
+            getattr(sys.stdin, "buffer", sys.stdin), names, warn=warn, unfilled=unfilled, **self.settings()
         )
 
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         settings = dict(vars(self))
         settings["columns"] = assignments("--column", settings.pop("column"))
         settings["missing"] = self.missing or ()

@@ -20,6 +20,7 @@ def simulate(
     output: options.Output = None,
     plot: options.Plot = None,
     json: options.Json = False,
+    device: options.Device = None,
     integration: options.Integration,
     reading: Reading,
 ) -> None:
@@ -29,7 +30,7 @@ def simulate(
     with progress("Simulating"):
         from symid.compiler import simulate as simulation
 
-        result = simulation.simulate(loaded, record, jacobian=jacobian, **vars(integration))
+        result = simulation.simulate(loaded, record, jacobian=jacobian, device=device, **vars(integration))
     with Delivery() as delivery:
         if output or not json:
             delivery.table(output, result.columns())

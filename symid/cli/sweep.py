@@ -39,7 +39,7 @@ def sweep(
     output: options.Output = None,
     plot: options.Plot = None,
     json: options.Json = False,
-    running: batches.Running,
+    running: batches.Sweeping,
     integration: options.Integration,
     reading: Reading,
 ) -> None:

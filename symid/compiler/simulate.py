@@ -11,9 +11,11 @@ from symid.compiler.dynamics.traits import INTEGRATORS
 from symid.compiler.failure import failure
 from symid.compiler.records import experiment_for, fitted_record
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner, Trace
+from symid.compiler.runtime.devices import on_device
 from symid.data.experiment import DataLike, Experiment
 from symid.results.summary import Result, Summary, Table
 from symid.spec.loading import ModelLike, load
+from symid.spec.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,10 +63,15 @@ def simulate(
     jacobian: bool = False,
     tolerance: float = DEFAULT_TOLERANCE,
     integrator: str = "auto",
+    device: str | None = None,
 ) -> Simulation:
     """Simulate a model at its guesses, or a fit at its estimates. The data needs no output columns."""
     model = load(model)
-    experiment = experiment_for(model, data, need_outputs=False)
+    with on_device(device):
+        return _simulation(model, experiment_for(model, data, need_outputs=False), jacobian, tolerance, integrator)
+
+
+def _simulation(model: Model, experiment: Experiment, jacobian: bool, tolerance: float, integrator: str) -> Simulation:
     values = guesses(model, experiment)
     # The noise has no part in a simulation.
     values = require_values(

@@ -19,7 +19,7 @@ from symid.estimation.point import Point
 from symid.estimation.problem import Problem, Stop
 from symid.estimation.squares import Triangle
 
-METHODS = ("lm", "gauss-newton", "newton", "adam", "lbfgs")
+METHODS = ("lm", "gauss-newton", "newton", "adam", "lbfgs", "evolution")
 
 
 def check_method(method: Any) -> None:
@@ -28,7 +28,11 @@ def check_method(method: Any) -> None:
 
 
 def descend(problem: Problem[Point], point: Point, method: Any, most_iterations: int | None) -> Descent[Point]:
-    """`method` is one of `METHODS`, or an optax optimiser."""
+    """`method` is one of `METHODS` that descends, or an optax optimiser."""
+    if point.objective.constraints and method not in ("lm", "gauss-newton"):
+        raise SymidError(
+            f"{point.objective.model.label}: [constraints] need the method 'lm', 'gauss-newton' or 'evolution'"
+        )
     if method in ("lm", "gauss-newton", "newton"):
         newton = _Newton(point.objective) if method == "newton" else None
         most = 1000 if most_iterations is None else most_iterations

@@ -20,6 +20,7 @@ from symid.compiler.runner import Trace
 from symid.data.experiment import Experiment
 from symid.errors import DataError, SymidError
 from symid.estimation import likelihood
+from symid.estimation.constraints import Constraints
 from symid.estimation.layout import Layout
 from symid.estimation.point import Point
 from symid.estimation.problem import Problem
@@ -107,6 +108,9 @@ class Objective:
         self.measured = [np.isfinite(experiment.outputs) for experiment in self.experiments]
         self.counts = np.sum([mask.sum(axis=0) for mask in self.measured], axis=0)
         everything = np.concatenate([experiment.outputs for experiment in self.experiments])
+        # The largest error is lowered from the optimum of the squares.
+        self.weights_asked, self.is_minimax, loss = weights, loss == "max", "squares" if loss == "max" else loss
+        self.constraints = Constraints(model, layout) if model.constraints else None
         self.weighting = Weighting.first(model.outputs, everything, weights, loss, bool(model.process_noise))
         self.modelled = self.weighting.groups == MODELLED
         self.is_likelihood = bool(self.modelled.any())
@@ -123,6 +127,8 @@ class Objective:
             np.where(mask, self._target(it), 0.0) for it, mask in zip(self.experiments, self.measured, strict=True)
         ]
         self.priors = [(i, it.prior) for i, it in enumerate(layout.parameters) if it.prior]
+        if self.is_minimax and (self.priors or self.is_likelihood):
+            raise SymidError(f"{model.label}: the loss 'max' goes with neither a prior nor a model of the noise")
         self.monitor = Monitor()
         # Until there is a fit, the measurements stand in for the model, and those near zero are mostly noise.
         self._smallest = 0.05 * self.peaks
@@ -173,7 +179,9 @@ class Objective:
         return has_corners(self.model)
 
     def evaluate(self, x: Array, share: float = 1.0, trial: bool = True) -> "Point | None":
-        """The residuals over the first `share` of each record, or None if the model cannot be simulated."""
+        """The residuals over the first `share` of each record, or None where the model fails or is ruled out."""
+        if self.constraints and self.constraints.broken(x):
+            return None
         self.monitor.evaluations += 1
         traces = []
         for responder, columns in zip(self.responders, self.layout.columns, strict=True):
@@ -193,6 +201,7 @@ class Objective:
         problem: Problem[Point] = Problem(
             lambda x: self.evaluate(x, share), layout.lower, layout.upper, freedom, noise, closeness, self.has_corners
         )
+        problem = replace(problem, restore=self.constraints.restored) if self.constraints else problem
         return replace(problem, watch=self.monitor.see) if share >= 1 else problem
 
     def _floor(self, precision: float) -> Array:

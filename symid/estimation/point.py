@@ -115,7 +115,8 @@ class Point:
 
     @cached_property
     def triangle(self) -> Triangle:
-        return triangle_of(self.blocks, len(self.x))
+        triangle, constraints = triangle_of(self.blocks, len(self.x)), self.objective.constraints
+        return constraints.around(self.x, triangle) if constraints else triangle
 
     def residuals_by_output(self) -> list[Array]:
         pairs = list(zip(self.residuals, self.objective.measured, strict=True))

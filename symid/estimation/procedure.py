@@ -19,9 +19,11 @@ from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import own_settings
 from symid.compiler.simulate import accuracy_warnings
 from symid.data.experiment import Experiment
-from symid.errors import DataError, SimulationError, SymidError, listed, require_choice
+from symid.errors import DataError, ModelError, SimulationError, SymidError, listed, require_choice
+from symid.estimation.evolution import evolved
 from symid.estimation.layout import Layout
 from symid.estimation.methods import check_method, descend
+from symid.estimation.minimax import largest_residual, least_largest
 from symid.estimation.noise_levels import tidied
 from symid.estimation.objective import Filter, Objective
 from symid.estimation.optimiser import Descent, minimise
@@ -129,12 +131,20 @@ def _estimate(objective: Objective, guesses: Array, settings: Settings) -> Solut
         labels = listed(dict.fromkeys(experiment.label for experiment in objective.experiments))
         raise DataError(f"{labels}: {values} measured value(s) cannot determine {len(layout)} unknowns")
     start = first_start(objective.model, layout, guesses)
+    start = _within_constraints(objective, start)
     blind = [name for name, guess in zip(layout.names, guesses, strict=True) if np.isnan(guess)]
+    monitor.begin("Compiling the model")
+    if settings.method == "evolution":
+        # A run at the guess chooses the integrator.
+        objective.evaluate(start)
+        guesses = start = (
+            evolved(objective, guesses, start, settings.seed, settings.max_iterations) if len(layout) else start
+        )
+        settings, blind = replace(settings, method="lm", max_iterations=None, starts=settings.starts or 1), []
     search = Search(objective, guesses, start, settings.seed)
     # Asking for a method or a limit is asking for that one descent.
     as_asked = (settings.method != "lm" or settings.max_iterations is not None) and not blind
     starts = settings.starts or (1 if as_asked else None)
-    monitor.begin("Compiling the model")
     if (first := objective.evaluate(start, trial=bool(blind))) is not None:
         monitor.begin("Fitting from the guess")
         monitor.keep(first)
@@ -155,6 +165,10 @@ def _estimate(objective: Objective, guesses: Array, settings: Settings) -> Solut
     if objective.is_likelihood and settings.max_iterations is None:
         best = tidied(best, start)
     descent, warnings = settle(best, settings)
+    if objective.is_minimax and len(layout):
+        # After a population has found the valley of the largest error, the squares may have led out of it.
+        begins = filter(None, [descent.point, descent.point.objective.evaluate(start)])
+        descent = least_largest(replace(descent, point=min(begins, key=largest_residual)), settings.max_iterations)
     if objective.is_likelihood and descent.point.is_exact:
         descent = replace(descent, stop=Stop.EXACT)
     if blind:
@@ -163,6 +177,17 @@ def _estimate(objective: Objective, guesses: Array, settings: Settings) -> Solut
     return Solution(
         descent.point, Stop.UNSTABLE if unstable else descent.stop, descent.iterations, outcome, tuple(warnings)
     )
+
+
+def _within_constraints(objective: Objective, start: Array) -> Array:
+    if objective.constraints is None:
+        return start
+    start = objective.problem().feasible(start)
+    if broken := objective.constraints.broken(start):
+        raise ModelError(
+            f"{objective.model.label}: nothing near the guesses keeps the bounds and the constraint(s) {listed(broken)}"
+        )
+    return start
 
 
 def settle(descent: Descent[Point], settings: Settings, held: Array | None = None) -> tuple[Descent[Point], list[str]]:

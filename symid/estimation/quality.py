@@ -65,6 +65,8 @@ def is_convincing(descent: Descent[Point]) -> bool:
         ((point.x <= layout.lower) | (point.x >= layout.upper) | (norms == 0))[free]
     ):
         return False
+    if point.objective.constraints and point.objective.constraints.touched(point.x)[0]:
+        return False
     if point.objective.counts.sum() < 100 or np.linalg.cond(point.triangle.factor[:, free] / norms[free]) > 1e5:
         return False
     return not any(map(has_pattern, point.residuals_by_output())) and unexplained(point) < 0.7

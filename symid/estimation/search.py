@@ -12,6 +12,7 @@ from itertools import count
 import numpy as np
 
 from symid.arrays import Array
+from symid.estimation.batched import Descents
 from symid.estimation.objective import Objective
 from symid.estimation.optimiser import Descent, minimise
 from symid.estimation.point import Point
@@ -26,6 +27,8 @@ _ENOUGH_AGREE = 4
 _MOST_STARTS = 100
 _SCOUTING_ITERATIONS = 80
 _DECADES = 15
+# The first starts learn from those before them.
+_ONE_BY_ONE = 12
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,7 @@ class Search:
 
     def descend(self, x: Array, horizon: bool = False) -> None:
         self.objective.monitor.begin(f"Searching for a better optimum, start {self.tried + 1}")
+        x = self.problem.feasible(x)
         point = self.objective.evaluate(self._grown(x) if horizon else x)
         if point is None:
             self.consider(None)
@@ -115,12 +119,42 @@ class Search:
             spent = self.objective.work - began
             if self.tried >= starts if starts else self._is_settled(spent):
                 break
+            if starts and self.tried >= _ONE_BY_ONE and self._side_by_side(starts - self.tried, spent / self.tried):
+                break
             before = self.best
             self.descend(x, horizon)
             if self.best is not None and (
                 before is None or before.point.cost - self.best.point.cost > 0.01 * before.point.squares
             ):
                 self._search_delays()
+
+    def _side_by_side(self, count: int, work_of_each: float) -> bool:
+        """Follow so many random starts at once, if that is possible and pays. Only a new best is followed again."""
+        if (descents := Descents.of(self.objective, count * work_of_each)) is None:
+            return False
+        starts = (self.random.around(self.start, 1.0 + k % 3 * 0.75, 0.1, anywhere=True) for k in range(count))
+        for _, report in descents.all(map(descents.task, starts)):
+            x, best = report.values[: len(self.start)], self.best
+            if (
+                np.isfinite(report.cost)
+                and (best is None or report.cost < best.point.cost or self._ties(report.cost))
+                and not self._is_known(x)
+            ):
+                self.descend(x)
+            else:
+                self.tried += 1
+                self.ends += [(x, float(report.cost))] * bool(np.isfinite(report.cost))
+                self.objective.monitor.begin(f"Searching for a better optimum, start {self.tried}")
+        if self.best is not None:
+            self._search_delays()
+        return True
+
+    def _is_known(self, x: Array) -> bool:
+        """Whether `x` is within a tenth of a standard error of the best."""
+        if (best := self.best) is None:
+            return False
+        apart = np.sum((best.point.triangle.factor @ (x - best.point.x)) ** 2)
+        return bool(apart < 0.01 * self.problem.variance(best.point) + self.problem.noise)
 
     def _is_settled(self, spent: float) -> bool:
         blind = self.random.blind.any()
@@ -202,7 +236,10 @@ class Search:
         return self._cheapest([drawn() for _ in range(4)], share=0.02)
 
     def _cheapest(self, candidates: list[Array], share: float = 1.0) -> Array:
-        return min(candidates, key=lambda x: point.cost if (point := self.objective.evaluate(x, share)) else np.inf)
+        return min(
+            candidates,
+            key=lambda x: point.cost if (point := self.objective.evaluate(self.problem.feasible(x), share)) else np.inf,
+        )
 
     def _revived(self, point: Point) -> Array:
         """The point, with the guess back in place of each unknown that has lost its effect."""

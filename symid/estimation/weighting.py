@@ -15,7 +15,7 @@ from symid.arrays import Array, robust_std, root_mean_square
 from symid.spec.parts import Output
 
 WEIGHTS = ("auto", "rms", "none")
-LOSSES = ("squares", "huber", "cauchy")
+LOSSES = ("squares", "huber", "cauchy", "max")
 # In noise levels. Each keeps 95 % of the efficiency of least squares when there are no outliers.
 _KNEES = {"huber": 1.345, "cauchy": 2.385}
 STATED, MODELLED = -1, -2

@@ -1,7 +1,7 @@
 """`symid.estimator`: a whole fit as a pure JAX function."""
 
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from symid.compiler.compile import as_parameters, as_samples, guesses
 from symid.compiler.members import Target
 from symid.compiler.records import experiment_for, knowns_for, padded_inputs, suggested_values
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
+from symid.compiler.runtime import xla
 from symid.compiler.runtime.devices import traced_for_cpu
 from symid.compiler.runtime.process import plain_promotion, require_64_bits
 from symid.compiler.symbolic.lowering import Value
@@ -87,14 +88,19 @@ class Estimator:
         outputs = as_samples("outputs", outputs, model.outputs, len(experiment))
         inputs = experiment.inputs if inputs is None else as_samples("inputs", inputs, model.inputs, len(experiment))
         as_parameters(model, self._start, guess)
-        return self._function(traced_for_cpu())(outputs, inputs, dict(guess or {}))
+        arguments = (outputs, inputs, dict(guess or {}))
+        # Only the outermost program can have options, which halve the time of compiling. Inside one, all is traced.
+        is_outermost = not any(
+            isinstance(it, jax.core.Tracer) for it in jax.tree.leaves([arguments, jnp.negative(1.0)])
+        )
+        return self._function(Target(traced_for_cpu(), options=is_outermost))(*arguments)
 
-    def _jitted(self, is_cpu: bool) -> Callable[..., Found]:
+    def _jitted(self, target: Target) -> Callable[..., Found]:
         runner, scheme, model = self._runner, self._scheme, self._runner.model
-        solve = differentiable(Solver(scheme, Target(is_cpu)), Traceable(runner), len(runner.experiment))
+        solve = differentiable(Solver(scheme, target), Traceable(runner), len(runner.experiment))
         names = [*self.parameter_names, *model.derived]
 
-        @jax.jit
+        @partial(jax.jit, compiler_options=xla.options_around_kernels(target.is_cpu and target.options))
         @plain_promotion()
         def estimate(outputs: Value, inputs: Value, guess: dict[str, Value]) -> Found:
             record = runner.record._replace(inputs=padded_inputs(model, inputs, len(runner.record.elapsed), jnp))

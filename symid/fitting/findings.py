@@ -35,6 +35,8 @@ def about_estimates(
             f"{_are(names)} at a bound, where a symmetric interval means nothing; --profile gives a one-sided one"
         )
     objective = uncertainty.point.objective
+    if objective.constraints and (names := objective.constraints.touched(uncertainty.point.x)[0]):
+        yield Finding(f"the fit rests on the constraint{'s' * (len(names) > 1)} {listed(map(repr, names))}")
     layout = objective.layout
     positive = {name for name, low in zip(layout.names, layout.lower, strict=True) if low >= 0}
     if names := [name for name, it in estimates.items() if name in positive and it.interval[0] < 0]:

@@ -11,6 +11,7 @@ from symid.analysis.initial_rows import initial_rows
 from symid.compiler.noisy import NoisyRunner
 from symid.compiler.records import experiments_for
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
+from symid.compiler.runtime.devices import on_device
 from symid.data.experiment import DataLike, Experiment
 from symid.errors import DataError, SymidError, require_choice
 from symid.estimation.procedure import Interrupted, Progress, Settings, Solution, estimate, time_objective
@@ -41,6 +42,7 @@ def fit(
     integrator: str = "auto",
     tolerance: float = DEFAULT_TOLERANCE,
     max_iterations: int | None = None,
+    device: str | None = None,
     progress: Progress | None = None,
 ) -> Fit:
     """Estimate a model's unknowns from one experiment, or from a list of them.
@@ -50,12 +52,13 @@ def fit(
     split: fit this share of each record, and validate on the rest, which runs on from there.
     initial_samples: see `symid.validate`.
     only: the parameters to estimate; the others are held at their guesses.
-    method: "lm", "gauss-newton", "newton", "adam", "lbfgs", or an optax optimiser.
-    loss: "squares", or "huber" or "cauchy" for data with outliers.
+    method: "lm", "gauss-newton", "newton", "adam", "lbfgs", an optax optimiser, or "evolution" for a population.
+    loss: "squares", or "huber" or "cauchy" for data with outliers, or "max" for the largest error.
     starts: how many starts to try. By default, more than one only when the first leaves doubt.
     segments: cut each record into this many, each with an estimated initial state (for unstable plants).
     error_filter, prefilter: "lowpass:F", "highpass:F", "bandpass:F1:F2", or coefficients (b, a).
     integrator, tolerance: see `symid.compile`.
+    device: "cpu", which is the default and the faster for a single fit, or "gpu".
     progress: called with a line of text as the work goes on.
 
     Ctrl-C raises a `KeyboardInterrupt` whose `result`, once there is one, is the best fit so far.
@@ -88,7 +91,8 @@ def fit(
         result._unfiltered = unfiltered
         return result
 
-    result = estimate(objective, guesses, settings, progress, finish)
+    with on_device(device):
+        result = estimate(objective, guesses, settings, progress, finish)
     try:
         if fresh or ends:
             continued = [_continued(result, k, *both) for k, both in enumerate(zip(whole, ends, strict=False))]

@@ -143,6 +143,12 @@ class Fit(Estimation):
         """The sum of squared errors, unweighted."""
         return sum(it.sse for it in self.outputs.values())
 
+    @property
+    def largest_errors(self) -> dict[str, float]:
+        """Of each output, in its own unit."""
+        errors = self._point.errors_by_output()
+        return {name: float(np.abs(it).max(initial=0.0)) for name, (_, it) in zip(self.outputs, errors, strict=True)}
+
     @cached_property
     def log_likelihood(self) -> float:
         """The natural logarithm, with its constant, under the model's noise and the loss."""
@@ -202,7 +208,7 @@ class Fit(Estimation):
     @cached_property
     def _own_doubts(self) -> dict[str, str]:
         found = doubts_among(self._findings)
-        if found.keys() & {"not_converged", "too_few_samples"}:
+        if found.keys() & {"not_converged", "too_few_samples"} or self._objective.is_minimax:
             return found
         examined = about_priors(self._uncertainty, self._settings) or self._examine()
         # A wrong level shows as every fault of the structure at once.
@@ -310,6 +316,7 @@ class Fit(Estimation):
             **self._common_keys(),
             **{key: getattr(self, key) for key in ("message", "iterations", "integrator", "sse", "aic", "bic")},
             "log_likelihood": self.log_likelihood,
+            "largest_errors": self.largest_errors,
             "starts": {"tried": self.starts_tried, "agreed": self.starts_agreed},
             **{key: as_dicts(getattr(self, key)) for key in ("derived", "combinations", "outputs", "simulation")},
             "operating_points": [it.operating_point for it in self.records],
@@ -339,6 +346,7 @@ class Fit(Estimation):
                 if rows
             ),
             *score_tables(self.outputs, self.simulation, self.records, caption),
+            Table(("Output", "Largest error"), list(self.largest_errors.items())) if self._objective.is_minimax else "",
             *(self.validation.summary().blocks if self.validation else ()),
         ]
         data = listed(labels) if len(labels) < 4 else f"{len(labels)} experiments"

@@ -118,6 +118,8 @@ def validation_of(
     model: Model, continued: Sequence[Run], fresh: Sequence[Experiment], settings: Settings, initial: InitialSamples
 ) -> Validation:
     """The `continued` records run on from the part that was fitted."""
+    # The parameters are not fitted here.
+    model = replace(model, constraints={}) if model.constraints else model
     rows = initial_rows(initial, fresh)
     runs, refitted, warnings = _refitted(model, fresh, settings, rows) if fresh else ([], {}, [])
     states = sum(it.name.endswith("(0)") for it in model.record_parameters)

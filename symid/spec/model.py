@@ -56,7 +56,7 @@ class Model:
     derived: Mapping[str, sp.Expr]
     # The size of the white noise that drives a state.
     process_noise: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
-    # Each inequality between parameters as it was written, and as an expression that must not be above zero.
+    # Each inequality between parameters, as an expression that must not be above zero.
     constraints: Mapping[str, sp.Expr] = field(default_factory=dict)
     _filtering: Filtering | None = None
     _document: Mapping[str, Any] = field(default_factory=dict)

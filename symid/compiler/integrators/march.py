@@ -6,7 +6,6 @@ For each segment `k`: add its impulses to `x`, show `y[k] = g(x, u[k], p)` to th
 
 from collections.abc import Callable
 from enum import IntEnum
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -95,6 +94,13 @@ class Integrator:
     def advance(self, states: States, memory: Any, segment: Segment) -> tuple[States, Any]:
         return self.plant.slope(states, segment.signals()), memory
 
+    def _crossed(self, states: States, memory: Any, segment: Segment) -> tuple[States, Any]:
+        if not (self.loops and self.plant.system.reversible):
+            return self.advance(states, memory, segment)
+        # What an integrator remembers only steers its steps.
+        states, memory = self.plant.system.looped(lambda: self.advance(states, memory, segment))
+        return states, lax.stop_gradient(memory)
+
     def signals(self, memory: Any, segment: Segment) -> Valuation:
         return segment.signals()
 
@@ -111,8 +117,7 @@ class Integrator:
             states = plant.after_impulses(states, segment, signals)
             states, outputs = plant.measure(states, signals, segment.is_row)
             seen, kept = observer.see(seen, outputs, segment)
-            advance = partial(self.advance, states, memory, segment)
-            states, memory = plant.system.looped(advance) if self.loops else advance()
+            states, memory = self._crossed(states, memory, segment)
             return (States(list(states.x), list(states.gradients)), memory, seen), kept, index
 
         carry = (start, memory, observer.start(plant))

@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Callable
 from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 import jax
@@ -78,8 +79,8 @@ def skip_zeros(zeros: set[int] | None, term: Any) -> Any:
 
 
 def one_kernel(function: Callable[..., tuple[Any, Any]]) -> Callable[..., tuple[Any, Any]]:
-    """Have XLA compile `function`, loops included, as one native function. Its second result is a small array, which the
-    program must use.
+    """Have XLA compile `function`, loops included, as one native function. Its second result is a small array,
+    which the program must use.
 
     Otherwise the CPU runtime dispatches each small operation of a loop body by itself. The hook is
     experimental. It fails on LAPACK calls, callbacks and scatters, so the compiler uses none.
@@ -129,15 +130,24 @@ def compile_ahead(
     return jax.jit(around(function)).lower(*arguments).compile(), False
 
 
+def options_around_kernels(is_cpu: bool) -> dict[str, Any] | None:
+    return ONE_THREAD if is_cpu and has_one_kernel("cpu") else None
+
+
 def on_target(function: Callable[..., Any], is_cpu: bool, options: bool) -> Callable[..., Any]:
     """`function` as a kernel, where one will compile. With `options`, the program is compiled with `ONE_THREAD`."""
     if not (is_cpu and has_one_kernel("cpu")):
         return function
     kernel = jax.jit(one_kernel(function))
 
+    @cache
+    def compiles(shapes: tuple[Any, ...], tree: Any) -> bool:
+        return options or _compiles_anywhere(kernel.lower(*jax.tree.unflatten(tree, shapes)))
+
     def checked(*arguments: Any) -> Any:
-        shapes = jax.tree.map(lambda it: jax.ShapeDtypeStruct(it.shape, it.dtype), arguments)
-        return (kernel if options or _compiles_anywhere(kernel.lower(*shapes)) else function)(*arguments)
+        leaves, tree = jax.tree.flatten(arguments)
+        shapes = tuple(jax.ShapeDtypeStruct(it.shape, it.dtype) for it in leaves)
+        return (kernel if compiles(shapes, tree) else function)(*arguments)
 
     return checked
 

@@ -17,6 +17,8 @@ from symid.estimation.traced.descent import Solver
 from symid.estimation.traced.report import Report, report
 from symid.estimation.traced.scheme import Case, Scheme
 
+# A longer record keeps a core busy by itself, and many of them would fill the memory.
+LONGEST_RECORD = 50_000
 # Members times rows, of one call.
 _MOST_CELLS = {True: 2**20, False: 2**25}
 
@@ -75,8 +77,7 @@ def _program(
     def build() -> tuple[Any, bool]:
         function = portable(scheme, Target(is_cpu, options=True), shares_record)
         function = function if is_alone else sharded(function, devices, (True, True, not shares_record))
-        options = xla.ONE_THREAD if is_cpu and xla.has_one_kernel("cpu") else None
-        return jax.jit(function).lower(*arguments).compile(options), False
+        return jax.jit(function).lower(*arguments).compile(xla.options_around_kernels(is_cpu)), False
 
     shapes = [leaf.shape for leaf in jax.tree.leaves(arguments)]
     key = repr(("fits", scheme.key, shares_record, shapes, len(devices), xla.has_one_kernel("cpu")))

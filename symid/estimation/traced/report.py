@@ -36,6 +36,7 @@ class Report(NamedTuple):
     condition: Value
     # Minus twice the log-likelihood, but for a constant.
     deviance: Value
+    cost: Value
     # Of each output.
     noise: Value
     rmse: Value
@@ -65,6 +66,8 @@ def report(scheme: Scheme, case: Case, found: Optimum) -> Report:
     ratio = jnp.sum(point.by_output[:, size, size] * stated) / own
     # Residuals that are plainly larger than the stated noise widen the error bars.
     variance = jnp.where((freedom > 0) & (ratio > 1 + 4 * jnp.sqrt(2 / own)), ratio, 1.0)
+    if not (scheme.depends_on_noise or stated.any()):
+        variance = point.cost / freedom
     is_known = stated.all() & (variance == 1)
     variance = jnp.where((freedom > 0) | is_known, variance, jnp.nan)
 
@@ -104,6 +107,7 @@ def report(scheme: Scheme, case: Case, found: Optimum) -> Report:
         found.error,
         jnp.where(unseen[:size].any(), jnp.inf, jnp.sqrt(jnp.trace(inverse))),
         jnp.where(has_values, point.cost + 2 * jnp.sum(sizes.counts * jnp.log(found.noise)), jnp.inf),
+        jnp.where(has_values, point.cost, jnp.inf),
         found.noise,
         rmse,
         spread,

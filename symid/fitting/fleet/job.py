@@ -25,15 +25,13 @@ from symid.errors import SymidError
 from symid.estimation.layout import Layout
 from symid.estimation.procedure import Settings, estimate, time_objective
 from symid.estimation.starts import RandomStarts, exchangeable, first_start
-from symid.estimation.traced.batch import Task, fit_all
+from symid.estimation.traced.batch import LONGEST_RECORD, Task, fit_all
 from symid.estimation.traced.report import Report
 from symid.estimation.traced.scheme import Scheme
 from symid.fitting.fleet.rows import Row
 from symid.fitting.result import SUSPECT_CONDITION, Fit
 from symid.spec.model import Model
 
-# A longer record keeps a core busy by itself, and many of them would fill the memory.
-_LONGEST_IN_A_BATCH = 50_000
 _MOST_ITERATIONS = 60
 _OTHER_STARTS = 3
 # White noise passes the first in about one record of 500. A wrong optimum leaves far more than the second.
@@ -56,7 +54,7 @@ class FleetJob:
 
     @own_settings()
     def run(self, experiments: Sequence[Experiment]) -> list[Row]:
-        short = {k: it for k, it in enumerate(experiments) if self.stepping and len(it) <= _LONGEST_IN_A_BATCH}
+        short = {k: it for k, it in enumerate(experiments) if self.stepping and len(it) <= LONGEST_RECORD}
         optima = dict(zip(short, self._side_by_side(list(short.values())) if short else (), strict=True))
         return [self._row(experiment, optima.get(k)) for k, experiment in enumerate(experiments)]
 

@@ -63,6 +63,8 @@ class Physical(Structure):
                 f"{model.label}: give a guess for {listed(blind)}: "
                 "tracking holds the noise levels, which symid fit finds"
             )
+        if model.constraints:
+            raise ModelError(f"{model.label}: tracking keeps min and max, but cannot keep [constraints]")
         model = model.holding_noise()
         if not any(not parameter.fixed for parameter in model.parameters):
             raise ModelError(f"{model.label}: the model has no parameter to track")

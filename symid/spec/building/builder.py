@@ -102,6 +102,7 @@ class _Builder:
             transfers=transfers,
             derived={name: self.written[name] for name in declared.derived},
             process_noise=process_noise,
+            constraints=self._constraints(),
             _document=document,
         )
 
@@ -147,6 +148,18 @@ class _Builder:
                     f"the noise reaches '{str(min(delayed, key=str)).partition('[')[0]}', which is delayed afterwards. "
                     "A Kalman filter can only take delays of the inputs"
                 )
+        return found
+
+    def _constraints(self) -> dict[str, sp.Expr]:
+        found = {}
+        for name, node in self.declared.constraints.items():
+            with self.source.at("constraints", name):
+                if node.kind != "comparison" or {"==", "!="} & set(node.words):
+                    raise ExpressionError("must be an inequality, such as T1 > T2; an equality is a definition")
+                sides = [self._require_static(self.scope.build(side), "a constraint") for side in node.operands]
+                for k, word in enumerate(node.words):
+                    excess = (sides[k] - sides[k + 1]) * (1 if word.startswith("<") else -1)
+                    found[name if len(sides) == 2 else f"{name}[{k + 1}]"] = checked(excess)
         return found
 
     def _in_order(self, uses: Mapping[str, list[str]], fault: str) -> list[str]:

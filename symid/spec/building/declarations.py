@@ -14,7 +14,7 @@ from symid.spec.parts import Input, Parameter, Prior, Sensor
 FORMAT = 1
 _SETTINGS = ("format", "name", "description", "sample_time", "hold", "operating_point")
 _VALUES = ("inputs", "parameters", "constants", "tables", "states")
-_EQUATIONS = ("definitions", "dynamics", "updates", "transfer", "process_noise", "outputs", "derived")
+_EQUATIONS = ("definitions", "dynamics", "updates", "transfer", "process_noise", "outputs", "derived", "constraints")
 _TOP_LEVEL = _SETTINGS + _VALUES + _EQUATIONS
 _LABELS = ("unit", "description")
 _RANGE = ("guess", "min", "max", "prior", *_LABELS)
@@ -66,6 +66,7 @@ class Declarations:
         self.equation_section = "dynamics" if self.sample_time is None else "updates"
         self.equations = self._equations()
         self.process_noise = self._expressions("process_noise", declares=False)
+        self.constraints = self._expressions("constraints", declares=False)
         self.outputs = {name: self._output(name, entry) for name, entry in self._section("outputs", declares=False)}
         if not self.outputs:
             raise source.error(("outputs",), "the model has no outputs; add an [outputs] table")
