@@ -57,6 +57,14 @@ def _measure(kind, size):
             result = symid.fit(model, data)
             assert result.converged and result.to_dict()
 
+    elif kind == "fleet":
+        case, random = cases.cubic_spring(1000), np.random.default_rng(5)
+        model, clean = _off(case), np.asarray(symid.compile(case.model, case.data()).outputs())
+        records = [case.data(clean + 0.01 * random.standard_normal(clean.shape)) for _ in range(size)]
+
+        def work():
+            assert symid.fit_each(model, records)["converged"].all()
+
     elif kind == "sweep":
         model = cases.identifiable_loudspeaker().model
         signal = symid.Signal("square", samples=1000, dt=2e-5, amplitude=8)
@@ -86,6 +94,7 @@ def scaling():
         "fit": ("Fit, 5 states, 10 parameters", "samples", (10**5, 10**6)),
         "states": ("Jacobian, 2,500 samples", "states and parameters", (50,)),
         "sweep": ("Sweep, 1,000 samples each", "designs", (10**4, 10**5)),
+        "fleet": ("Fleet, 1,000 samples each", "fits", (10**3, 10**4)),
     }
     for kind, (work, unit, sizes) in plans.items():
         before = None

@@ -113,6 +113,10 @@ def fit():
         for name, rival in rivals.items():
             assert np.all(np.abs(rival() - values) < 0.2 * stderr), name
             report(f"Warm fit, {case.name}", name, *race(ours, rival))
+        (name, rival), estimate = next(iter(rivals.items())), symid.estimator(model, data, weights="none")
+        assert np.all(np.abs([estimate(measured).values[it] for it in case.names] - values) < 0.2 * stderr)
+        times = race(lambda: estimate(measured).converged.block_until_ready(), rival)  # noqa: B023
+        report(f"Warm `estimator`, {case.name}", name, *times)
 
 
 def _start_worker(build, case):
@@ -141,13 +145,12 @@ def _sizes(on_cpu, on_gpu):
 def fleet():
     for (name, make), (device, count) in itertools.product(FLEETS.items(), _sizes(256, 8192)):
         case, random = make(), np.random.default_rng(4)
-        start, compiled = (
-            case.p * np.exp(0.1 * random.standard_normal(len(case.p))),
-            symid.compile(case.model, case.data()),
-        )
-        truths = case.p * np.exp(0.05 * random.standard_normal((count, len(case.p))))
+        # From further away, the peer's undamped steps run off on some records of these two.
+        near, compiled = 1.0 if "loudspeaker" in name else 0.2, symid.compile(case.model, case.data())
+        start = case.p * np.exp(0.1 * near * random.standard_normal(len(case.p)))
+        truths = case.p * np.exp(0.05 * near * random.standard_normal((count, len(case.p))))
         measured = np.array([compiled.outputs(dict(zip(case.names, it, strict=True))) for it in truths])
-        measured += 0.01 * measured.std(axis=(0, 1)).min() * random.standard_normal(measured.shape)
+        measured += 0.01 * near * measured.std(axis=(0, 1)).min() * random.standard_normal(measured.shape)
         model, records = (
             case.model.with_values(dict(zip(case.names, start, strict=True))),
             list(map(case.data, measured)),

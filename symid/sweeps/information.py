@@ -1,5 +1,6 @@
 """The device program of a sweep: for a chunk of members, each output's `J'J`, sum of squares, and sum of `J`."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -76,7 +77,7 @@ class Batch:
             if not self.recipe.lanes:
                 return lax.map(lambda each: members(*each), arrays) if on_cpu else jax.vmap(members)(*arrays)
             count = len(unknowns)
-            lanes = CPU_LANES if on_cpu else count
+            lanes = math.gcd(count, 2 * CPU_LANES) if on_cpu else count
             groups = jax.tree.map(
                 lambda it: jnp.moveaxis(it.reshape(count // lanes, lanes, *it.shape[1:]), 1, -1), arrays
             )

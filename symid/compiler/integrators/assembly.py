@@ -16,7 +16,7 @@ from symid.compiler.dynamics.lanes import Lanes
 from symid.compiler.dynamics.system import Plant, System
 from symid.compiler.dynamics.timeline import MergedTimeline, RecordArrays
 from symid.compiler.dynamics.traits import traits_of
-from symid.compiler.integrators.fixed import EvenFixedSteps, FixedSteps
+from symid.compiler.integrators.fixed import EvenFixedSteps, FixedSteps, LaneSteps
 from symid.compiler.integrators.linear import EvenSteps, EvenTimeline, ExactSteps, LinearEquations
 from symid.compiler.integrators.march import Controls, Integrator, Loop, Observer, Outcome, counted_loop, scan_loop
 from symid.compiler.symbolic.lowering import Value
@@ -81,6 +81,8 @@ def _integrator(system: System, recipe: Recipe) -> Callable[[Plant], Integrator]
     traits = traits_of(system.model)
     if recipe.integrator == "direct":
         return Integrator
+    if recipe.lanes and system.impulse_jumps is None:
+        return LaneSteps
     if recipe.integrator == "rk4":
         return lambda plant: (EvenFixedSteps if recipe.even and not recipe.reversible else FixedSteps)(
             plant, recipe.substeps

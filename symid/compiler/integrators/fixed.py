@@ -23,7 +23,7 @@ from symid.compiler.runtime import xla
 from symid.compiler.symbolic.equations import Valuation
 from symid.compiler.symbolic.lowering import Value
 
-# Up to this many states, computing a stage's point again in each slope is cheaper than storing it.
+# Up to this many states, computing a stage's point again in each slope is cheaper than storing it, except in lanes.
 _FEW_STATES = 5
 
 
@@ -100,18 +100,21 @@ class FixedSteps(Integrator):
             jnp.ceil(lax.stop_gradient(segment.length) * self.steps_per_time - 1e-3), 1.0
         )
 
+    def _share(self, segment: Segment, index: Value) -> tuple[Value, Value]:
+        """Each member's length of a segment's step, and the most steps that any takes. One that is done rests."""
+        count = self.steps_across(segment)
+        return jnp.where(index < count, segment.length / count, 0.0), jnp.max(count.astype(jnp.int32))
+
     def advance(self, states: States, memory: Any, segment: Segment) -> tuple[States, Any]:
         plant, count = self.plant, self.steps_across(segment)
         if segment.opening is not None:
             states = moved(states, plant.slope(states, segment.signals()).x, -segment.opening)
-        h = segment.length / count
 
         def substep(index: Value, carry: tuple[States, Any]) -> tuple[States, Any]:
-            # A member that needs fewer steps than its neighbours stands still for the rest.
-            return self.substep(segment, jnp.where(index < count, h, 0.0) if jnp.ndim(count) else h, index, carry)
+            h = self._share(segment, index)[0] if jnp.ndim(count) else segment.length / count
+            return self.substep(segment, h, index, carry)
 
-        most = self.substeps or jnp.max(count.astype(jnp.int32))
-        states, memory = lax.fori_loop(0, most, substep, (states, memory))
+        states, memory = lax.fori_loop(0, self.substeps or jnp.max(count.astype(jnp.int32)), substep, (states, memory))
         if segment.closing is not None:
             states = moved(states, plant.slope(states, segment.signals(segment.length)).x, segment.closing)
         return states, memory
@@ -121,7 +124,7 @@ class FixedSteps(Integrator):
 
         def slope(fraction: float, stage: Callable[..., Value], *earlier: States) -> States:
             at = partial(self.plant.slope, signals=segment.signals((index + fraction) * h))
-            if len(y.x) <= _FEW_STATES:
+            if len(y.x) <= _FEW_STATES and self.plant.zero_gradient.ndim == 1:
                 return xla.unfused(lambda *parts: at(jax.tree.map(stage, *parts)))(y, *earlier)
             return xla.unfused(at)(jax.tree.map(stage, y, *earlier))
 
@@ -175,6 +178,41 @@ class EvenFixedSteps(FixedSteps):
         return observer.result(
             seen, jax.tree.map(lambda all_, one: put(all_, last_row, one), kept, final), timeline
         ), memory
+
+
+class LaneSteps(FixedSteps):
+    """Members side by side, without impulses. One flat loop takes all steps, since an inner one copies every array."""
+
+    def across(self, start: Any, rows: Value, keep: Callable[..., Any], kept: Any) -> tuple[Any, Any]:
+        """The states and their watch after so many segments. Before each step, `keep` is shown what it has kept so
+        far, the states, the segment, and the row that the states belong to or are heading for.
+        """
+
+        def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            row, part, before, kept = carry
+            segment = self.timeline.segment(row)
+            segment.is_row = part == 0
+            h, most = xla.unfused(lambda: self._share(segment, part))()
+            kept, last = keep(kept, before[0], segment, row + (part > 0)), part + 1 >= most
+            return row + last, jnp.where(last, 0, part + 1), self.substep(segment, h, part, before), kept
+
+        return lax.while_loop(lambda carry: carry[0] < rows, step, (jnp.array(0), jnp.array(0), start, kept))[2:]
+
+    def march(self, observer: Observer, start: States, memory: Any, loop: Loop) -> tuple[Any, Any]:
+        timeline = self.timeline
+
+        def see(seen: Any, states: States, segment: Segment) -> tuple[Any, Any]:
+            return observer.see(seen, self.plant.observe(states, segment.signals()), segment)
+
+        def keep(both: tuple[Any, Any], states: States, segment: Segment, place: Value) -> tuple[Any, Any]:
+            seen, kept = see(both[0], states, segment)
+            return seen, jax.tree.map(lambda all_, one: put(all_, place, one), both[1], kept)
+
+        seen, last = observer.start(self.plant), timeline.segment(timeline.count - 1)
+        shapes = jax.eval_shape(lambda: see(seen, start, last)[1])
+        blank = jax.tree.map(lambda one: jnp.zeros((timeline.size, *one.shape), one.dtype), shapes)
+        (states, memory), both = self.across((start, memory), timeline.count - 1, keep, (seen, blank))
+        return observer.result(*keep(both, states, last, timeline.count - 1), timeline), memory
 
 
 def _larger(so_far: Value, value: Value) -> Value:

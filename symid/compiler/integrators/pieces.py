@@ -9,7 +9,6 @@ first states `z` as well. With `S[j]`, the true gradients at the start of piece 
 Both steps take one block of pieces at a time, so one core can run ahead while another fills in the block before.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +20,7 @@ from symid.compiler.dynamics.dense import put
 from symid.compiler.dynamics.lanes import Stretches
 from symid.compiler.dynamics.system import Plant, States, System
 from symid.compiler.dynamics.timeline import RecordArrays, Segment
-from symid.compiler.integrators.fixed import FixedSteps, Watch, enough_divisions
+from symid.compiler.integrators.fixed import FixedSteps, LaneSteps, Watch, enough_divisions
 from symid.compiler.runtime import xla
 from symid.compiler.symbolic.lowering import Value, total
 from symid.spec.model import Model
@@ -68,13 +67,26 @@ class Blocks:
         plant = Plant(self.system, unknowns, knowns, record, 0)
         x = before.reshape(PIECES + 1, -1)[-1]
 
-        def keep(starts: Value, row: Value, part: Value, old: States, new: States, segment: Segment) -> Value:
-            # Each value goes to the place of the next start, and the last one written there is that start.
-            return put(starts, lax.div(row, ROWS) + 1, jnp.stack(new.x))
+        stepper, stop = FixedSteps(plant), jnp.searchsorted(record.elapsed, record.elapsed[-1])
+        stepper.steps_per_time = divisions / record.longest
 
-        stop = jnp.searchsorted(record.elapsed, record.elapsed[-1])
-        start = (States(list(x), [plant.zero_gradient] * len(x)), None)
-        (end, _), starts = self._cross(plant, divisions, start, stop, keep, jnp.tile(x, (PIECES + 1, 1)))
+        def step(carry: tuple[Value, ...]) -> tuple[Value, ...]:
+            row, part, states, starts = carry
+            segment = plant.timeline.segment(row)
+            count = divisions if self.even else stepper.steps_across(segment)
+            h = (record.longest if self.even else segment.length) / count
+            states, last = stepper.substep(segment, h, part, (states, None))[0], part + 1 >= count
+            # Each value goes to the place of the next start, and the last one written there is that start.
+            starts = put(starts, lax.div(row, ROWS) + 1, jnp.stack(states.x))
+            return row + last, jnp.where(last, 0, part + 1), states, starts
+
+        start = (
+            jnp.array(0),
+            jnp.array(0),
+            States(list(x), [plant.zero_gradient] * len(x)),
+            jnp.tile(x, (PIECES + 1, 1)),
+        )
+        end, starts = lax.while_loop(lambda carry: carry[0] < stop, step, start)[2:]
         return None, jnp.where(ROWS * jnp.arange(PIECES + 1)[:, None] < stop, starts, jnp.stack(end.x)).ravel()
 
     def fill(self, numbers: Value, window: Value, starts: Value, joint: Value) -> tuple[list[Value], Value]:
@@ -90,14 +102,16 @@ class Blocks:
         plant = Stretches(self.system, unknowns, knowns, record, own, starts.reshape(PIECES + 1, -1)[:-1].T)
         start, width, order = plant.initial(), len(unknowns), len(self.system.states)
 
-        def keep(seen: States, row: Value, part: Value, old: States, new: States, segment: Segment) -> States:
-            outputs = plant.observe(old, segment.signals())
-            return jax.tree.map(lambda all_, one: put(all_, row + (part > 0), one), seen, outputs)
+        stepper = LaneSteps(plant)
+        stepper.steps_per_time = divisions / record.longest
+
+        def keep(seen: States, states: States, segment: Segment, place: Value) -> Any:
+            return jax.tree.map(lambda all_, one: put(all_, place, one), seen, plant.observe(states, segment.signals()))
 
         shape = (ROWS + 1, len(self.system.model.outputs))
         blank = States(jnp.zeros((*shape, PIECES)), jnp.zeros((*shape, plant.width, PIECES)))
         unseen = Watch(*[[plant.zero_gradient[0]] * 2 * order] * 2)
-        (end, watch), seen = self._cross(plant, divisions, (start, unseen), ROWS, keep, blank)
+        (end, watch), seen = stepper.across((start, unseen), ROWS, keep, blank)
         across, joint = jnp.moveaxis(jnp.stack(end.gradients), -1, 0), joint[:-2].reshape(order, -1)
 
         def join(piece: Value, carry: tuple[Value, Value]) -> tuple[Value, Value]:
@@ -119,25 +133,3 @@ class Blocks:
         so_far = jnp.maximum(so_far, jnp.stack([jnp.max(it, axis=1) for it in (peaks, jnp.stack(watch.errors))]))
         joint = jnp.column_stack([gradients, floor, so_far.reshape(4, -1).T])
         return table, jnp.append(joint, jnp.array(enough_divisions(Watch(*so_far), floor, tolerance, divisions)))
-
-    def _cross(
-        self, plant: Plant, divisions: Value, start: Any, rows: Value, keep: Callable[..., Any], kept: Any
-    ) -> tuple[Any, Any]:
-        """All steps of so many rows in one flat loop."""
-        stepper, record = FixedSteps(plant), plant.timeline.record
-        stepper.steps_per_time = divisions / record.longest
-
-        def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            row, part, before, kept = carry
-            segment = plant.timeline.segment(row)
-            count = most = divisions
-            h = record.longest / divisions
-            if not self.even:
-                count = stepper.steps_across(segment)
-                h, most = segment.length / count, jnp.max(count.astype(jnp.int32))
-            if jnp.ndim(segment.length):
-                h = xla.unfused(lambda: jnp.where((part < count) & (segment.length > 0), h, 0.0))()
-            after, last = stepper.substep(segment, h, part, before), part + 1 >= most
-            return row + last, jnp.where(last, 0, part + 1), after, keep(kept, row, part, before[0], after[0], segment)
-
-        return lax.while_loop(lambda carry: carry[0] < rows, step, (jnp.array(0), jnp.array(0), start, kept))[2:]
