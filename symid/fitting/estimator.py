@@ -110,7 +110,7 @@ class Estimator:
                 jnp.asarray, case._replace(noise=jnp.where(jnp.isinf(outputs).any(), np.nan, case.noise))
             )
             start = jnp.array(as_parameters(model, suggested_values(model, self._start, inputs, outputs), guess), float)
-            found = report(scheme, case, solve(start, case, jnp.asarray(runner.controls(effort=4))))
+            found = report(scheme, case, solve(start, case, jnp.asarray(runner.controls(effort=4))), target.is_cpu)
             values, stderr = (dict(zip(names, it, strict=True)) for it in (found.values, found.stderr))
             noise = dict(zip((output.name for output in model.outputs), found.noise, strict=True))
             return Found(values, stderr, found.converged, found.iterations, found.covariance, noise)

@@ -35,7 +35,7 @@ def portable(scheme: Scheme, target: Target, shares_record: bool) -> Callable[..
 
     def one(wanted: Any, task: Task, record: Any) -> Report:
         case = task.case._replace(record=record)
-        return report(scheme, case, solver.verified(task.start, case, task.controls, wanted))
+        return report(scheme, case, solver.verified(task.start, case, task.controls, wanted), target.is_cpu)
 
     return jax.vmap(one, (0, 0, None if shares_record else 0))
 

@@ -4,12 +4,14 @@ The signs are standard scores, which white noise of one size keeps below about 3
 sums over ever longer blocks, of squares that vary in time or with the signal, and of the correlation between outputs.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import sympy as sp
+from jax.custom_batching import sequential_vmap
 
 from symid.compiler.dynamics.system import known_symbols
 from symid.compiler.records import resting_cells
@@ -58,7 +60,7 @@ def at_bounds(point: Weighted, sizes: Sizes) -> Value:
     return (x <= case.lower) | (x >= case.upper) | (pressed & (point.cost > problem.noise))
 
 
-def report(scheme: Scheme, case: Case, found: Optimum) -> Report:
+def report(scheme: Scheme, case: Case, found: Optimum, is_cpu: bool) -> Report:
     sizes, point, size = Sizes.of(scheme, case), Weighted(scheme, case, found.x, found.sums, found.noise), len(found.x)
     (inverse, blind), stated = pseudo_inverse(point.normed), scheme.groups < 0
     freedom = sizes.counts.sum() + np.count_nonzero(scheme.prior_weights) - size + jnp.round(jnp.trace(blind))
@@ -81,7 +83,10 @@ def report(scheme: Scheme, case: Case, found: Optimum) -> Report:
         pulls = point.by_output[:, :size, size + 1] * (scheme.resting * found.noise / jnp.sqrt(rows))[:, None]
         shifts = pulls / point.norms @ inverse @ slopes.T
 
-    rmse, spread, unexplained, pattern, is_patterned = jax.lax.stop_gradient(_residuals(scheme, case, found, sizes))
+    # On a CPU, one member at a time stays in the cache.
+    screen = sequential_vmap(partial(_residuals, scheme)) if is_cpu else partial(_residuals, scheme)
+    signals = jax.lax.stop_gradient((case.measured.T, found.outputs.T, case.noise, sizes))
+    rmse, spread, unexplained, pattern, is_patterned = screen(*signals)
     is_poor = (unexplained > 0.8) & (is_patterned | (unexplained > 1.1))
     converged = found.has_arrived & (found.error <= 10 * scheme.tolerance) & ~is_poor & (freedom >= 0)
     converged &= sizes.counts.sum() + np.count_nonzero(scheme.prior_weights) >= jnp.maximum(size, 1)
@@ -130,8 +135,7 @@ def _with_derived(scheme: Scheme, case: Case, x: Value) -> tuple[Value, Value]:
     return values(x), jax.jacfwd(values)(x)
 
 
-def _residuals(scheme: Scheme, case: Case, found: Optimum, sizes: Sizes) -> tuple[Value, ...]:
-    measured, simulated = jax.lax.stop_gradient((case.measured.T, found.outputs.T))
+def _residuals(scheme: Scheme, measured: Value, simulated: Value, noise: Value, sizes: Sizes) -> tuple[Value, ...]:
     mask, counts = ~jnp.isnan(measured), jnp.maximum(sizes.counts, 1.0)
 
     def centred(values: Value) -> Value:
@@ -146,7 +150,7 @@ def _residuals(scheme: Scheme, case: Case, found: Optimum, sizes: Sizes) -> tupl
     errors = jnp.where(mask, simulated - measured, 0.0)
     rmse, spread = rms(errors), rms(centred(measured))
     varies = spread > 1e-9 * jnp.max(jnp.abs(measured), axis=1, where=mask, initial=0.0)
-    is_as_stated = (scheme.groups < 0) & (not scheme.holds_noise) & (rmse < 1.5 * case.noise)
+    is_as_stated = (scheme.groups < 0) & (not scheme.holds_noise) & (rmse < 1.5 * noise)
     unexplained = jnp.sum(rmse / spread, where=varies & ~is_as_stated) / jnp.maximum(varies.sum(), 1)
     if scheme.logarithmic.any():
         errors = jnp.where(scheme.logarithmic[:, None] & mask, jnp.log(simulated / measured), errors)

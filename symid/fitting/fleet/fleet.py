@@ -113,7 +113,7 @@ def _job_for(model: Model, sources: list[Source], settings: Settings, device: st
     elif stepping is None:
         size = min(math.ceil(len(sources) / (4 * cores())), 16)
     else:
-        # A chunk for every core, and few sizes, so that few programs are compiled.
-        share = len(sources) / cores() if device == "cpu" else len(sources)
+        # Two chunks for every core, so that one is read while another runs; and few sizes, so that few programs are compiled.
+        share = len(sources) / (2 * cores()) if device == "cpu" else len(sources)
         size = min(max(2 ** math.ceil(math.log2(share)), 32), 128 if device == "cpu" else 4096)
     return FleetJob(model, settings, stepping, device, size)
