@@ -3,6 +3,7 @@
 import numpy as np
 
 import symid
+from symid.spec.loading import bundled_names
 
 _PROCESS = (600, 0.1, {"hold": 4.0})
 _SPEAKER = (1000, 5e-5, {"hold": 2e-3, "amplitude": 8})
@@ -21,6 +22,11 @@ _SIGNALS = {
     "rc_building": (600, 0.5, {"hold": 8.0, "amplitude": 3, "offset": 4}),
 }
 _STARTS = {"flywheel": {"w(0)": 3.0}, "cascaded_tanks": {"h2(0)": 5.0}, "rc_building": {"T_in(0)": 20.0}}
+
+
+def names_in_time():
+    """Those that can be simulated."""
+    return [name for name in bundled_names() if not symid.load(name)._spectral]
 
 
 def _inputs(name, model):

@@ -9,11 +9,10 @@ import sys
 from contextlib import suppress
 
 import numpy as np
-from bundled import experiment
+from bundled import experiment, names_in_time
 from scipy.optimize import least_squares
 
 import symid
-from symid.spec.loading import bundled_names
 
 
 def scipy_errors(model, data, compiled, start):
@@ -56,7 +55,7 @@ def trial(name, runs):
 
 
 if __name__ == "__main__":
-    runs, names = int(sys.argv[1]) if sys.argv[1:] else 20, sys.argv[2:] or bundled_names()
+    runs, names = int(sys.argv[1]) if sys.argv[1:] else 20, sys.argv[2:] or names_in_time()
     print("| Model | symid | SciPy | symid's misses without a warning |\n|---|---|---|---|")
     total = np.zeros(3)
     for name in names:

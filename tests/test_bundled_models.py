@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
-from bundled import experiment
+from bundled import experiment, names_in_time
 
 import symid
-from symid.spec.loading import bundled_names
 
 
-@pytest.mark.parametrize("name", bundled_names())
+@pytest.mark.parametrize("name", names_in_time())
 def test_each_is_fitted_from_a_wrong_guess(name):
     model, data = experiment(name)
     factors = np.exp(0.2 * np.cos(np.arange(len(model.parameters)) + 1))

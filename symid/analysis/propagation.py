@@ -1,6 +1,7 @@
 """Values with error bars: of the unknowns, of derived quantities, and of identifiable combinations."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
@@ -8,7 +9,7 @@ import sympy as sp
 from symid.analysis.uncertainty import Uncertainty
 from symid.arrays import Array
 from symid.estimation.objective import Objective
-from symid.results.estimates import AT_BOUND, FIXED, UNDETERMINED, Estimate
+from symid.results.estimates import AT_BOUND, FIXED, UNDETERMINED, Estimate, interval_around
 from symid.spec.algebra.removable import with_limits
 from symid.spec.language.functions import value_of
 
@@ -51,6 +52,9 @@ def of_unknowns(uncertainty: Uncertainty, unidentifiable: set[str]) -> dict[str,
             estimate = Estimate(estimate.value, unit=parameter.unit, status=UNDETERMINED)
         elif is_at_bound and not estimate.status:
             estimate = Estimate(estimate.value, unit=parameter.unit, status=AT_BOUND)
+        elif parameter.scale == "log":
+            half = estimate.interval[1] - estimate.value
+            estimate = replace(estimate, interval=interval_around(estimate.value, half, "log"))
         found[parameter.name][name] = estimate
     return {name: estimate for group in found.values() for name, estimate in group.items()}
 

@@ -141,7 +141,9 @@ def sensitivity(
     # An output counts where it was measured, or everywhere if it was not measured at all.
     never = np.all([np.isnan(it.outputs).all(axis=0) for it in experiments], axis=0)
     masks = [
-        (np.isfinite(it.outputs) | never | np.isnan(it.outputs).all()) & np.isfinite(trace.outputs)
+        (np.isfinite(it.outputs) | never | np.isnan(it.outputs).all())
+        & np.isfinite(trace.outputs)
+        & (np.arange(len(it)) >= it.lead)[:, None]
         for it, trace in zip(experiments, traces, strict=True)
     ]
     x = layout.gather(values)

@@ -18,7 +18,7 @@ from symid.arrays import Array
 from symid.compiler.density import log_density
 from symid.compiler.failure import failure
 from symid.compiler.noisy import LEAST_FIRST_SPREAD, NoisyRunner
-from symid.compiler.records import experiment_for, fitted_record, knowns_for, suggested_value
+from symid.compiler.records import experiment_for, fitted_record, knowns_for, suggested_value, with_lead
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import plain_promotion, require_64_bits
 from symid.compiler.symbolic.lowering import Value
@@ -85,6 +85,11 @@ def as_samples(what: str, given: Any, signals: Sequence[Named], count: int) -> V
     return array.reshape(count, len(signals))
 
 
+def as_inputs(model: Model, experiment: Experiment, given: Any) -> Value:
+    inputs = as_samples("inputs", given, model.inputs, len(experiment) - experiment.lead)
+    return with_lead(model, experiment, inputs, np if _are_concrete(inputs) else jnp)
+
+
 class Compiled:
     """Every method takes a dict of parameters; those left out keep their guess. It may take other `inputs` too, as
     (samples, inputs).
@@ -112,18 +117,15 @@ class Compiled:
 
     def outputs(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """The simulated outputs: (samples, outputs)."""
-        values, inputs = self._arguments(parameters, inputs)
-        if _are_concrete(values, inputs):
-            return self._now(values, inputs)[0]
-        return self._traceable.outputs(values, *self._record(inputs))
+        return self._of_data(self._outputs(*self._arguments(parameters, inputs)))
 
     def jacobian(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """The derivatives of the outputs: (samples, outputs, parameters)."""
-        return self._with_jacobian(*self._arguments(parameters, inputs))[1]
+        return self._of_data(self._with_jacobian(*self._arguments(parameters, inputs))[1])
 
     def cost(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """Half the sum of squared differences from the measured outputs. Blank cells do not count."""
-        return 0.5 * jnp.sum(self._errors(self.outputs(parameters, inputs)) ** 2)
+        return 0.5 * jnp.sum(self._errors(self._outputs(*self._arguments(parameters, inputs))) ** 2)
 
     def gradient(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """The gradient of `cost`: (parameters,)."""
@@ -132,7 +134,7 @@ class Compiled:
 
     def gauss_newton(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """`J'J` over the measured cells: (parameters, parameters)."""
-        return self._gram(self.jacobian(parameters, inputs))
+        return self._gram(self._with_jacobian(*self._arguments(parameters, inputs))[1])
 
     def hessian(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """The full Hessian of `cost`: (parameters, parameters)."""
@@ -160,7 +162,7 @@ class Compiled:
 
     def _cells(self, parameters: Parameters, inputs: Any) -> tuple[Value, Value | None]:
         if not self._model.has_noise_model:
-            return self.outputs(parameters, inputs), None
+            return self._outputs(*self._arguments(parameters, inputs)), None
         noisy, larger = self._with_noise
         values, inputs = self._arguments(parameters, inputs)
         if inputs is not None:
@@ -168,7 +170,7 @@ class Compiled:
             inputs = (np if _are_concrete(inputs) else jnp).hstack([inputs, readings])
         if _are_concrete(values, inputs) and inputs is None and not noisy.run(values).ok:
             raise noisy.failure(values, "with these values")
-        cells = larger.outputs(dict(zip(self.parameter_names, values, strict=True)), inputs)
+        cells = larger._outputs(values, inputs)
         _, centres, spreads = jnp.split(cells, 3, axis=1)
         if noisy.guards_first_row and self._count > 1:
             spreads = spreads.at[0].max(LEAST_FIRST_SPREAD * spreads[1])
@@ -179,6 +181,15 @@ class Compiled:
         runner = self._runner
         noisy = NoisyRunner(self._model, runner.experiment, tolerance=runner.tolerance)
         return noisy, Compiled(noisy.whole, self._guesses)
+
+    def _of_data(self, rows: Value) -> Value:
+        """Without the row of a `start_time`."""
+        return rows[1:] if self._runner.experiment.lead else rows
+
+    def _outputs(self, values: Value, inputs: Value) -> Value:
+        if _are_concrete(values, inputs):
+            return self._now(values, inputs)[0]
+        return self._traceable.outputs(values, *self._record(inputs))
 
     def _with_jacobian(self, values: Value, inputs: Value) -> tuple[Value, Value]:
         if _are_concrete(values, inputs):
@@ -201,7 +212,7 @@ class Compiled:
 
     def _arguments(self, parameters: Parameters, inputs: Any) -> tuple[Value, Value]:
         require_64_bits()
-        inputs = None if inputs is None else as_samples("inputs", inputs, self._model.inputs, self._count)
+        inputs = None if inputs is None else as_inputs(self._model, self._runner.experiment, inputs)
         values = as_parameters(self._model, self._guesses.tolist(), parameters)
         if not any(isinstance(value, jax.core.Tracer) for value in values):
             return require_values(self._model, np.array(values, dtype=float)), inputs
@@ -217,7 +228,8 @@ class Compiled:
 
     def _now(self, values: Array, inputs: Array | None) -> tuple[Value, Value]:
         if inputs is not None and len(bad := np.argwhere(~np.isfinite(inputs))):
-            raise DataError(f"the input '{self.input_names[bad[0, 1]]}' is not a finite number in row {bad[0, 0] + 1}")
+            row = max(bad[0, 0] + 1 - self._runner.experiment.lead, 1)
+            raise DataError(f"the input '{self.input_names[bad[0, 1]]}' is not a finite number in row {row}")
         runner = self._runner if inputs is None else self._runner.driven_by(inputs)
         trace = runner.run(values)
         if not trace.ok:

@@ -5,6 +5,7 @@ the rows before any input changes.
 """
 
 import hashlib
+import math
 from collections.abc import Sequence
 from itertools import compress
 from typing import Any
@@ -34,6 +35,7 @@ def experiments_for(model: Model, data: DataLike | Sequence[DataLike], every_out
 
 
 def experiment_for(model: Model, data: DataLike, need_outputs: bool = True, optional: Sequence[str] = ()) -> Experiment:
+    model._require_form_in_time()
     inputs, outputs = ([signal.name for signal in signals] for signals in (model.inputs, model.outputs))
     experiment = data
     if not isinstance(data, Experiment):
@@ -48,6 +50,7 @@ def experiment_for(model: Model, data: DataLike, need_outputs: bool = True, opti
             impulses=[it.name for it in model.inputs if it.hold == "impulse" or it.name in model.noise_only],
             optional=optional if need_outputs else [name for name in inputs if name in model.noise_only],
         )
+        experiment = _from_the_start(model, experiment)
     if model.kind == "discrete" and model.sample_time:
         intervals = np.diff(experiment.elapsed)
         if (wrong := np.abs(intervals / model.sample_time - 1) > 0.05).any():
@@ -55,6 +58,44 @@ def experiment_for(model: Model, data: DataLike, need_outputs: bool = True, opti
             cause = f"the time step is {intervals[row]:g}, but the model's sample_time is {model.sample_time:g}"
             raise DataError(f"{experiment.data.place(row + 1)}: {cause}")
     return experiment
+
+
+def _from_the_start(model: Model, experiment: Experiment) -> Experiment:
+    first = float(experiment.time[0])
+    if model.start_time is None or math.isclose(first, model.start_time, rel_tol=1e-12):
+        return experiment
+    if first < model.start_time:
+        cause = f"the first row is at t = {first:.10g}, before the model's start_time of {model.start_time:.10g}"
+        raise DataError(f"{experiment.data.place(0)}: {cause}. Leave the earlier rows out with --window")
+    return experiment.begun_at(model.start_time, _held(model, experiment.inputs[0]))
+
+
+def _held(model: Model, inputs: Any) -> Any:
+    """A row of inputs as it stands between samples, when an impulse is over."""
+    return inputs * np.array([signal.hold != "impulse" for signal in model.inputs], float)
+
+
+def with_lead(model: Model, experiment: Experiment, inputs: Any, xp: Any) -> Any:
+    """Other inputs for the data's rows, as inputs for the experiment's."""
+    return xp.concatenate([_held(model, inputs[0])[None], inputs]) if experiment.lead else inputs
+
+
+def late_starts(model: Model, experiments: Sequence[Experiment]) -> list[str]:
+    """A warning if known initial values land on a first row that is well after 0, though 0 is not far off."""
+    known = [it.initial for it in model.states if not (it.internal or it.initial in (None, sp.Symbol(f"{it.name}(0)")))]
+    if not known or model.start_time is not None or model.kind != "continuous":
+        return []
+    for it in (it for it in experiments if len(it) > 1):
+        # Data from a plant at rest often begins one sample in, and that does no harm.
+        least = (
+            0.5 * np.diff(it.time).min() if any(start != 0 for start in known) else 1.5 * np.median(np.diff(it.time))
+        )
+        if least < it.time[0] <= 10 * it.elapsed[-1]:
+            return [
+                f"{it.label} begins at t = {it.time[0]:.10g}, and the initial values are taken to hold there. If they "
+                f"hold at 0, put start_time = 0 at the top of the model file; if not, start_time = {it.time[0]:.10g}"
+            ]
+    return []
 
 
 def record_of(model: Model, experiment: Experiment, size: int) -> RecordArrays:
@@ -69,7 +110,7 @@ def record_of(model: Model, experiment: Experiment, size: int) -> RecordArrays:
 
 def padded_inputs(model: Model, inputs: Any, size: int, xp: Any = np) -> Any:
     """A row for each input. It keeps its last value, at which the equations are finite; an impulse is over."""
-    last = inputs[-1] * np.array([signal.hold != "impulse" for signal in model.inputs], float)
+    last = _held(model, inputs[-1])
     return xp.concatenate([inputs.T, xp.broadcast_to(last[:, None], (len(last), size - len(inputs)))], axis=1).copy()
 
 

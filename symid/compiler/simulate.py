@@ -9,7 +9,7 @@ from symid.arrays import Array
 from symid.compiler.compile import guesses, require_values
 from symid.compiler.dynamics.traits import INTEGRATORS
 from symid.compiler.failure import failure
-from symid.compiler.records import experiment_for, fitted_record
+from symid.compiler.records import experiment_for, fitted_record, late_starts
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner, Trace
 from symid.compiler.runtime.devices import on_device
 from symid.data.experiment import DataLike, Experiment
@@ -100,10 +100,12 @@ def _simulation(model: Model, experiment: Experiment, jacobian: bool, tolerance:
         for name, blank in zip(names, np.isnan(trace.outputs).T, strict=True)
         if blank.any()
     ]
+    warnings += late_starts(model, [experiment])
+    rows = slice(experiment.lead, None)
     unknowns = [unknown.name for unknown in model.unknowns]
-    slopes = {y: dict(zip(unknowns, trace.jacobian[:, i].T, strict=True)) for i, y in enumerate(names) if jacobian}
-    outputs = dict(zip(names, trace.outputs.T, strict=True))
-    return Simulation(experiment.time, outputs, slopes, runner.integrator, (*experiment.notes, *warnings))
+    slopes = {y: dict(zip(unknowns, trace.jacobian[rows, i].T, strict=True)) for i, y in enumerate(names) if jacobian}
+    outputs = dict(zip(names, trace.outputs[rows].T, strict=True))
+    return Simulation(experiment.time[rows], outputs, slopes, runner.integrator, (*experiment.notes, *warnings))
 
 
 def checked_run(runner: Runner, values: Array) -> tuple[Trace, list[str]]:

@@ -24,7 +24,8 @@ DataLike = Any
 class Experiment:
     """`inputs` and `outputs` have a row for each sample and a column for each name. Only outputs hold NaN.
 
-    `notes` are what the user should be told about how the data was read.
+    `notes` are what the user should be told about how the data was read. The first `lead` rows are not in the data:
+    they hold the moment at which a model starts.
     """
 
     data: Data
@@ -33,6 +34,7 @@ class Experiment:
     outputs: Array
     has_time: bool
     notes: tuple[str, ...] = ()
+    lead: int = 0
 
     @property
     def label(self) -> str:
@@ -45,7 +47,13 @@ class Experiment:
         if (first, stop) == (0, len(self)):
             return self
         parts = {name: getattr(self, name)[first:stop] for name in ("time", "inputs", "outputs")}
-        return replace(self, data=self.data._part(first, stop), **parts)
+        return replace(self, data=self.data._part(first, stop), lead=self.lead * (first == 0), **parts)
+
+    def begun_at(self, time: float, inputs: Array) -> "Experiment":
+        """With a row before the first, in which nothing is measured."""
+        rows = {"time": [time], "inputs": [inputs], "outputs": np.full_like(self.outputs[:1], np.nan)}
+        parts: dict[str, Any] = {name: np.concatenate([row, getattr(self, name)]) for name, row in rows.items()}
+        return replace(self, data=self.data._with_first_row_twice(), lead=1, **parts)
 
     def blanked(self, first: int, stop: int | None = None) -> "Experiment":
         """Without the outputs of these rows."""

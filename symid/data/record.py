@@ -3,7 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -181,6 +181,12 @@ class Data:
 
     def _counted_time(self, dt: float) -> Array:
         return np.arange(self._first_row, self._first_row + len(self), dtype=np.float64) * float(dt)
+
+    def _with_first_row_twice(self) -> "Data":
+        rows, lines = np.append(0, np.arange(len(self))), self._provenance.lines
+        own = self._first_row + rows
+        provenance = replace(self._provenance, lines=own + 1 if lines is None else lines[own])
+        return Data._of(self.label, [it.at(rows) for it in self._columns], provenance, self._options)
 
     def _part(self, start: int, stop: int) -> "Data":
         part = copy.copy(self)

@@ -74,5 +74,8 @@ class RandomStarts:
             between = np.where(
                 low > 0, low * (high / low) ** share, low + (high - low) * share ** np.where(low == 0, 3, 1)
             )
+        # On a logarithmic scale with no least value, six decades below the largest.
+        by_factors = np.array([it.scale == "log" for it in self.layout.parameters], bool) & (low == 0)
+        between = np.where(by_factors, high * 1e-6**share, between)
         beyond = np.where(low >= 0, low + size, np.where(high <= 0, high - size, np.where(share < 0.3, -size, size)))
         return np.where(np.isfinite(low) & np.isfinite(high), between, beyond)

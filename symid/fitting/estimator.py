@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from symid.compiler.compile import as_parameters, as_samples, guesses
+from symid.compiler.compile import as_inputs, as_parameters, as_samples, guesses
 from symid.compiler.members import Target
 from symid.compiler.records import experiment_for, knowns_for, padded_inputs, suggested_values
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
@@ -85,8 +85,8 @@ class Estimator:
         """
         require_64_bits()
         model, experiment = self._runner.model, self._runner.experiment
-        outputs = as_samples("outputs", outputs, model.outputs, len(experiment))
-        inputs = experiment.inputs if inputs is None else as_samples("inputs", inputs, model.inputs, len(experiment))
+        outputs = as_samples("outputs", outputs, model.outputs, len(experiment) - experiment.lead)
+        inputs = experiment.inputs if inputs is None else as_inputs(model, experiment, inputs)
         as_parameters(model, self._start, guess)
         arguments = (outputs, inputs, dict(guess or {}))
         # Only the outermost program can have options, which halve the time of compiling. Inside one, all is traced.
@@ -103,6 +103,7 @@ class Estimator:
         @partial(jax.jit, compiler_options=xla.options_around_kernels(target.is_cpu and target.options))
         @plain_promotion()
         def estimate(outputs: Value, inputs: Value, guess: dict[str, Value]) -> Found:
+            outputs = jnp.pad(outputs, ((runner.experiment.lead, 0), (0, 0)), constant_values=np.nan)
             record = runner.record._replace(inputs=padded_inputs(model, inputs, len(runner.record.elapsed), jnp))
             case = scheme.case(knowns_for(model, runner.knowns, inputs, outputs), record, outputs)
             # An infinite reading is a fault, not a blank.

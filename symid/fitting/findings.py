@@ -1,5 +1,6 @@
 """What a user should be told about a fit, in plain words."""
 
+import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -48,6 +49,13 @@ def about_estimates(
         yield Finding(
             f"{_are(names)} poorly determined: the interval reaches below zero. --profile gives a better one",
             "skewed" * bool(set(names) - harmless),
+            "So does --bootstrap",
+        )
+    logarithmic = {name for name, it in zip(layout.names, layout.parameters, strict=True) if it.scale == "log"}
+    if names := [name for name, it in estimates.items() if name in logarithmic and it.interval[1] > math.e * it.value]:
+        yield Finding(
+            f"{_are(names)} poorly determined: the interval spans over a factor of 7. --profile gives a better one",
+            "skewed" * bool(set(names) - objective.model.noise_only),
             "So does --bootstrap",
         )
     if uncertainty.misfit > 1:

@@ -105,7 +105,7 @@ def fit(
 
 
 def _halves(whole: Sequence[Experiment], split: float) -> tuple[list[Experiment], list[Experiment]]:
-    cuts = [(it, len(it.data.split(split)[0])) for it in whole]
+    cuts = [(it, it.lead + len(it.data._part(it.lead, len(it)).split(split)[0])) for it in whole]
     starts, ends = [it.rows(0, cut) for it, cut in cuts], [it.rows(cut, len(it)) for it, cut in cuts]
     for it in (*starts, *ends):
         if np.isnan(it.outputs).all():

@@ -112,8 +112,7 @@ def fit_frequency(
     settings = Settings("none", method, loss, starts, seed, max_iterations=max_iterations)
     path = _number(model, "output", output, model.outputs), _number(model, "input", input, model.inputs)
     # Initial states, operating points and offsets have no part in a frequency response.
-    parts = linear_matrices(model)
-    used = set().union(*(it.free_symbols for it in (*parts.matrices, *parts.delays)))
+    used = _symbols_of_gains(model)
     if idle := [it.name for it in model.parameters if not it.fixed and it.symbol not in used and it.guess is not None]:
         model = model.with_values(fixed=idle)
     dynamics = replace(model, record_parameters=())
@@ -133,6 +132,13 @@ def fit_frequency(
         return FrequencyFit(model, replace(solution, warnings=(*solution.warnings, *notes)), settings, spectrum, path)
 
     return estimate(objective, guesses, settings, progress, finish)
+
+
+def _symbols_of_gains(model: Model) -> set[sp.Symbol]:
+    if model._spectral:
+        return set(model._spectral.gains.free_symbols)
+    parts = linear_matrices(model)
+    return set().union(*(it.free_symbols for it in (*parts.matrices, *parts.delays)))
 
 
 def _number(model: Model, what: str, name: str | None, signals: Iterable[Any]) -> int:

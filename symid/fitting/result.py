@@ -29,7 +29,7 @@ from symid.analysis.uncertainty import LEVEL, Uncertainty
 from symid.arrays import Array
 from symid.compiler.dynamics.traits import INTEGRATORS
 from symid.compiler.noisy import NoisyRunner
-from symid.compiler.records import signature
+from symid.compiler.records import late_starts, signature
 from symid.compiler.runtime.process import own_settings
 from symid.data.experiment import DataLike
 from symid.errors import SymidError, listed, require_choice
@@ -230,6 +230,7 @@ class Fit(Estimation):
             *(it.text for it in self._findings),
             *findings.about_noise(self.parameters, self._uncertainty),
             *self._solution.warnings,
+            *late_starts(self.model, self._objective.experiments if self._kind == "simulation" else ()),
             *self._notes,
             *(self.validation.warnings if self.validation else ()),
         ]

@@ -22,7 +22,7 @@ from symid.analysis.residuals import (
 from symid.arrays import Array
 from symid.compiler.compile import require_values
 from symid.compiler.noisy import NoisyRunner
-from symid.compiler.records import experiments_for, suggested_value
+from symid.compiler.records import experiments_for, late_starts, suggested_value
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import own_settings
 from symid.compiler.simulate import accuracy_warnings
@@ -136,6 +136,7 @@ def validation_of(
     found = scores(point, ", or ".join(starts))
     for it, _ in everything:
         warnings += accuracy_warnings(it.experiment, it.tolerance, it.error)
+    warnings += late_starts(model, fresh)
     notes = tuple(note for it, _ in everything for note in it.experiment.notes)
     return Validation(
         *(model, found, refitted, overlays(point), tuple(dict.fromkeys([*notes, *warnings]))),

@@ -252,7 +252,9 @@ def _equilibrium(model: Model, point: Mapping[str, float]) -> dict[str, float]:
     )
     parameters = tuple(replace(it, guess=it.guess or 0.0) for it in model.record_parameters)
     shown = tuple(Output(f"state {k}", it.symbol) for k, it in enumerate(model.states))
-    resting = replace(model, states=states, outputs=shown, delays=(), record_parameters=parameters, fitted_records={})
+    resting = replace(
+        model, states=states, outputs=shown, delays=(), record_parameters=parameters, fitted_records={}, start_time=None
+    )
     data = Data({"t": [point.get("t", 0.0)]} | {it.name: [point[it.name]] for it in model.inputs})
     data.label = "the operating point"
     return {it.name: float(y[0]) for it, y in zip(model.states, simulate(resting, data).outputs.values(), strict=True)}

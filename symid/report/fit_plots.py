@@ -8,10 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from symid.analysis.sensitivity import Sensitivity
+from symid.compiler.compile import require_values
+from symid.compiler.frequency import frequency_response
 from symid.errors import SymidError, require_choice
 from symid.linear.linearisation import Linearisation, linearise
 from symid.report.figures import DATA, MODEL, OTHER, panels, plain, thinned
-from symid.spec.loading import ModelLike
+from symid.spec.loading import ModelLike, load
+from symid.spec.model import Model
 
 if TYPE_CHECKING:
     from symid.analysis.profile import Profile
@@ -227,6 +230,8 @@ def contours(result: "Fit", first: str, second: str, *, reach: float = 3.0, poin
 
 def _responses(source: Any, omega: Any) -> tuple[Any, dict[str, Any]]:
     """Frequencies, and the gain of each path at them; of a frequency fit, only of the measured path."""
+    if not isinstance(source, Linearisation) and (model := load(source))._spectral:
+        return _of_formulas(source, model, omega)
     system = source if isinstance(source, Linearisation) else linearise(source)
     if not system.inputs:
         raise SymidError(f"{system.name}: the model has no input, so it has no frequency response")
@@ -247,6 +252,18 @@ def _responses(source: Any, omega: Any) -> tuple[Any, dict[str, Any]]:
         else [(y, u) for y in system.outputs for u in system.inputs]
     )
     return omega, {plain(f" {u} to {y}"): gain for y, u in paths if (gain := gains[:, *system.channel(y, u)]).any()}
+
+
+def _of_formulas(source: Any, model: Model, omega: Any) -> tuple[Any, dict[str, Any]]:
+    """A model without poles says nothing of where to look."""
+    if omega is None and not hasattr(source, "omega"):
+        raise SymidError(f"{model.label}: the model has only a frequency response, so give the frequencies as `omega`")
+    omega = np.geomspace(source.omega.min(), source.omega.max(), 600) if omega is None else np.asarray(omega, float)
+    values = require_values(model, np.array([it.guess for it in model.unknowns], float))
+    gains = np.asarray(frequency_response(model)(values, omega)[0])
+    paths = {(y.name, u.name): gains[:, o, i] for o, y in enumerate(model.outputs) for i, u in enumerate(model.inputs)}
+    shown = [(source.output, source.input)] if hasattr(source, "omega") else paths
+    return omega, {plain(f" {u} to {y}"): paths[y, u] for y, u in shown if paths[y, u].any()}
 
 
 def bode(source: ModelLike | Linearisation, omega: Any = None) -> Figure:

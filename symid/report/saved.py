@@ -25,7 +25,8 @@ def save_fit(result: Fit, path: PathLike) -> None:
         "fitted_model": fitted.to_toml(),
         "settings": vars(settings) | {"method": settings.method if isinstance(settings.method, str) else "optax"},
         "data": [
-            {"label": it.label, "rows": len(it), "fingerprint": signature(it)} for it in result._objective.experiments
+            {"label": it.label, "rows": len(it) - it.lead, "fingerprint": signature(it)}
+            for it in result._objective.experiments
         ],
         "records": {key: vars(record) for key, record in fitted.fitted_records.items()},
         "result": result.to_dict(),

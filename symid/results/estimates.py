@@ -30,6 +30,14 @@ class Estimate:
     status: str = ""
 
 
+def interval_around(value: float, half: float, scale: str = "linear") -> tuple[float, float]:
+    """On a "log" scale it is symmetric in the logarithm."""
+    if scale != "log" or not value > 0:
+        return value - half, value + half
+    factor = math.exp(min(half / value, 700.0))
+    return value / factor, value * factor
+
+
 class Estimation(Result):
     """Base of the results of `fit`, `fit_frequency`, `step`, `arx`, `curve` and `track`.
 

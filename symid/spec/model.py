@@ -17,7 +17,18 @@ from symid.spec.building.declarations import Declarations
 from symid.spec.building.source import Source
 from symid.spec.building.typeset import equations
 from symid.spec.language.functions import value_of
-from symid.spec.parts import TIME, Delayed, Filtering, Input, Output, Parameter, RestLevel, State, reached_from
+from symid.spec.parts import (
+    TIME,
+    Delayed,
+    Filtering,
+    Input,
+    Output,
+    Parameter,
+    RestLevel,
+    Spectral,
+    State,
+    reached_from,
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +69,9 @@ class Model:
     process_noise: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
     # Each inequality between parameters, as an expression that must not be above zero.
     constraints: Mapping[str, sp.Expr] = field(default_factory=dict)
+    # When the initial values hold, if not at each record's first row.
+    start_time: float | None = None
+    _spectral: Spectral | None = None
     _filtering: Filtering | None = None
     _document: Mapping[str, Any] = field(default_factory=dict)
     # Of a fitted model: the records it was fitted to, by a digest of their samples.
@@ -113,6 +127,10 @@ class Model:
         used = {str(it) for part in plant for it in part.free_symbols} | {delay.source for delay in self.delays}
         named = {str(it) for noise in self._noises for it in noise.free_symbols} - used
         return frozenset(it.name for it in (*self.parameters, *self.inputs) if it.name in named)
+
+    def _require_form_in_time(self) -> None:
+        if self._spectral:
+            raise ModelError(self._spectral.refusal)
 
     def holding_noise(self) -> "Model":
         """The model with the parameters of its noise fixed, for methods that look at the plant alone."""

@@ -11,6 +11,7 @@ import sympy as sp
 from symid.arrays import Array
 
 TIME = sp.Symbol("t")
+LAPLACE = sp.Symbol("s")
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class Parameter(Named):
     fixed: bool = False
     per_experiment: bool = False
     prior: Prior | None = None
+    scale: str = "linear"
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,17 @@ class RestLevel(Named):
     """The operating point of an input or an output, which each record supplies from its first samples."""
 
     signal: str
+
+
+@dataclass(frozen=True)
+class Spectral:
+    """Of a model with no form in time: its gains in `s`, as (outputs, inputs), and the error for any other use.
+
+    Such a model's equations leave out the blocks that are to blame.
+    """
+
+    gains: sp.ImmutableMatrix
+    refusal: str
 
 
 def reached_from(sources: Iterable[sp.Symbol], states: Sequence[State]) -> set[sp.Symbol]:

@@ -26,6 +26,9 @@ from symid.sweeps.operating_point import resting_outputs, shifts
 class _Information(Observer):
     """Adds up inside the loop, so that memory does not grow with the record."""
 
+    def __init__(self, lead: int) -> None:
+        self.lead = lead
+
     def start(self, plant: Plant) -> Any:
         outputs, lanes = len(plant.system.model.outputs), plant.zero_gradient.shape[1:]
         # Gradients are scaled by their unknowns, so that their products stay within the range of float32.
@@ -36,17 +39,20 @@ class _Information(Observer):
         return jnp.zeros((outputs, plant.width, plant.width, *lanes)), jnp.zeros((outputs, *lanes)), sums
 
     def see(self, seen: Any, outputs: States, segment: Segment) -> tuple[Any, Any]:
+        counts = segment.is_row & (segment.index >= self.lead) if self.lead else segment.is_row
         y, gradients = xla.unfused(
             lambda: (
-                jnp.where(segment.is_row, outputs.x, 0.0),
-                jnp.where(segment.is_row, outputs.gradients * self.sizes, 0.0),
+                jnp.where(counts, outputs.x, 0.0),
+                jnp.where(counts, outputs.gradients * self.sizes, 0.0),
             )
         )()
         sums = None if seen[2] is None else seen[2] + gradients
         return (seen[0] + gradients[:, :, None] * gradients[:, None], seen[1] + y**2, sums), jnp.zeros(0)
 
     def result(self, seen: Any, kept: Any, timeline: Timeline) -> Any:
-        return *seen[:2], None if seen[2] is None else shifts(self.model, seen[2], timeline.record.inputs, jnp)
+        return *seen[:2], None if seen[2] is None else shifts(
+            self.model, seen[2], timeline.record.inputs[:, self.lead :], jnp
+        )
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,7 @@ class Batch:
     recipe: Recipe
     signal: Signal | None
     varied: tuple[str, ...]
+    lead: int = 0
 
     def core(self, on_cpu: bool) -> Callable[..., Any]:
         """From arrays with a row for each member to their sums and outcomes."""
@@ -69,7 +76,7 @@ class Batch:
                     knowns,
                     record if inputs is None else record._replace(inputs=own),
                     controls,
-                    _Information(),
+                    _Information(self.lead),
                 )
                 return sums, status[0]
 
@@ -120,6 +127,7 @@ class Batch:
                     self.recipe,
                     self.signal if self.varied else None,
                     self.varied,
+                    self.lead,
                     shapes,
                     kernel,
                 )

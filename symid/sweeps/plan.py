@@ -123,9 +123,10 @@ class Plan:
 
 def _sums_of(model: Model, experiment: Experiment, trace: Trace) -> tuple[Array, ...]:
     """As the device program gives them."""
+    outputs, jacobian = trace.outputs[experiment.lead :], trace.jacobian[experiment.lead :]
     with np.errstate(all="ignore"):
-        grams, squares = np.einsum("nop,noq->opq", trace.jacobian, trace.jacobian), np.sum(trace.outputs**2, axis=0)
-        return grams, squares, shifts(model, trace.jacobian.sum(axis=0), experiment.inputs.T)
+        grams, squares = np.einsum("nop,noq->opq", jacobian, jacobian), np.sum(outputs**2, axis=0)
+        return grams, squares, shifts(model, jacobian.sum(axis=0), experiment.inputs[experiment.lead :].T)
 
 
 def _measure_names(model: Model, noise: Array | None) -> list[str]:

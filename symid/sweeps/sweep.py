@@ -139,7 +139,7 @@ def plan_for(
     recipe = runner.recipe(lanes=True, even=False) if side_by_side else runner.recipe()
     if dtype == "float32" and runner.integrator in ("adaptive", "stiff"):
         raise SymidError(f"{model.label}: this model needs adaptive steps, which need float64")
-    batch, controls = Batch(model, recipe, signal, tuple(signals)), runner.controls(effort=1)
+    batch, controls = Batch(model, recipe, signal, tuple(signals), experiment.lead), runner.controls(effort=1)
     names, levels = (*sets, *signals), noise_levels(model, noise)
     return Plan(
         batch,
@@ -160,6 +160,8 @@ def record_for(model: Model, signal: Signal) -> DataLike:
     """The signal on each of the model's inputs."""
     if not model.inputs:
         raise ModelError(f"{model.label}: the model has no input to apply a signal to")
+    if model.start_time:
+        raise ModelError(f"{model.label}: a generated signal begins at 0, so start_time must be 0 or left out")
     inputs = [it.name for it in model.inputs]
     signal._check(signal.settings, inputs)
     return signal._as_data(inputs, rests_first=bool(model.rest_levels))

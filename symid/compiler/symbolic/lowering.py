@@ -59,7 +59,7 @@ class Lowering:
     def __call__(self, expression: sp.Expr) -> Value:
         if expression not in self.known:
             value = self._compute(expression)
-            if (flat := levelled_off(expression)) is not None:
+            if (flat := levelled_off(expression)) is not None and not jnp.iscomplexobj(value):
                 # JAX's own derivative, which second derivatives use, would be zero times infinity.
                 value = jnp.where(self(flat) > 0, lax.stop_gradient(value), value)
             self.known[expression] = value

@@ -73,6 +73,7 @@ def fit_fleet(
     progress: Progress | None = None,
 ) -> Fleet:
     model = model if settings.weights == "auto" else model.holding_noise()
+    model._require_form_in_time()
     # A slip in these is no fault of a record.
     integrators_for(model, settings.integrator)
     require_tolerance(settings.tolerance)
@@ -113,7 +114,7 @@ def _job_for(model: Model, sources: list[Source], settings: Settings, device: st
     elif stepping is None:
         size = min(math.ceil(len(sources) / (4 * cores())), 16)
     else:
-        # Two chunks for every core, so that one is read while another runs; and few sizes, so that few programs are compiled.
+        # Two chunks for every core, so that one is read while another runs. Few sizes make few programs.
         share = len(sources) / (2 * cores()) if device == "cpu" else len(sources)
         size = min(max(2 ** math.ceil(math.log2(share)), 32), 128 if device == "cpu" else 4096)
     return FleetJob(model, settings, stepping, device, size)

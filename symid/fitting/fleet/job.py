@@ -16,7 +16,7 @@ import numpy as np
 from symid.arrays import Array
 from symid.batches.workers import stop_if_cancelled
 from symid.compiler.compile import guesses
-from symid.compiler.records import knowns_of, record_of
+from symid.compiler.records import knowns_of, late_starts, record_of
 from symid.compiler.runner import Runner, recipe_for, step_budget
 from symid.compiler.runtime.devices import devices_of
 from symid.compiler.runtime.process import own_settings
@@ -56,7 +56,11 @@ class FleetJob:
     def run(self, experiments: Sequence[Experiment]) -> list[Row]:
         short = {k: it for k, it in enumerate(experiments) if self.stepping and len(it) <= LONGEST_RECORD}
         optima = dict(zip(short, self._side_by_side(list(short.values())) if short else (), strict=True))
-        return [self._row(experiment, optima.get(k)) for k, experiment in enumerate(experiments)]
+        rows = (self._row(experiment, optima.get(k)) for k, experiment in enumerate(experiments))
+        return [
+            replace(row, notes=(*row.notes, *late_starts(self.model, [it])))
+            for row, it in zip(rows, experiments, strict=True)
+        ]
 
     def scheme_and_tasks(self, experiments: Sequence[Experiment]) -> tuple[Scheme, list[Task]]:
         assert self.stepping is not None
@@ -113,13 +117,15 @@ class FleetJob:
         is_alone = not ties and len(others) > 2 * self._layout.delays.sum()
         return not (is_beaten or is_alone or (has_rival and not exchangeable(self.model)))
 
+    def _is_skewed(self, report: Report) -> bool:
+        """A single fit doubts an interval that is about as wide as a positive estimate."""
+        is_wide = (3 * report.stderr_corrected > report.values)[: len(self._layout)]
+        return bool((is_wide & (self._layout.lower >= 0)).any())
+
     def _row(self, experiment: Experiment, report: Report | None) -> Row:
         size = len(self._layout)
-        if report is not None and not _needs_examining(report):
-            row = Row.of_report(self.model, report, experiment.notes)
-            lows = np.array([it.interval[0] for it in row.estimates.values()])[:size]
-            if not ((lows < 0) & (self._layout.lower >= 0)).any():
-                return row
+        if report is not None and not _needs_examining(report) and not self._is_skewed(report):
+            return Row.of_report(self.model, report, experiment.notes)
         stop_if_cancelled()
         settings = self.settings if report is None else replace(self.settings, starts=1)
         try:

@@ -9,7 +9,7 @@ import numpy as np
 from symid.analysis.uncertainty import LEVEL
 from symid.estimation.traced.report import Report
 from symid.fitting.result import Fit
-from symid.results.estimates import FIXED, Estimate
+from symid.results.estimates import FIXED, Estimate, interval_around
 from symid.spec.model import Model
 
 
@@ -41,9 +41,10 @@ class Row:
 
         halves = stdtrit(min(report.freedom, 1e12), (1 + LEVEL) / 2) * report.stderr_corrected
         units = {it.name: it.unit for it in model.unknowns} | dict.fromkeys(model.derived, "")
+        scales = {it.name: it.scale for it in model.unknowns}
         numbers = np.array([report.values, report.stderr, report.stderr_corrected, halves]).T.tolist()
         estimates = {
-            name: Estimate(value, stderr, corrected, (value - half, value + half), unit)
+            name: Estimate(value, stderr, corrected, interval_around(value, half, scales.get(name, "linear")), unit)
             for (name, unit), (value, stderr, corrected, half) in zip(units.items(), numbers, strict=True)
         }
         each = zip(model.outputs, report.rmse.tolist(), report.spread.tolist(), report.counts.tolist(), strict=True)

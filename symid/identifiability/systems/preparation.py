@@ -8,7 +8,7 @@ from symid.identifiability.systems.branches import without_branches
 from symid.identifiability.systems.delays import first_value, without_delays
 from symid.identifiability.systems.system import SmoothSystem, pruned, reached, substitute
 from symid.identifiability.systems.tape import parts_of, written_out_size
-from symid.identifiability.systems.work import Work
+from symid.identifiability.systems.work import Undecided, Work
 from symid.spec.algebra.linearity import split_terms
 from symid.spec.language.expressions import exact
 from symid.spec.model import Model
@@ -24,6 +24,8 @@ def equations_of(model: Model) -> list[sp.Expr]:
 
 
 def prepare(model: Model, work: Work, also_measured: sp.Expr | None = None) -> SmoothSystem:
+    if model._spectral:
+        raise Undecided("the test needs equations in time, and this model has only a frequency response")
     knowns = known_values(model)
     system = _as_written(model, also_measured)
     work.spend(40 * sum(1 for _ in parts_of(system.expressions())))

@@ -63,6 +63,9 @@ class Physical(Structure):
                 f"{model.label}: give a guess for {listed(blind)}: "
                 "tracking holds the noise levels, which symid fit finds"
             )
+        model._require_form_in_time()
+        if model.start_time is not None:
+            raise ModelError(f"{model.label}: tracking starts at the first row, so it cannot take a start_time")
         if model.constraints:
             raise ModelError(f"{model.label}: tracking keeps min and max, but cannot keep [constraints]")
         model = model.holding_noise()

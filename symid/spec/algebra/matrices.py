@@ -22,6 +22,7 @@ class LinearMatrices:
 
 def linear_matrices(model: Model) -> LinearMatrices:
     """In the matrices a delayed signal is its source, as at an equilibrium."""
+    model._require_form_in_time()
     columns = [part.symbol for part in (*model.states, *model.inputs)]
     opened = {delay.symbol: sp.S.One for delay in model.delays if delay.kind == "gate"}
     equations = [equation.xreplace(opened) for equation in model.equations]

@@ -12,12 +12,13 @@ from symid.spec.building.declarations import Declarations, Steady
 from symid.spec.building.delays import Delays
 from symid.spec.building.noise import with_noise_levels
 from symid.spec.building.source import Source
-from symid.spec.building.transfer import Block, Polynomial, split_blocks
+from symid.spec.building.spectral import gains_of
+from symid.spec.building.transfer import Block, NotRealisable, Polynomial, split_blocks
 from symid.spec.language import limits
 from symid.spec.language.expressions import FUNCTIONS, Builder, Scope, checked, exact
 from symid.spec.language.functions import Lookup
 from symid.spec.language.parser import ExpressionError, Node
-from symid.spec.parts import TIME, Output, Parameter, RestLevel, State, reached_from
+from symid.spec.parts import LAPLACE, TIME, Output, Parameter, RestLevel, Spectral, State, reached_from
 
 
 def model_fields(document: Mapping[str, Any], source: Source, default_name: str) -> dict[str, Any]:
@@ -45,6 +46,8 @@ class _Builder:
         # Named expressions in which transfer entries are still symbols, and those entries in terms of states.
         self.written: dict[str, sp.Expr] = {}
         self.entries: dict[sp.Symbol, sp.Expr] = {}
+        # The entries that have no states, and why.
+        self.unrealisable: dict[str, str] = {}
         self.functions: dict[str, Builder] = FUNCTIONS | {"delay": (2, self._delay)}
         self.scope = Scope(self._value, self.functions)
 
@@ -103,6 +106,8 @@ class _Builder:
             derived={name: self.written[name] for name in declared.derived},
             process_noise=process_noise,
             constraints=self._constraints(),
+            start_time=declared.start_time,
+            _spectral=self._spectral(transfers),
             _document=document,
         )
 
@@ -245,7 +250,7 @@ class _Builder:
                 )
                 if orders & {sp.Symbol(constant) for constant in self.declared.constants}:
                     entry = self._with_constants(node, variable, {symbol.name for symbol in orders})
-                blocks[name] = split_blocks(entry, variable, entry.free_symbols - self.static - {variable})
+                blocks[name] = self._blocks(name, entry, variable)
         uses = {name: self._direct_uses(parts) for name, parts in blocks.items()}
         uses |= {name: [s.name for s in x.free_symbols if s.name in blocks] for name, x in self.written.items()}
         for name in self._in_order(uses, "an algebraic loop, with no lag anywhere in it"):
@@ -256,6 +261,30 @@ class _Builder:
             with self.source.at("transfer", name):
                 self._add_block_equations(name, parts)
         return transfers
+
+    def _blocks(self, name: str, entry: sp.Expr, variable: sp.Symbol) -> list[Block]:
+        try:
+            return split_blocks(entry, variable, entry.free_symbols - self.static - {variable})
+        except NotRealisable as cause:
+            if variable != LAPLACE:
+                raise
+            self.unrealisable.setdefault(name, str(cause))
+            return []
+
+    def _spectral(self, transfers: Mapping[str, sp.Expr]) -> Spectral | None:
+        if not self.unrealisable:
+            return None
+        declared, (name, cause) = self.declared, next(iter(self.unrealisable.items()))
+        definitions = {sp.Symbol(key): it for key, it in self.written.items()}
+        signals = {sp.Symbol(key): it.xreplace(definitions) for key, it in transfers.items()}
+        signals |= {sp.Symbol(key): self.scope.build(node) / LAPLACE for key, node in declared.equations.items()}
+        outputs = [self.scope.build(output.equation) for output in declared.outputs.values()]
+        with self.source.at("transfer", name):
+            gains = gains_of(
+                signals, outputs, [it.symbol for it in declared.inputs], list(self.delays.channels.values())
+            )
+        refusal = self.source.error(("transfer", name), f"{cause}. Only `symid frequency` can use this model")
+        return Spectral(gains, str(refusal))
 
     def _in_block(self, name: str, variable: sp.Symbol) -> sp.Expr:
         """Inside a block a definition that varies is one signal, however nonlinear it is."""

@@ -12,12 +12,12 @@ from symid.spec.language.parser import NAME, Node, parse
 from symid.spec.parts import Input, Parameter, Prior, Sensor
 
 FORMAT = 1
-_SETTINGS = ("format", "name", "description", "sample_time", "hold", "operating_point")
+_SETTINGS = ("format", "name", "description", "sample_time", "start_time", "hold", "operating_point")
 _VALUES = ("inputs", "parameters", "constants", "tables", "states")
 _EQUATIONS = ("definitions", "dynamics", "updates", "transfer", "process_noise", "outputs", "derived", "constraints")
 _TOP_LEVEL = _SETTINGS + _VALUES + _EQUATIONS
 _LABELS = ("unit", "description")
-_RANGE = ("guess", "min", "max", "prior", *_LABELS)
+_RANGE = ("guess", "min", "max", "scale", "prior", *_LABELS)
 _HOLDS = ("zero", "linear", "smooth", "impulse")
 
 Keys = tuple[str, ...]
@@ -68,10 +68,16 @@ class Declarations:
         self.process_noise = self._expressions("process_noise", declares=False)
         self.constraints = self._expressions("constraints", declares=False)
         self.outputs = {name: self._output(name, entry) for name, entry in self._section("outputs", declares=False)}
+        self.start_time = self._start_time() if "start_time" in document else None
         if not self.outputs:
             raise source.error(("outputs",), "the model has no outputs; add an [outputs] table")
         if self.operating_point != "none" and not self.transfer:
             raise source.error(("operating_point",), "it applies to [transfer] blocks, and the model has none")
+
+    def _start_time(self) -> float:
+        if self.sample_time is not None or not (self.states or self.transfer):
+            raise self.source.error(("start_time",), "it needs a model in continuous time, with states or blocks")
+        return self._number(("start_time",), self._document["start_time"])
 
     def _check_format(self) -> None:
         version = self._document.get("format", FORMAT)
@@ -176,6 +182,10 @@ class Declarations:
     def _unknown(self, keys: Keys, name: str, table: Mapping[str, Any]) -> Parameter:
         low, high = self._range(keys, table)
         guess = self._number((*keys, "guess"), table["guess"]) if "guess" in table else None
+        scale = self._choice((*keys, "scale"), table.get("scale", "linear"), ("linear", "log"))
+        if scale == "log" and (-math.inf < low < 0 or high <= 0 or (guess is not None and guess <= 0)):
+            raise self.source.error(keys, 'with scale = "log", the guess and the bounds must be above zero')
+        low = max(low, 0.0) if scale == "log" else low
         if low >= high:
             raise self.source.error(keys, f"min ({low:g}) must be below max ({high:g}); to hold it, use fixed = true")
         if guess is not None and not low <= guess <= high:
@@ -185,7 +195,7 @@ class Declarations:
             at = (*keys, "prior")
             given = self._table(at, table["prior"], ("mean", "std"), needed=("mean", "std"))
             prior = Prior(self._number((*at, "mean"), given["mean"]), self._positive((*at, "std"), given["std"]))
-        return Parameter(name, guess, low, high, *self._labels(keys, table), prior=prior)
+        return Parameter(name, guess, low, high, *self._labels(keys, table), prior=prior, scale=scale)
 
     def _state(self, name: str, entry: Any) -> Node | Parameter | Steady:
         keys = ("states", name)

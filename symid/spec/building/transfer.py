@@ -21,6 +21,10 @@ _VARIABLE: Polynomial = (sp.S.Zero, sp.S.One)
 _MOST_TERMS = 200
 
 
+class NotRealisable(ExpressionError):
+    """The block has a frequency response, but no states can give it."""
+
+
 @dataclass(frozen=True)
 class Block:
     """`numerator/denominator * exp(-delay*s) * signal`. The denominator is monic and as long as the numerator."""
@@ -82,7 +86,7 @@ class _Splitter:
                     raise ExpressionError("exp(L*s) looks into the future; a delay is written exp(-L*s)")
                 return {(length, sp.S.One): {(sp.exp(part.args[0].subs(self.variable, 0)),): 1}}
         extra = " and in delays exp(-L*s)" if self.continuous else ""
-        raise ExpressionError(f"{self.variable} may only appear in whole powers{extra}, not in {part}")
+        raise NotRealisable(f"in time, {self.variable} may only appear in whole powers{extra}, not in {part}")
 
     def not_linear(self) -> ExpressionError:
         return ExpressionError("the entry is not linear in its signals; name the nonlinear part in [definitions]")
@@ -133,7 +137,7 @@ class _Splitter:
         )
         if len(numerator) > len(denominator):
             counts = f"{len(numerator) - 1} against {len(denominator) - 1}"
-            raise ExpressionError(f"the block is improper: it has more zeros than poles ({counts})")
+            raise NotRealisable(f"the block is improper: it has more zeros than poles ({counts})")
         lead = denominator[-1]
         padding = (sp.S.Zero,) * (len(denominator) - len(numerator))
         numerator = tuple(checked(gain * coefficient / lead) for coefficient in numerator) + padding
