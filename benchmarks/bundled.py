@@ -19,6 +19,9 @@ _SIGNALS = {
     "flywheel": (600, 0.5, {"hold": 20.0}),
     "battery": (600, 1.0, {"hold": 30.0, "amplitude": 10}),
     "cascaded_tanks": (600, 4.0, {"hold": 160.0, "amplitude": 1, "offset": 2}),
+    "heated_rod": (300, 10.0, {"hold": 200.0, "amplitude": 15, "offset": 15}),
+    "robot_arm": (600, 0.02, {"hold": 0.4, "amplitude": 4}),
+    "thermostat": (200, 0.03, {"hold": 1.0, "amplitude": 3, "offset": 4}),
     "rc_building": (600, 0.5, {"hold": 8.0, "amplitude": 3, "offset": 4}),
 }
 _STARTS = {"flywheel": {"w(0)": 3.0}, "cascaded_tanks": {"h2(0)": 5.0}, "rc_building": {"T_in(0)": 20.0}}
@@ -36,7 +39,7 @@ def _inputs(name, model):
         # Along the curve, the voltage across the diode gives both the current and the terminal voltage.
         junction = np.linspace(3, 36.7, 150)
         current = 8 - np.exp((junction - 33) / 1.8) + np.exp(-33 / 1.8) - 0.005 * junction
-        return {"V": junction - 0.35 * current, "I_in": current}
+        return {"V": junction - 0.35 * current}
     samples, dt, settings = _SIGNALS.get(name, _PROCESS)
     data = symid.Signal("multilevel", samples=samples, dt=dt, **settings).to_data([it.name for it in model.inputs])
     columns = {column: data[column].copy() for column in data}

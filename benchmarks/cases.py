@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -131,3 +132,44 @@ def identifiable_loudspeaker(samples=2500):
         return case.field(x, u, [*p[:3], resistance, *p[3:]], lib)
 
     return replace(case, model=symid.load(tables | {"constants": {"R": resistance}}), field=field)
+
+
+def rod(cells):
+    def field(x, u, p, lib):
+        dx = 0.2 / cells
+        inner = [p[0] * (1 + p[1] * ((a + b) / 2 - 20)) * (a - b) / dx for a, b in pairwise(x)]
+        flux = [1000 * u, *inner, 0]
+        return [((flux[i] - flux[i + 1]) / dx - p[3] * (x[i] - 20)) / p[2] for i in range(cells)]
+
+    tables = symid.load("heated_rod").to_dict() | {"inputs": ["u"]}
+    tables["constants"]["N"], tables["definitions"]["flux[0]"] = cells, "1000*u"
+    heat = 15 + held_noise(300, 15, 50)
+    return Case(f"rod of {cells}", symid.load(tables), field, [20.0] * cells, [0, cells - 1], 10.0, heat)
+
+
+def stiff_network(states=25):
+    """Reactions whose rates span six decades, with four parameters for each species, spelled out one by one."""
+    random = np.random.default_rng(6)
+    partners = random.integers(states, size=states)
+    rates = 10 ** random.uniform([-1, -2, -1, -2], [4, 2, 1, -1], (states, 4))
+
+    def field(x, u, p, lib):
+        a, b, half, loss = (p[k::4] for k in range(4))
+        onward = [a[i] * x[i] / (half[i] + x[partners[i]]) - b[i] * x[(i + 1) % states] ** 2 for i in range(states)]
+        return [onward[i - 1] - onward[i] - loss[i] * x[i] + (0 if i else u) for i in range(states)]
+
+    def onward(i):
+        return f"a{i}*x{i}/(half{i} + x{partners[i]}) - b{i}*x{(i + 1) % states}^2"
+
+    names = [f"{stem}{i}" for i in range(states) for stem in ("a", "b", "half", "loss")]
+    observed = [3, states // 2, states - 1]
+    tables = {
+        "inputs": ["u"],
+        "outputs": [f"x{i}" for i in observed],
+        "parameters": dict(zip(names, rates.ravel().tolist(), strict=True)),
+        "definitions": {f"r{i}": onward(i) for i in range(states)},
+        "states": {f"x{i}": 0.1 for i in range(states)},
+        "dynamics": {f"x{i}": f"r{(i - 1) % states} - r{i} - loss{i}*x{i}" + " + u" * (not i) for i in range(states)},
+    }
+    feed = 1 + held_noise(100, 1, 25)
+    return Case(f"stiff network of {states}", symid.load(tables), field, [0.1] * states, observed, 1.0, feed)

@@ -119,8 +119,19 @@ def casadi_c_information(case):
     return ratio
 
 
-def cvodes(case, tolerance):
-    """CVODES with its forward sensitivities, started again only where the input changes."""
+CVODES_SETTINGS = [
+    {"linear_solver": solver, "sensitivity_method": method, "fsens_err_con": controlled}
+    for solver in ("qr", "csparse")
+    for method in ("simultaneous", "staggered")
+    for controlled in (True, False)
+]
+
+
+def cvodes(case, tolerance, settings=None, native=False):
+    """CVODES with its forward sensitivities, started again only where the input changes.
+
+    If `native`, its equations are generated C.
+    """
     x, u, p, slope = _symbols(case)
     hold = int(np.flatnonzero(np.diff(case.u))[0]) + 1
     options = {
@@ -128,6 +139,8 @@ def cvodes(case, tolerance):
         "abstol": tolerance * 1e-4,
         "max_num_steps": 10**6,
         "disable_internal_warnings": True,
+        **(settings or {}),
+        **({"common_options": {"final_options": _GENERATED_C}} if native else {}),
     }
     solver = ca.integrator(
         "solver", "cvodes", {"x": x, "p": ca.vertcat(u, p), "ode": slope(x)}, 0.0, case.t[1 : hold + 1], options

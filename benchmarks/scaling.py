@@ -47,6 +47,20 @@ def process():
             report(f"`symid fit` as a process, {run}", "importing jax, diffrax, sympy and pandas", *times)
 
 
+def first_run():
+    """From starting Python to the Jacobian, with nothing compiled."""
+    script = "import sys, symid; symid.simulate(*sys.argv[1:], jacobian=True)"
+    with tempfile.TemporaryDirectory() as folder:
+        model, data = Path(folder) / "model.toml", Path(folder) / "data.csv"
+        for case in (cases.rod(50), cases.rod(200), cases.chain(120, per_state=1), cases.rod(2000)):
+            case.model.save(model)
+            case.data().to_frame().to_csv(data, index=False)
+            times = race(
+                lambda: _python("-c", script, model, data), lambda: _python("-c", "import jax, diffrax, sympy, pandas")
+            )
+            report(f"First Jacobian as a process, {case.name}", "importing jax, diffrax, sympy and pandas", *times)
+
+
 def _measure(kind, size):
     """In a process of its own: seconds for the first call and for a later one, and the peak memory in MB."""
     if kind == "fit":
@@ -73,7 +87,7 @@ def _measure(kind, size):
             assert symid.sweep(model, signal, settings={"frequency": np.geomspace(50, 2000, size)})["ok"].all()
 
     else:
-        case = cases.chain(size, per_state=1) if kind == "states" else cases.chain(5, samples=size)
+        case = cases.rod(size) if kind == "states" else cases.chain(5, samples=size)
         import diffrax  # noqa: F401  (loaded before the clock starts)
 
         compiled = []
@@ -92,7 +106,7 @@ def scaling():
     plans = {
         "samples": ("Jacobian, 5 states, 10 parameters", "samples", (10**4, 10**5, 10**6)),
         "fit": ("Fit, 5 states, 10 parameters", "samples", (10**5, 10**6)),
-        "states": ("Jacobian, 2,500 samples", "states and parameters", (50,)),
+        "states": ("Jacobian of the rod", "states", (200, 2000)),
         "sweep": ("Sweep, 1,000 samples each", "designs", (10**4, 10**5)),
         "fleet": ("Fleet, 1,000 samples each", "fits", (10**3, 10**4)),
     }

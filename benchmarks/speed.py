@@ -1,6 +1,6 @@
 """symid beside its peers, through the public API with default settings.
 
-    python benchmarks/speed.py [jacobian] [long] [fit] [fleet] [sweep] [process] [scaling]
+    python benchmarks/speed.py [jacobian] [long] [large] [fit] [fleet] [sweep] [process] [first] [scaling]
 
 Needs Linux, the `benchmark` extra and a C compiler. A ratio above 1 means that symid is faster. The peers run on the
 CPU. If JAX finds a GPU, fleets and sweeps get a row for each device, and larger sizes there.
@@ -10,6 +10,7 @@ import contextlib
 import itertools
 import os
 import sys
+import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -20,7 +21,7 @@ import numpy as np
 import peers
 import scaling
 from threadpoolctl import threadpool_limits
-from timing import race, report
+from timing import race, report, seconds
 
 import symid
 
@@ -43,7 +44,7 @@ def reference_for(case):
     tight = symid.compile(case.model, case.data(), tolerance=1e-10)
     reference = np.asarray(tight.outputs()), np.asarray(tight.jacobian())
     if case.field:
-        method = "Radau" if "stiff" in case.name else "DOP853"
+        method = "Radau" if "stiff" in case.name or "rod" in case.name else "DOP853"
         assert error([peers.scipy_outputs(case, case.p, 1e-11, method)], reference) < 0.01
     return reference
 
@@ -54,7 +55,7 @@ def loosest(build, case, reference):
         with contextlib.suppress(RuntimeError):
             if error((peer := build(case, tolerance))(case.p), reference) <= 1:
                 return peer
-    raise AssertionError(f"{build.__name__} is never accurate enough")
+    raise AssertionError(f"{build} is never accurate enough")
 
 
 def jacobian():
@@ -90,6 +91,23 @@ def long_jacobian():
         assert error(rival(case.p), (ours.outputs(), ours.jacobian())) <= 2
         times = race(lambda: ours.jacobian().block_until_ready(), lambda: rival(case.p))  # noqa: B023
         report(f"Jacobian, {case.name}, 200,000 samples", "CasADi, generated C", *times)
+
+
+def large():
+    for case in (cases.rod(50), cases.rod(200), cases.stiff_network()):
+        reference, ours = reference_for(case), symid.compile(case.model, case.data())
+        assert error((ours.outputs(), ours.jacobian()), reference) <= 1
+        tried = []
+        for settings in peers.CVODES_SETTINGS:
+            with contextlib.suppress(AssertionError):
+                peer = loosest(partial(peers.cvodes, settings=settings), case, reference)
+                tried.append((seconds(partial(peer, case.p)), peer, settings))
+        _, peer, settings = min(tried, key=lambda it: it[0])
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            native = loosest(partial(peers.cvodes, settings=settings, native=True), case, reference)
+        for name, rival in (("CVODES", peer), ("CVODES on generated C", native)):
+            times = race(lambda: ours.jacobian().block_until_ready(), partial(rival, case.p))  # noqa: B023
+            report(f"Jacobian, {case.name}", name, *times)
 
 
 def fit():
@@ -189,10 +207,12 @@ if __name__ == "__main__":
     parts = {
         "jacobian": jacobian,
         "long": long_jacobian,
+        "large": large,
         "fit": fit,
         "fleet": fleet,
         "sweep": sweep,
         "process": scaling.process,
+        "first": scaling.first_run,
         "scaling": scaling.scaling,
     }
     # BLAS threads that spin after a peer's small products would slow whichever tool runs next.

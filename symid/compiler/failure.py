@@ -1,14 +1,16 @@
 """Saying where and why a simulation failed."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import sympy as sp
 
 from symid.arrays import Array
 from symid.compiler.integrators.march import Outcome
 from symid.compiler.runner import Runner, Trace
 from symid.errors import SimulationError, listed
-from symid.spec.parts import Output, State
+from symid.spec.parts import TIME, Output, State
 
 
 def failure(runner: Runner, values: Array, trace: Trace, occasion: str) -> SimulationError:
@@ -22,6 +24,13 @@ def _cause(runner: Runner, values: Array, trace: Trace) -> str:
     model, status, time = runner.model, trace.status, runner.experiment.time
     if status.outcome == Outcome.NEGATIVE_DELAY:
         return "a delay is negative"
+    if status.outcome == Outcome.CHATTERED:
+        return (
+            f"the event '{model.events[int(status.state)].name}' fires ever faster near t = {status.time:.10g}, "
+            "without end. Give it a gap to cross, as a thermostat has, or a state in which it rests"
+        )
+    if model.algebraic and (cause := _in_algebraic(runner, values, trace)):
+        return cause
     if model.states and (cause := _in_states(runner, values, trace)):
         return cause
     for what, array in (
@@ -33,6 +42,48 @@ def _cause(runner: Runner, values: Array, trace: Trace) -> str:
             place = f"t = {time[row]:.10g}" if model.needs_time else runner.experiment.data.place(row)
             return f"{what.format(model.outputs[column].name)} is not a finite number at {place}"
     return "the outputs are too large to compute with"
+
+
+def _shown(runner: Runner, values: Array, signals: Mapping[str, sp.Expr]) -> Trace:
+    """The simulation with other outputs."""
+    shown = replace(runner.model, outputs=tuple(Output(*it) for it in signals.items()))
+    blank = replace(runner.experiment, outputs=np.full((len(runner.experiment), len(signals)), np.nan))
+    return Runner(shown, blank, integrator=runner.integrators[-2:][0], gradients=False, knowns=runner.knowns).run(
+        values
+    )
+
+
+def _in_algebraic(runner: Runner, values: Array, trace: Trace) -> str:
+    """The first unknown that has no value at a row, or just past the point where the integration broke down."""
+    model, time = runner.model, runner.experiment.time
+    states = {f"state {it.name}": it.symbol for it in model.states}
+    table = _shown(runner, values, {**model.algebraic, **states}).outputs
+    unknowns, x = table[:, : len(model.algebraic)], table[:, len(model.algebraic) :]
+    if np.isfinite(table).all():
+        return ""
+    row = int(np.argmin(np.isfinite(table).all(axis=1)))
+    place = f"t = {time[row]:.10g}" if model.needs_time else runner.experiment.data.place(row)
+    lost = ~np.isfinite(unknowns[row])
+    if not np.isfinite(x[row]).all():
+        # Between two rows. It is the equations' fault if they fail a little further along the states' course.
+        if row == 0 or model.kind != "continuous":
+            return ""
+        place = f"t = {trace.status.time if trace.status.outcome == Outcome.BROKE_DOWN else time[row]:.10g}"
+        lost = _lost_ahead(runner, values, row - 1)
+    if not lost.any():
+        return ""
+    name = list(model.algebraic)[int(np.argmax(lost))]
+    return f"no solution was found for the algebraic unknown '{name}' at {place}, or its equations are singular there"
+
+
+def _lost_ahead(runner: Runner, values: Array, row: int) -> Array:
+    """Which unknowns have no value once the states have gone on from `row` for two intervals at their slopes there."""
+    model, time = runner.model, runner.experiment.time
+    span = 2 * float(time[row + 1] - time[row])
+    ahead = {it.symbol: it.symbol + span * it.equation for it in model.states} | {TIME: TIME + span}
+    return ~np.isfinite(
+        _shown(runner, values, {name: it.xreplace(ahead) for name, it in model.algebraic.items()}).outputs[row]
+    )
 
 
 def _in_states(runner: Runner, values: Array, trace: Trace) -> str:
@@ -49,10 +100,7 @@ def _in_states(runner: Runner, values: Array, trace: Trace) -> str:
             f"even the stiff integrator takes too many steps near t = {status.time:.10g}, "
             f"for {_named(model.states[int(status.state)])}"
         )
-    shown = replace(model, outputs=tuple(Output(state.name, state.symbol) for state in model.states))
-    blank = replace(runner.experiment, outputs=np.full((len(runner.experiment), len(model.states)), np.nan))
-    probe = Runner(shown, blank, integrator=runner.integrators[-2:][0], gradients=False, knowns=runner.knowns)
-    states = probe.run(values).outputs
+    states = _shown(runner, values, {state.name: state.symbol for state in model.states}).outputs
     broken = ~np.isfinite(states)
     if broken[0].any():
         failed = [state for state, bad in zip(model.states, broken[0], strict=True) if bad]

@@ -14,6 +14,8 @@ import jax
 import numpy as np
 
 from symid.arrays import Array
+from symid.compiler.dynamics.large import LargePlant, LargeSystem
+from symid.compiler.dynamics.timeline import RecordArrays
 from symid.compiler.dynamics.traits import INTEGRATORS, has_plain_outputs, traits_of
 from symid.compiler.integrators.assembly import Recipe, assemble
 from symid.compiler.integrators.march import Outcome, Status
@@ -22,6 +24,7 @@ from symid.compiler.records import knowns_for, knowns_of, record_of
 from symid.compiler.runtime import xla
 from symid.compiler.runtime.devices import default_device
 from symid.compiler.runtime.programs import Program, padded_size, remembered
+from symid.compiler.symbolic.lowering import Value
 from symid.data.experiment import Experiment
 from symid.errors import SymidError, listed, require_choice
 from symid.spec.model import Model
@@ -29,11 +32,15 @@ from symid.spec.model import Model
 DEFAULT_TOLERANCE = 1e-6
 TIGHTEST = 1e-13
 # Steps allowed for each row, and for the record, before the next integrator is tried.
-_BUDGETS = {"rk4": (40, 30_000), "adaptive": (50, 20_000), "stiff": (100, 20_000)}
+_BUDGETS = {"rk4": (40, 30_000), "adaptive": (50, 20_000), "stiff": (100, 20_000), "bdf": (100, 20_000)}
 _LAST_RESORT = 50
+# The fastest rate times the sample interval, past which implicit steps are the cheaper.
+_STIFF = 30
+# With fewer, starting again costs a multistep method more than it saves.
+_ROWS_PER_JUMP = 10
 # Rough costs, for counting work without a clock. A call includes what an optimiser does with its result.
 _SECONDS_PER_CALL = 4e-4
-_SECONDS_PER_ENTRY = {"rk4": 1e-8, "adaptive": 4e-8, "stiff": 2e-7}
+_SECONDS_PER_ENTRY = {"rk4": 1e-8, "adaptive": 4e-8, "stiff": 2e-7, "bdf": 1e-8}
 # A wild trial of an optimiser is not worth compiling another integrator for, unless it keeps happening.
 _TRIALS_FORGIVEN = 2
 
@@ -90,6 +97,7 @@ class Runner:
         self.error = 0.0
         self._has_plain_outputs = has_plain_outputs(model)
         self._in_pieces = gradients and pays(model, len(experiment))
+        self._is_judged = not (integrator == "auto" and traits_of(model).is_large)
         self._programs: dict[str, Program] = {}
         self._level = self._highest_level = self._forgiven = 0
         self._divisions = self._fewest_divisions = 1.0
@@ -147,6 +155,8 @@ class Runner:
 
     def run(self, values: Array, *, count: int | None = None, trial: bool = False) -> Trace:
         """Simulate the first `count` rows. A `trial` may give up sooner than a simulation that must succeed."""
+        if not self._is_judged:
+            self._judge_stiffness(values)
         first = self._level
         self._runs_until_retry -= 1
         if first and self._runs_until_retry < 0:
@@ -166,6 +176,25 @@ class Runner:
             if trace.status.outcome != Outcome.TOO_MANY_STEPS:
                 break
         return trace
+
+    def _judge_stiffness(self, values: Array) -> None:
+        """Before compiling explicit steps that would fail. If the start is not stiff they are tried first."""
+        self._is_judged, model = True, self.model
+
+        def speed(unknowns: Value, knowns: Value, record: RecordArrays) -> tuple[None, Value]:
+            plant = LargePlant(LargeSystem(model), unknowns, knowns, record, 0)
+            entries = plant.entries(plant.initial().x, plant.first_signals())
+            return None, (plant.system.fastest(entries) * plant.timeline.mean_interval)[None]
+
+        arguments = (values, self.knowns, self.record)
+        kernel = xla.has_one_kernel(default_device().platform)
+        key = ("speed", model.structure, len(self.record.elapsed), kernel)
+        program = remembered(key, lambda: xla.compile_ahead(speed, arguments, kernel, options=xla.ONE_THREAD))
+        if np.asarray(program(*arguments)[1])[0] > _STIFF:
+            self.integrators = ("stiff",)
+        jumps = np.count_nonzero(np.diff(self.experiment.inputs, axis=0).any(axis=1))
+        if "bdf" in traits_of(model).integrators and jumps <= 1 + len(self.experiment) / _ROWS_PER_JUMP:
+            self.integrators = (*self.integrators[:-1], "bdf", "stiff")
 
     def replay(self, values: Array, controls: Array) -> Trace:
         return self._run(values, self.integrator, None, controls)
@@ -234,12 +263,15 @@ def recipe_for(model: Model, integrator: str, is_even: bool) -> Recipe:
 def _program_for(model: Model, recipe: Recipe, arguments: tuple[Any, ...]) -> Program:
     kernel = xla.has_one_kernel(default_device().platform)
     key = (model.structure, recipe, len(arguments[2].elapsed), kernel)
-    return remembered(key, lambda: xla.compile_ahead(assemble(model, recipe), arguments, kernel))
+    options = xla.ONE_THREAD if traits_of(model).is_large else xla.KERNEL_OPTIONS
+    return remembered(key, lambda: xla.compile_ahead(assemble(model, recipe), arguments, kernel, options=options))
 
 
 def integrators_for(model: Model, asked: str) -> tuple[str, ...]:
     require_choice("integrator", asked, ["auto", *INTEGRATORS])
     suitable = traits_of(model).integrators
+    if asked == "auto" and traits_of(model).is_large:
+        return ("adaptive", "stiff")
     if asked == "auto":
         return suitable[:1] if suitable[0] == "exact" else suitable
     if asked not in suitable:

@@ -136,10 +136,12 @@ class LevelSearch:
         """Reverse differentiation needs a fixed number of steps, so this only steers; `best_of` has the last word."""
         runner, values = self.runner, self.values
         assert runner is not None
+        if self.model.events:
+            raise ModelError(f"{self.model.label}: a free-form design cannot follow [events]; design within a class")
         recipe = runner.recipe(substeps=1)
         if runner.integrator != "direct" and not (runner.is_exact and recipe.even):
             divisions = math.ceil(self.steps_per_row * (1 if runner.integrator == "rk4" else 3))
-            if divisions > _MOST_SUBSTEPS or runner.integrator == "stiff":
+            if divisions > _MOST_SUBSTEPS or runner.integrator in ("stiff", "bdf"):
                 raise ModelError(
                     f"{self.model.label}: the model is too stiff at this sample time for a free-form design"
                 )

@@ -63,7 +63,7 @@ class Responder(Protocol):
 def has_corners(model: Model) -> bool:
     """Whether the cost has: at a switch, or where a fitted delay is a whole number of samples."""
     fitted = {unknown.symbol for unknown in model.unknowns}
-    has_switches = any(equation.has(Where, Branching, Lookup) for equation in model.equations)
+    has_switches = bool(model.events) or any(equation.has(Where, Branching, Lookup) for equation in model.equations)
     return has_switches or any(delay.length.free_symbols & fitted for delay in model.delays)
 
 

@@ -25,7 +25,7 @@ R = TypeVar("R")
 
 def most_segments(model: Model, experiments: Sequence[Experiment]) -> int:
     """A segment has no past, so there are none with delays; and each needs more rows than there are states."""
-    if model.delays or not model.states:
+    if model.delays or model.events or not model.states:
         return 1
     return max(min(min(map(len, experiments)) // (2 * len(model.states) + 2), MOST_SEGMENTS), 1)
 
@@ -36,7 +36,7 @@ def cut_into_segments(
     """The model with every initial state unknown, a runner for each segment, their layout, and the guesses."""
     if not 1 <= count <= (most := most_segments(model, experiments)):
         raise SymidError(
-            f"{model.label}: at most {most} segment(s) suit this data; a model with delays or no states has one"
+            f"{model.label}: at most {most} segment(s) suit this data; a model with delays, events or no states has one"
         )
     declared = {it.name: it for it in model.record_parameters}
     starts = [

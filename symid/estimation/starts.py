@@ -17,7 +17,12 @@ from symid.spec.model import Model
 @lru_cache(maxsize=64)
 def exchangeable(model: Model) -> tuple[tuple[str, str], ...]:
     """Pairs of parameters that the equations cannot tell apart, such as two time constants in series."""
-    parts = [*model.equations, *model.constraints.values(), *(delay.length for delay in model.delays)]
+    parts = [
+        *model.equations,
+        *model._of_events,
+        *model.constraints.values(),
+        *(delay.length for delay in model.delays),
+    ]
     parts += [state.initial for state in model.states if state.initial is not None]
     places = {it: [part for part in parts if it.symbol in part.free_symbols] for it in model.parameters if not it.fixed}
     return tuple(

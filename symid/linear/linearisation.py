@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from symid.arrays import Array
 from symid.data.record import Data
@@ -12,6 +13,7 @@ from symid.errors import ModelError, SymidError, listed, require_choice
 from symid.results.summary import Result, Summary, Table
 from symid.spec.algebra.matrices import linear_matrices, response
 from symid.spec.language.functions import value_of
+from symid.spec.language.implicit import Implicit
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
 from symid.spec.parts import Output
@@ -208,7 +210,7 @@ def linearise(model: ModelLike, at: Mapping[str, float] | None = None) -> Linear
     if unset := [it.name for it in model.parameters if it.guess is None]:
         raise ModelError(f"{model.label}: there is no value for {listed(unset)}; give a guess, or use --set")
     values = {**model.knowns, **{it.name: it.guess or 0.0 for it in model.unknowns}, "t": 0.0}
-    warnings = []
+    warnings = ["the matrices hold between events, which are left out"] * bool(model.events)
     if not parts.is_linear:
         if missing := [name for name in inputs if name not in point]:
             raise ModelError(
@@ -222,7 +224,7 @@ def linearise(model: ModelLike, at: Mapping[str, float] | None = None) -> Linear
     for length, matrix in zip(parts.delays, parts.matrices, strict=True):
         numbers = np.zeros(matrix.shape)
         for place, entry in matrix.todok().items():
-            numbers[place] = value_of(entry, values)
+            numbers[place] = _value(entry, values)
         if not np.isfinite(numbers).all():
             raise ModelError(f"{model.label}: a slope is infinite or undefined at this operating point")
         delay = value_of(length, values)
@@ -232,11 +234,19 @@ def linearise(model: ModelLike, at: Mapping[str, float] | None = None) -> Linear
     return Linearisation(model.name, *names, terms, model.sample_time, shown, tuple(warnings))
 
 
+def _value(entry: sp.Expr, values: Mapping[str, float]) -> float:
+    if not entry.has(Implicit):
+        return value_of(entry, values)
+    from symid.compiler.runtime.process import own_settings
+    from symid.compiler.symbolic.lowering import Lowering
+
+    with own_settings():
+        return float(Lowering({it: values[it.name] for it in entry.free_symbols})(entry))
+
+
 def _equilibrium(model: Model, point: Mapping[str, float]) -> dict[str, float]:
     if all(state.name in point for state in model.states):
         return {}
-    import sympy as sp
-
     from symid.compiler.simulate import simulate
 
     opened = {delay.symbol: sp.S.One if delay.kind == "gate" else sp.Symbol(delay.source) for delay in model.delays}
@@ -245,7 +255,11 @@ def _equilibrium(model: Model, point: Mapping[str, float]) -> dict[str, float]:
         replace(
             it,
             equation=it.equation.xreplace(opened),
-            initial=sp.Float(point[it.name]) if it.name in point else None,
+            initial=sp.Float(point[it.name])
+            if it.name in point
+            else it.initial
+            if it.equation == 0 and model.events
+            else None,
             guess=given[f"{it.name}(0)"],
         )
         for it in model.states
@@ -253,7 +267,14 @@ def _equilibrium(model: Model, point: Mapping[str, float]) -> dict[str, float]:
     parameters = tuple(replace(it, guess=it.guess or 0.0) for it in model.record_parameters)
     shown = tuple(Output(f"state {k}", it.symbol) for k, it in enumerate(model.states))
     resting = replace(
-        model, states=states, outputs=shown, delays=(), record_parameters=parameters, fitted_records={}, start_time=None
+        model,
+        states=states,
+        outputs=shown,
+        delays=(),
+        record_parameters=parameters,
+        fitted_records={},
+        start_time=None,
+        events=(),
     )
     data = Data({"t": [point.get("t", 0.0)]} | {it.name: [point[it.name]] for it in model.inputs})
     data.label = "the operating point"

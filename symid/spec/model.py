@@ -4,7 +4,7 @@ import copy
 import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, Literal
 
 import sympy as sp
@@ -20,6 +20,7 @@ from symid.spec.language.functions import value_of
 from symid.spec.parts import (
     TIME,
     Delayed,
+    Event,
     Filtering,
     Input,
     Output,
@@ -71,6 +72,11 @@ class Model:
     constraints: Mapping[str, sp.Expr] = field(default_factory=dict)
     # When the initial values hold, if not at each record's first row.
     start_time: float | None = None
+    events: tuple[Event, ...] = ()
+    # Each algebraic unknown's solution, after those that it uses. The equations hold these already.
+    algebraic: Mapping[str, sp.Expr] = field(default_factory=dict)
+    # The constants that set how many names there are.
+    _sizes: frozenset[str] = frozenset()
     _spectral: Spectral | None = None
     _filtering: Filtering | None = None
     _document: Mapping[str, Any] = field(default_factory=dict)
@@ -99,6 +105,10 @@ class Model:
         """Of the states, and then of the outputs."""
         return [state.equation for state in self.states] + [output.equation for output in self.outputs]
 
+    @property
+    def _of_events(self) -> list[sp.Expr]:
+        return [it for event in self.events for it in event.expressions]
+
     @cached_property
     def needs_time(self) -> bool:
         timed = any(it.has(TIME) for it in [*(output.equation for output in self.outputs), *self._noises])
@@ -123,7 +133,7 @@ class Model:
     def noise_only(self) -> frozenset[str]:
         """The parameters and inputs that describe the noise, and have no effect on a simulation."""
         starts = [state.initial for state in self.states if state.initial is not None]
-        plant = [*self.equations, *starts, *(delay.length for delay in self.delays)]
+        plant = [*self.equations, *self._of_events, *starts, *(delay.length for delay in self.delays)]
         used = {str(it) for part in plant for it in part.free_symbols} | {delay.source for delay in self.delays}
         named = {str(it) for noise in self._noises for it in noise.free_symbols} - used
         return frozenset(it.name for it in (*self.parameters, *self.inputs) if it.name in named)
@@ -171,7 +181,8 @@ class Model:
             [_text(output.equation) for output in self.outputs],
             [(delay.name, delay.kind, delay.source, _text(delay.length)) for delay in self.delays],
         )
-        return hashlib.sha256(repr(parts).encode()).hexdigest()
+        events = [([state.name for state, _ in it.resets], list(map(_text, it.expressions))) for it in self.events]
+        return hashlib.sha256(repr((*parts, *events)).encode()).hexdigest()
 
     def with_values(self, values: Mapping[str, float] | None = None, *, fixed: Iterable[str] = ()) -> "Model":
         """A copy with other guesses or constants, in which the parameters named in `fixed` are held."""
@@ -184,10 +195,17 @@ class Model:
             name, _, key = level.removesuffix(")").partition("(")
             entry = outputs[name]
             outputs[name] = (entry if isinstance(entry, dict) else {"equation": entry}) | {key: values.pop(level)}
+        # An element of a range gets an entry of its own.
+        written = cache(lambda: Declarations(self.to_dict(), Source(self.label)))
         for name in [*values, *fixed]:
             if name not in (known := [*parameters, *self.constants, *starts]):
                 raise ModelError(f"{self.label}: there is no parameter or constant '{name}'{did_you_mean(name, known)}")
             section, key = ("states", name[:-3]) if name in starts else ("parameters", name)
+            section = "constants" if name in self.constants else section
+            if key not in document[section]:
+                if "in" not in (origin := written().source.origins[section, key]).replace("[", " ").split()[1:]:
+                    del document[section][origin]
+                document[section][key] = copy.deepcopy(written().entries[section, key])
             if name in self.constants:
                 document["constants"][name] = values.get(name, self.constants[name])
                 continue

@@ -67,6 +67,18 @@ class State(Named):
 
 
 @dataclass(frozen=True)
+class Event(Named):
+    """When `guard` rises above zero, each state in `resets` is set to its expression of the values just before."""
+
+    guard: sp.Expr
+    resets: tuple[tuple[sp.Symbol, sp.Expr], ...]
+
+    @property
+    def expressions(self) -> list[sp.Expr]:
+        return [self.guard, *(value for _, value in self.resets)]
+
+
+@dataclass(frozen=True)
 class Sensor:
     """A reading at `min` or `max` means that or beyond, and one with a `resolution` anything within half of it."""
 

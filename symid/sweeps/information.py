@@ -133,7 +133,10 @@ class Batch:
                 )
             )
             with jax.default_device(devices[0]):
-                return remembered(key, lambda: xla.compile_ahead(self.core(True), arguments, kernel, self.with_signals))
+                return remembered(
+                    key,
+                    lambda: xla.compile_ahead(self.core(True), arguments, kernel, self.with_signals, xla.ONE_THREAD),
+                )
         return (
             jax.jit(sharded(self.portable(on_cpu), devices, (True, True, True, False, False)))
             .lower(*arguments)

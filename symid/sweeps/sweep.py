@@ -117,6 +117,8 @@ def plan_for(
     unknowns, inputs = [it.name for it in model.unknowns], [it.name for it in model.inputs]
     for name in sets:
         require_choice("parameter or constant", name, [*unknowns, *model.knowns])
+        if name in model._sizes:
+            raise ModelError(f"{model.label}: '{name}' is in an index, so it sets the equations and cannot be swept")
     signal = data if isinstance(data, Signal) else None
     if signal:
         signal._check(signals, inputs)
@@ -137,7 +139,7 @@ def plan_for(
         runner.verified(values, runner.run(require_values(model, values)))
     side_by_side = runner.integrator == "rk4" and not model.delays
     recipe = runner.recipe(lanes=True, even=False) if side_by_side else runner.recipe()
-    if dtype == "float32" and runner.integrator in ("adaptive", "stiff"):
+    if dtype == "float32" and runner.integrator in ("adaptive", "stiff", "bdf"):
         raise SymidError(f"{model.label}: this model needs adaptive steps, which need float64")
     batch, controls = Batch(model, recipe, signal, tuple(signals), experiment.lead), runner.controls(effort=1)
     names, levels = (*sets, *signals), noise_levels(model, noise)

@@ -103,8 +103,8 @@ def test_blocks_that_cannot_be_simulated_are_refused(entry, cause):
         symid.load({"inputs": ["u"], "outputs": ["y"], "transfer": {"y": entry}})
 
 
-def test_definitions_that_double_at_each_level_are_refused():
-    definitions = {"d0": "u"} | {f"d{k + 1}": f"sin(d{k}) + cos(d{k})" for k in range(60)}
+def test_definitions_with_corners_that_double_at_each_level_are_refused():
+    definitions = {"d0": "u"} | {f"d{k + 1}": f"abs(d{k}) + cos(d{k})" for k in range(60)}
     with pytest.raises(symid.ModelError, match="limit"):
         symid.load({"inputs": ["u"], "definitions": definitions, "outputs": {"y": "d60"}})
 

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 import sympy as sp
 
-from symid.compiler.dynamics.dense import matmul
+from symid.compiler.runtime.dense import matmul
 from symid.compiler.symbolic.extremes import with_safe_powers
 from symid.compiler.symbolic.lowering import Value
 from symid.spec.model import Model

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from symid.compiler.dynamics.dense import matmul, solve
+from symid.compiler.runtime.dense import matmul, solve
 from symid.compiler.symbolic.lowering import Value
 
 # At given states and gradients: the slopes, their matrix by the states, and their gradients.

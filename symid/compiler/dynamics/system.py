@@ -33,7 +33,7 @@ class States(NamedTuple):
     gradients: Value
 
     def stacked(self) -> "States":
-        return States(jnp.stack(list(self.x)), jnp.stack(list(self.gradients)))
+        return States(*(jnp.stack(list(it)) if isinstance(it, list | tuple) else it for it in self))
 
 
 def known_symbols(model: Model) -> list[sp.Symbol]:
@@ -116,6 +116,10 @@ class Plant:
         symbols = self.system.states
         gradients = dict(zip(symbols, states.gradients, strict=True)) if self.zero_gradient.size else {}
         return self.static | signals | Valuation(dict(zip(symbols, states.x, strict=True)), gradients)
+
+    def carried(self, states: States) -> States:
+        """In the form that a loop carries."""
+        return States(list(states.x), list(states.gradients))
 
     def slope(self, states: States, signals: Valuation) -> States:
         return self.evaluate(self.system.dynamics, self.valuation(states, signals))

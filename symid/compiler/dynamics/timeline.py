@@ -15,7 +15,7 @@ import sympy as sp
 from jax import lax
 
 from symid.compiler.dynamics import interpolation
-from symid.compiler.dynamics.dense import put
+from symid.compiler.runtime.dense import put
 from symid.compiler.symbolic.equations import Valuation
 from symid.compiler.symbolic.lowering import Value
 from symid.spec.model import Model

@@ -5,24 +5,29 @@ x' = f(x, u, p), smooth                                                     fixe
 f with a corner or jump that a state or time can cross, or a delayed state  adaptive steps
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import sympy as sp
 
 from symid.compiler.dynamics.timeline import channels
+from symid.errors import ModelError
 from symid.spec.algebra.linearity import LinearForm, linear_form, split_terms, varying_symbols
 from symid.spec.algebra.removable import Beside, with_limits
-from symid.spec.language.functions import Branching, Lookup, Where
+from symid.spec.language import limits
+from symid.spec.language.functions import Branching, Lookup, Sign, Where
 from symid.spec.model import Model
 from symid.spec.parts import TIME
 
+# From this many states on, scalar equations take longer to compile than they save.
+_LARGE, _LARGE_IF_LINEAR = 25, 60
 INTEGRATORS = {
     "direct": "direct evaluation",
     "exact": "exact discretisation",
     "rk4": "Runge-Kutta steps of order 4 on the sample grid",
     "adaptive": "adaptive explicit steps (Tsit5)",
     "stiff": "adaptive implicit steps (Kvaerno5)",
+    "bdf": "adaptive implicit steps (backward differentiation)",
 }
 
 
@@ -38,19 +43,47 @@ class Traits:
     faster_if_even: tuple[str, ...] = ()
     # Whether an input is drawn through samples beyond the two around it.
     is_curved: bool = False
+    # Whether its adaptive steps work on whole vectors, and are then the ones to use.
+    is_large: bool = False
 
 
 @lru_cache(maxsize=64)
 def has_plain_outputs(model: Model) -> bool:
     """Whether each output is a weighted sum of states and inputs, and so is finite whenever they are."""
     varying = varying_symbols(model)
-    return not model._filtering and all(
-        set(split_terms(output.equation, varying)) <= {sp.S.One, *varying} for output in model.outputs
+    return (
+        len(model.states) <= limits.SCALAR_STATES
+        and not model._filtering
+        and all(set(split_terms(output.equation, varying)) <= {sp.S.One, *varying} for output in model.outputs)
     )
 
 
 @lru_cache(maxsize=64)
 def traits_of(model: Model) -> Traits:
+    size, obstacle = len(model.states), _obstacle_to_vectors(model)
+    if size > limits.SCALAR_STATES:
+        if obstacle:
+            raise ModelError(f"{model.label}: {obstacle} may have at most {limits.SCALAR_STATES} states, not {size}")
+        traits = Traits(("adaptive", "stiff"), set())
+    else:
+        traits = _of_scalars(model)
+        if obstacle or size < (_LARGE if traits.linear is None else _LARGE_IF_LINEAR):
+            return traits
+    is_held = all(it.hold in ("zero", "impulse") for it in model.inputs)
+    return replace(traits, integrators=traits.integrators + ("bdf",) * is_held, is_large=True)
+
+
+def _obstacle_to_vectors(model: Model) -> str:
+    if model.kind != "continuous" or model.delays or model.events or model._filtering:
+        return "a model in discrete time, or with delays, events or process noise,"
+    if len(model.states) < _LARGE:
+        return "a small model"
+    moving = {TIME, *(it.symbol for it in model.states), *(it.symbol for it in model.inputs if it.hold != "zero")}
+    jumps = (part for state in model.states for part in state.equation.atoms(Where, Sign))
+    return "a model whose slopes jump with a state or with time" * any(it.args[0].free_symbols & moving for it in jumps)
+
+
+def _of_scalars(model: Model) -> Traits:
     if model.kind != "continuous":
         return Traits(("direct",), set())
     signals = channels(model)
@@ -62,7 +95,7 @@ def traits_of(model: Model) -> Traits:
     flow = [state.equation.xreplace(impulses) for state in model.states]
     corners = [part for equation in flow for part in equation.atoms(Where, Branching, Lookup)]
     guards = [part.args[:1] if isinstance(part, Where | Lookup) else part.args for part in corners]
-    if looped or any(guard.free_symbols & moving for parts in guards for guard in parts):
+    if looped or model.events or any(guard.free_symbols & moving for parts in guards for guard in parts):
         return Traits(("adaptive", "stiff"), moving)
     stepped = ("rk4", "adaptive", "stiff")
     flat = () if model.delays or impulses or model._filtering else ("rk4",)

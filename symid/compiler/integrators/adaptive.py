@@ -15,13 +15,14 @@ from jax import lax
 from symid.compiler.dynamics.system import Plant, States, System, allowed_error, moved
 from symid.compiler.dynamics.timeline import Segment
 from symid.compiler.integrators.delay_line import DelayLine, Past
-from symid.compiler.integrators.events import after_step, find_crossing, resynchronised
+from symid.compiler.integrators.events import after_step, find_crossing
 from symid.compiler.integrators.march import Controls, Integrator, Loop, Observer, Outcome, Status
-from symid.compiler.integrators.solvers import Field, try_step
-from symid.compiler.integrators.switches import Switched, SwitchedEquations
+from symid.compiler.integrators.resets import chattering, fired
+from symid.compiler.integrators.solvers import Field, Linearised, try_step
+from symid.compiler.integrators.switches import Switched, SwitchedEquations, resynchronised
 from symid.compiler.symbolic.equations import Valuation
-from symid.compiler.symbolic.lowering import Value
-from symid.spec.language.functions import Magnitude, Sign, Where
+from symid.compiler.symbolic.lowering import Value, term_size
+from symid.spec.language.functions import Where
 
 # A signal that starts from zero has no size to be accurate against, so its first tiny steps are taken on trust.
 _MOST_TRUSTED_STEPS = 300
@@ -30,26 +31,19 @@ _MOST_TRUSTED_STEPS = 300
 class AdaptiveEquations(SwitchedEquations):
     def __init__(self, system: System, moving: set[sp.Symbol], kinks: bool) -> None:
         super().__init__(system, moving, kinks)
-        self.term_sizes = system.prepare([_term_size(equation) for equation in system.flow])
-        powers = [(i, power) for i, equation in enumerate(system.flow) for power in _roots(equation)]
+        self.term_sizes = system.prepare([term_size(equation) for equation in system.flow])
+        powers = [(i, power) for i, equation in enumerate(system.flow) for power in roots_in(equation)]
         self.root_owners = [i for i, _ in powers]
         self.root_bases = system.prepare([power.base for _, power in powers])
         self.root_exponents = system.prepare([power.exp for _, power in powers])
 
 
-def _term_size(expression: sp.Expr) -> sp.Expr:
-    """The expression's size if none of its terms cancelled."""
-    if expression.is_Add or expression.is_Mul:
-        return expression.func(*map(_term_size, expression.args))
-    return sp.S.One if isinstance(expression, Sign) else Magnitude(expression)
-
-
-def _roots(expression: sp.Expr) -> list[sp.Pow]:
+def roots_in(expression: sp.Expr) -> list[sp.Pow]:
     """The fractional powers that are always evaluated, and so must have a base that is not negative."""
     if isinstance(expression, Where):
         return []
     own = [expression] if expression.is_Pow and not expression.exp.is_Integer else []
-    return own + [power for part in expression.args for power in _roots(part)]
+    return own + [power for part in expression.args for power in roots_in(part)]
 
 
 class Memory(NamedTuple):
@@ -63,12 +57,16 @@ class Memory(NamedTuple):
     past: Past | None
     trusted: Value
     status: Status
+    # When each event last fired.
+    fired_at: Value
+    # Of a method that uses its earlier steps.
+    history: Any
 
 
 class AdaptiveSteps(Integrator):
     loops = True
 
-    def __init__(self, plant: Plant, equations: AdaptiveEquations, implicit: bool) -> None:
+    def __init__(self, plant: Plant, equations: Any, implicit: bool) -> None:
         super().__init__(plant)
         self.equations = equations
         self.implicit = implicit
@@ -98,9 +96,14 @@ class AdaptiveSteps(Integrator):
             past=self.delay_line.start(start.stacked()),
             trusted=jnp.array(0),
             status=Status(jnp.array(int(Outcome.DONE)), jnp.array(0), zero + 1, zero, jnp.array(0)),
+            fired_at=jnp.full(len(self.equations.resets), -jnp.inf),
+            history=self.history(start.stacked()),
         )
         result, memory = self.march(observer, start, memory, loop)
         return result, memory.status
+
+    def history(self, start: States) -> Any:
+        return None
 
     def signals(self, memory: Memory, segment: Segment) -> Valuation:
         return segment.signals() | self.delay_line.read(memory.past, segment.elapsed, 1.0)[0]
@@ -112,22 +115,37 @@ class AdaptiveSteps(Integrator):
         valuation = self.plant.valuation(states, segment.signals(offset) | delayed)
         return Switched(self.equations, self.plant, valuation, segment.speeds(offset) | speeds, modes)
 
+    def opened(self, states: States, memory: Memory, segment: Segment) -> tuple[States, Memory]:
+        """After the events that a jump of an input sets off. One whose condition holds from the start does not fire."""
+        if not (events := len(self.equations.resets)):
+            return states, memory
+        at, states = partial(self.at, segment, memory.past, 0.0), states.stacked()
+        modes = resynchronised(partial(at, states), memory.modes, memory.guards)
+        states, modes, counts = fired(at, states, modes, ((modes > 0) & (memory.modes < 0))[:events], None)
+        return States(list(states.x), list(states.gradients)), self._counted(
+            memory._replace(modes=modes), counts, segment, 0.0
+        )
+
+    def _counted(self, memory: Memory, counts: Value, segment: Segment, offset: Value) -> Memory:
+        elapsed = lax.stop_gradient(segment.elapsed + offset)
+        endless = chattering(counts, elapsed, memory.fired_at, self.timeline.mean_interval)
+        time = self.timeline.record.start + elapsed
+        failure = memory.status._replace(outcome=int(Outcome.CHATTERED), time=time, state=jnp.argmax(endless))
+        is_new = endless.any() & (memory.status.outcome == int(Outcome.DONE))
+        status = jax.tree.map(partial(jnp.where, is_new), failure, memory.status)
+        return memory._replace(status=status, fired_at=jnp.where(counts > 0, elapsed, memory.fired_at))
+
     def advance(self, states: States, memory: Memory, segment: Segment) -> tuple[States, Memory]:
         states = states.stacked()
         at = partial(self.at, segment, memory.past, 0.0, states)
         if self.equations.root_owners:
             bases = lax.stop_gradient(jnp.array(self.equations.root_bases.values(at(memory.modes).valuation)))
             memory = memory._replace(root_peaks=jnp.maximum(memory.root_peaks, bases))
-        if self.equations.modes:
+        if self.equations.modes and not self.equations.resets:
             memory = memory._replace(modes=resynchronised(at, memory.modes, memory.guards))
         if segment.opening is not None:
             states = moved(states, at(memory.modes).slope().x, -segment.opening).stacked()
-
-        def unfinished(carry: tuple[States, Memory, Value, Value]) -> Value:
-            return (carry[2] < 1) & (carry[1].status.outcome == int(Outcome.DONE))
-
-        start = (states, memory, jnp.zeros(()), jnp.full((), jnp.inf))
-        states, memory, _, _ = lax.while_loop(unfinished, lambda carry: self._attempt(segment, *carry), start)
+        states, memory = self.crossed(states, memory, segment)
         end = self.at(segment, memory.past, segment.length, states, memory.modes, side=-1.0)
         if segment.closing is not None:
             states = moved(states, end.slope().x, segment.closing).stacked()
@@ -137,6 +155,13 @@ class AdaptiveSteps(Integrator):
             memory = self._check_roots(end.valuation, memory)
         failed = memory.status.outcome != int(Outcome.DONE)
         return jax.tree.map(lambda part: jnp.where(failed, jnp.nan, part), states), memory
+
+    def crossed(self, states: States, memory: Memory, segment: Segment) -> tuple[States, Memory]:
+        def unfinished(carry: tuple[States, Memory, Value, Value]) -> Value:
+            return (carry[2] < 1) & (carry[1].status.outcome == int(Outcome.DONE))
+
+        start = (states, memory, jnp.zeros(()), jnp.full((), jnp.inf))
+        return lax.while_loop(unfinished, lambda carry: self._attempt(segment, *carry), start)[:2]
 
     def _attempt(self, segment: Segment, states: States, memory: Memory, done: Value, aim: Value) -> tuple[Any, ...]:
         """Try one step. `done` is the share of the segment behind us; `aim` caps the step to land on a switch."""
@@ -173,27 +198,28 @@ class AdaptiveSteps(Integrator):
         states, peaks = jax.tree.map(partial(jnp.where, taken), (end, peaks), (states, memory.peaks))
         done = jnp.where(taken, jnp.where(count > 1, done + share, 1.0), done)
         if self.equations.modes:
-            states, modes = after_step(at, done * segment.length, states, first, last, crossing)
+            states, modes, counts = after_step(at, done * segment.length, states, first, last, crossing)
             memory = memory._replace(modes=modes)
         trusted = jnp.where(at_floor & (length > 0), memory.trusted + 1, 0)
         broke = (at_floor & ~finite) | (trusted > _MOST_TRUSTED_STEPS)
         status = self._status(memory.status, broke, segment.time + offset, first.slope().x, excesses)
-        return states, memory._replace(step=step, peaks=peaks, trusted=trusted, status=status), done, aim
+        memory = memory._replace(step=step, peaks=peaks, trusted=trusted, status=status)
+        return (
+            states,
+            self._counted(memory, counts, segment, done * length) if self.equations.resets else memory,
+            done,
+            aim,
+        )
 
     def _step(
         self, field: Field, valuation: Valuation, states: States, peaks: States, size: Value, at_floor: Value
     ) -> tuple[States, States, Value]:
         """The end of a step, the peaks so far, and each state's error as a share of what is allowed."""
-        matrix = size * self.equations.dynamics.matrix(valuation, self.plant.system.states) if self.implicit else None
+        matrix = self._linearised(valuation, size) if self.implicit else None
         # Terms that cancel leave rounding noise in the slope, which no step size can resolve.
-        reach = size if matrix is None else size / (1 + jnp.abs(jnp.diag(matrix)))
-        noise = (
-            50
-            * jnp.finfo(float).eps
-            * reach
-            * jnp.nan_to_num(jnp.array(self.equations.term_sizes.values(valuation)), posinf=0.0)
-        )
-        floor = lax.stop_gradient(jnp.maximum(self.floor, noise / self.tolerance))
+        reach = size if matrix is None else size / (1 + jnp.abs(matrix.diagonal))
+        noise = 50 * jnp.finfo(float).eps * reach * jnp.nan_to_num(self._term_sizes(valuation), posinf=0.0)
+        floor = lax.stop_gradient(jnp.maximum(self._floor_under(peaks.x), noise / self.tolerance))
         # In a step that is taken on trust, a state that grows from zero has no size for the iteration to settle in.
         settled = allowed_error(peaks, floor, self.per_unknown, self.tolerance)
         end, error = try_step(field, states, States(*(jnp.where(at_floor, jnp.inf, it) for it in settled)), matrix)
@@ -201,6 +227,15 @@ class AdaptiveSteps(Integrator):
         allowed = allowed_error(peaks, floor, self.per_unknown, self.tolerance)
         of_gradients = jnp.max(jnp.abs(error.gradients) / allowed.gradients, axis=1, initial=0.0)
         return end, peaks, jnp.maximum(jnp.abs(error.x) / allowed.x, of_gradients)
+
+    def _floor_under(self, peaks: Value) -> Value:
+        return self.floor
+
+    def _linearised(self, valuation: Valuation, size: Value) -> Linearised:
+        return Linearised.of(size * self.equations.dynamics.matrix(valuation, self.plant.system.states))
+
+    def _term_sizes(self, valuation: Valuation) -> Value:
+        return jnp.array(self.equations.term_sizes.values(valuation))
 
     def _status(self, before: Status, broke: Value, time: Value, slope: Value, excesses: Value) -> Status:
         """The state to blame is one whose slope is undefined, or else the one that last had the largest error."""

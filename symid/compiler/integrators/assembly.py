@@ -7,12 +7,14 @@ Only the equations and the `Recipe` are built in. All numbers are arguments, so 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from symid.compiler.dynamics.lanes import Lanes
+from symid.compiler.dynamics.large import LargePlant, LargeSystem
 from symid.compiler.dynamics.system import Plant, System
 from symid.compiler.dynamics.timeline import MergedTimeline, RecordArrays
 from symid.compiler.dynamics.traits import traits_of
@@ -45,8 +47,9 @@ class Recipe:
 
 
 def assemble(model: Model, recipe: Recipe) -> Run:
-    adaptive = recipe.integrator in ("adaptive", "stiff")
-    system = System(model, lenient=adaptive, reversible=recipe.reversible)
+    adaptive = recipe.integrator in ("adaptive", "stiff", "bdf")
+    is_large = adaptive and traits_of(model).is_large
+    system = LargeSystem(model, recipe.reversible) if is_large else System(model, adaptive, recipe.reversible)
     integrator = _integrator(system, recipe)
     loop = _loop(recipe)
     width = len(model.unknowns) if recipe.gradients else 0
@@ -63,6 +66,8 @@ def assemble(model: Model, recipe: Recipe) -> Run:
     ) -> tuple[Any, Value]:
         if recipe.lanes:
             plant: Plant = Lanes(system, unknowns, knowns, record, width)
+        elif isinstance(system, LargeSystem):
+            plant = LargePlant(system, unknowns, knowns, record, width)
         else:
             plant = Plant(system, unknowns, knowns, record, width, extra_entries)
         if recipe.even and recipe.integrator == "exact":
@@ -91,6 +96,13 @@ def _integrator(system: System, recipe: Recipe) -> Callable[[Plant], Integrator]
         assert traits.linear is not None
         linear = LinearEquations(system, traits.linear, traits.ramps)
         return lambda plant: (EvenSteps if recipe.even else ExactSteps)(plant, linear)
+    if isinstance(system, LargeSystem):
+        from symid.compiler.integrators.large import LargeEquations, LargeSteps
+        from symid.compiler.integrators.multistep import MultiSteps
+
+        # A step that passes over rows has no derivative by each row's input.
+        steps = MultiSteps if recipe.integrator == "bdf" and not recipe.reversible else LargeSteps
+        return partial(steps, equations=LargeEquations(system), implicit=recipe.integrator != "adaptive")
     from symid.compiler.integrators.adaptive import AdaptiveEquations, AdaptiveSteps
 
     equations = AdaptiveEquations(system, traits.moving, kinks=recipe.curvature)
@@ -103,7 +115,7 @@ def _loop(recipe: Recipe) -> Loop:
     if recipe.reversible:
         # Each step's Jacobian is computed again on the way back, since all of them would fill the memory.
         return lambda step, *others: scan_loop(jax.checkpoint(step, prevent_cse=False), *others)
-    if recipe.integrator in ("direct", "exact"):
+    if recipe.integrator in ("direct", "exact", "bdf"):
         return counted_loop
     # Importing diffrax takes over a second, which a linear model or a stored program can do without.
     from symid.compiler.integrators.grid_solver import diffrax_loop

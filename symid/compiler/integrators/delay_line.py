@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import sympy as sp
 
-from symid.compiler.dynamics.dense import put
 from symid.compiler.dynamics.system import Plant, States
 from symid.compiler.dynamics.timeline import delay_groups
+from symid.compiler.runtime.dense import put
 from symid.compiler.symbolic.equations import Valuation
 from symid.compiler.symbolic.lowering import Value
 

@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from symid.compiler.dynamics.system import States
-from symid.compiler.integrators.switches import Switched
+from symid.compiler.dynamics.system import States, moved
+from symid.compiler.integrators.resets import fired
+from symid.compiler.integrators.switches import Switched, resynchronised
 from symid.compiler.symbolic.lowering import Value
 
 # How closely an instant is located, as a share of the segment.
@@ -28,16 +29,6 @@ class Crossing(NamedTuple):
     switch: Value
     unclear: Value  # the guards change too much over a step of this length
     aim: Value  # the length that the next step should not exceed
-
-
-def resynchronised(at: Callable[[Value], Switched], modes: Value, before: Value) -> Value:
-    """The modes after a jump of an input or of another switch: a guard that jumped takes its new sign."""
-    settled = modes
-    for _ in range(at(modes).equations.depth):
-        guards = lax.stop_gradient(at(settled).guards().x)
-        unchanged = jnp.abs(guards - before) <= 1e-6 * (jnp.abs(guards) + jnp.abs(before))
-        settled = jnp.where(unchanged, modes, jnp.sign(guards))
-    return settled
 
 
 def find_crossing(
@@ -75,14 +66,17 @@ def after_step(
     first: Switched,
     last: Switched,
     crossing: Crossing,
-) -> tuple[States, Value]:
-    """States and modes at `offset`, where the step from `first` to `last` has left the integration."""
+) -> tuple[States, Value, Value]:
+    """States and modes at `offset`, where the step from `first` to `last` has left the integration; and how
+    often each event fired there.
+    """
     # A guard that was zero without being held there has now left for one side.
     loose = crossing.taken & (first.modes == 0) & ~last.holding
     modes = jnp.where(loose, jnp.sign(lax.stop_gradient(last.guards().x)), first.modes)
     leaving = jnp.sign(lax.stop_gradient(jnp.where(first.margins() < 0, first.balance, last.balance)) - 0.5)
     fire = partial(_switch_over, at, offset, crossing.switch, leaving, first.equations.kinks)
-    return lax.cond(crossing.fires, fire, lambda *both: both, states, modes)
+    never = jnp.zeros(len(first.equations.resets), int)
+    return lax.cond(crossing.fires, fire, lambda *both: (*both, never), states, modes)
 
 
 def _switch_over(
@@ -93,7 +87,7 @@ def _switch_over(
     exact_curvature: bool,
     states: States,
     modes: Value,
-) -> tuple[States, Value]:
+) -> tuple[States, Value, Value]:
     """Change one mode. The instant moves with the unknowns, so the gradients jump by the change of slope times that."""
 
     def carried(states: States, slope: States, time: Value) -> States:
@@ -120,8 +114,17 @@ def _switch_over(
     guards, rate = old.guards(), old.rates()[switch]
     pushes_back = mode * here(jnp.where(chosen, -mode, modes)).rates()[switch] > 0
     new_mode = jnp.where(mode == 0, leaving[switch], jnp.where(pushes_back, 0.0, -mode))
-    modes = resynchronised(here, jnp.where(chosen, new_mode, modes), lax.stop_gradient(guards.x))
+    events = len(old.equations.resets)
+    new_mode = jnp.where(switch < events, -mode, new_mode) if events else new_mode
+    before, modes = modes, resynchronised(here, jnp.where(chosen, new_mode, modes), lax.stop_gradient(guards.x))
     moves = (mode != 0) & (rate != 0)
     instant_gradient = jnp.where(moves, -guards.gradients[switch], 0.0) / jnp.where(moves, rate, 1.0)
-    states = States(states.x, states.gradients + (old.slope().x - here(modes).slope().x)[:, None] * instant_gradient)
-    return carried(states, here(modes).slope(), -lag) if exact_curvature else states, modes
+    counts = jnp.zeros(0, int)
+    if events:
+        states, due = moved(states, old.slope().x, instant_gradient).stacked(), ((modes > 0) & (before < 0))[:events]
+        states, modes, counts = fired(partial(at, offset + lag), states, modes, due, instant_gradient)
+        states = moved(states, here(modes).slope().x, -instant_gradient).stacked()
+    else:
+        jump = (old.slope().x - here(modes).slope().x)[:, None] * instant_gradient
+        states = States(states.x, states.gradients + jump)
+    return carried(states, here(modes).slope(), -lag) if exact_curvature else states, modes, counts

@@ -11,7 +11,7 @@ matrix and its gradients are held together, the matrix as entry 0 of the last ax
 import jax.numpy as jnp
 from jax import lax
 
-from symid.compiler.dynamics.dense import matmul
+from symid.compiler.runtime.dense import matmul
 from symid.compiler.symbolic.lowering import Value
 
 TAYLOR_TERMS = 13

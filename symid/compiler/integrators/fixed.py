@@ -15,11 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from symid.compiler.dynamics.dense import put
 from symid.compiler.dynamics.system import Plant, States, allowed_error, moved
 from symid.compiler.dynamics.timeline import Segment
 from symid.compiler.integrators.march import Controls, Integrator, Loop, Observer, Outcome, Status
 from symid.compiler.runtime import xla
+from symid.compiler.runtime.dense import put
 from symid.compiler.symbolic.equations import Valuation
 from symid.compiler.symbolic.lowering import Value
 

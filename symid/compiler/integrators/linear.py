@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import sympy as sp
 from jax import lax
 
-from symid.compiler.dynamics.dense import put
 from symid.compiler.dynamics.system import Plant, States, System, moved
 from symid.compiler.dynamics.timeline import Segment, Timeline
 from symid.compiler.integrators import exponential
 from symid.compiler.integrators.march import Integrator
+from symid.compiler.runtime.dense import put
 from symid.compiler.symbolic.lowering import Value, total
 from symid.spec.algebra.linearity import LinearForm
 

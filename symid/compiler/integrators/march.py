@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from symid.compiler.dynamics.dense import put
 from symid.compiler.dynamics.system import Plant, States
 from symid.compiler.dynamics.timeline import Segment, Timeline
+from symid.compiler.runtime.dense import put
 from symid.compiler.symbolic.equations import Valuation
 from symid.compiler.symbolic.lowering import Value
 
@@ -32,6 +32,7 @@ class Outcome(IntEnum):
     TOO_MANY_STEPS = 1
     BROKE_DOWN = 2
     NEGATIVE_DELAY = 3
+    CHATTERED = 4
 
 
 class Status(NamedTuple):
@@ -39,7 +40,7 @@ class Status(NamedTuple):
     steps: Value = 0
     divisions: Value = 1.0  # what would have been enough
     time: Value = 0.0  # where an adaptive integrator gave up
-    state: Value = 0
+    state: Value = 0  # or event
 
 
 # From the carry and the step's number to the next carry, what to keep, and where to keep it.
@@ -94,11 +95,15 @@ class Integrator:
     def advance(self, states: States, memory: Any, segment: Segment) -> tuple[States, Any]:
         return self.plant.slope(states, segment.signals()), memory
 
-    def _crossed(self, states: States, memory: Any, segment: Segment) -> tuple[States, Any]:
+    def opened(self, states: States, memory: Any, segment: Segment) -> tuple[States, Any]:
+        """After what happens at the segment's first instant, before its row is shown."""
+        return states, memory
+
+    def _looped(self, part: Callable[..., tuple[States, Any]], *arguments: Any) -> tuple[States, Any]:
         if not (self.loops and self.plant.system.reversible):
-            return self.advance(states, memory, segment)
+            return part(*arguments)
         # What an integrator remembers only steers its steps.
-        states, memory = self.plant.system.looped(lambda: self.advance(states, memory, segment))
+        states, memory = self.plant.system.looped(lambda: part(*arguments))
         return states, lax.stop_gradient(memory)
 
     def signals(self, memory: Any, segment: Segment) -> Valuation:
@@ -115,10 +120,12 @@ class Integrator:
             segment = self.timeline.segment(index)
             signals = self.signals(memory, segment)
             states = plant.after_impulses(states, segment, signals)
+            if plant.system.model.events:
+                states, memory = self._looped(self.opened, states, memory, segment)
             states, outputs = plant.measure(states, signals, segment.is_row)
             seen, kept = observer.see(seen, outputs, segment)
-            states, memory = self._crossed(states, memory, segment)
-            return (States(list(states.x), list(states.gradients)), memory, seen), kept, index
+            states, memory = self._looped(self.advance, states, memory, segment)
+            return (plant.carried(states), memory, seen), kept, index
 
         carry = (start, memory, observer.start(plant))
         (_, memory, seen), kept = loop(step, carry, self.timeline.count, self.timeline.size)

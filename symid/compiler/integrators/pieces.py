@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from symid.compiler.dynamics.dense import put
 from symid.compiler.dynamics.lanes import Stretches
 from symid.compiler.dynamics.system import Plant, States, System
 from symid.compiler.dynamics.timeline import RecordArrays, Segment
 from symid.compiler.integrators.fixed import FixedSteps, LaneSteps, Watch, enough_divisions
 from symid.compiler.runtime import xla
+from symid.compiler.runtime.dense import put
 from symid.compiler.symbolic.lowering import Value, total
 from symid.spec.model import Model
 

@@ -7,8 +7,11 @@ follows the blend that stays there (Filippov's solution), which is how a body st
     w a + (1 - w) b,    with the weight w such that dg/dt = 0, for as long as 0 <= w <= 1
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import sympy as sp
+from jax import lax
 
 from symid.compiler.dynamics.system import Plant, States, System
 from symid.compiler.symbolic.equations import Valuation
@@ -29,28 +32,37 @@ class SwitchedEquations:
         # For each guard, the weight of its positive branch when it is exactly zero.
         self.ties: dict[sp.Expr, float] = {}
         self._jumps: set[int] = set()
+        # An event's guard comes first. It is a switch of its own, whatever other guard may look the same.
+        events = system.model.events
+        self.ties |= {sp.Symbol(f"event {k}"): 0.0 for k in range(len(events))}
         flow = [self._frozen(equation) for equation in system.flow]
+        own = [self._frozen(it.guard, kinks=False) for it in events]
+        guards = [*own, *list(self.ties)[len(events) :]]
+        self.resets = [
+            ([system.states.index(state) for state, _ in it.resets], system.prepare([value for _, value in it.resets]))
+            for it in events
+        ]
         count = len(self.ties)
         self.modes, self.weights = ([sp.Symbol(f"{kind} {i}") for i in range(count)] for kind in ("mode", "weight"))
         speeds = dict(zip(system.states, flow, strict=True)) | {TIME: sp.S.One}
         speeds |= {symbol: _rate_symbol(symbol) for symbol in moving - speeds.keys()}
-        rates = [sp.Add(*(g.diff(x) * speed for x, speed in speeds.items() if g.has(x))) for g in self.ties]
+        rates = [sp.Add(*(g.diff(x) * speed for x, speed in speeds.items() if g.has(x))) for g in guards]
         self.sliders = [i for i, rate in enumerate(rates) if rate.has(self.weights[i]) and i in self._jumps]
         sliding = [self.weights[i] for i in self.sliders]
         affine = not any(rates[i].diff(weight).has(*sliding) for i in self.sliders for weight in sliding)
         # A guard that holds other switches can only be judged once they have been.
-        self.depth = 1 + sum(guard.has(*self.modes) for guard in self.ties)
+        self.depth = 1 + sum(guard.has(*self.modes) for guard in guards)
         self.newton_steps = 1 if affine else 5
-        self.dynamics, self.guards, self.rates = map(system.prepare, (flow, list(self.ties), rates))
+        self.dynamics, self.guards, self.rates = map(system.prepare, (flow, guards, rates))
 
-    def _frozen(self, expression: sp.Expr) -> sp.Expr:
+    def _frozen(self, expression: sp.Expr, kinks: bool = True) -> sp.Expr:
         if not expression.free_symbols & self._moving or expression.is_Atom:
             return expression
-        parts = [self._frozen(part) for part in expression.args]
+        parts = [self._frozen(part, kinks) for part in expression.args]
         if isinstance(expression, Sign):
             factor, guard = parts[0].as_independent(*self._moving, as_Add=False)
             return Sign(factor) * self._switch(guard, sp.S.One, -sp.S.One, 0.5)
-        if self.kinks and isinstance(expression, Branching):
+        if kinks and self.kinks and isinstance(expression, Branching):
             guard, above, below = expression.branches(*parts).args
             return self._switch(guard, above, below, 0.0, jumps=False)
         if isinstance(expression, Where) and parts[0].free_symbols & self._moving:
@@ -78,7 +90,7 @@ class Switched:
     def __init__(
         self, equations: SwitchedEquations, plant: Plant, valuation: Valuation, speeds: dict, modes: Value
     ) -> None:
-        self.equations, self.plant, self.modes = equations, plant, modes
+        self.equations, self.plant, self.speeds, self.modes = equations, plant, speeds, modes
         values = {_rate_symbol(symbol): speed for symbol, speed in speeds.items()}
         self.valuation = valuation | Valuation(values | dict(zip(equations.modes, modes, strict=True)), {})
         self._holding = [False] * len(modes)
@@ -144,6 +156,17 @@ class Switched:
         """Positive for as long as each mode holds."""
         sticking = jnp.where(self.holding, jnp.minimum(self.balance, 1 - self.balance), 1.0)
         return jnp.where(self.modes == 0, sticking, self.modes * self.guards().x)
+
+
+def resynchronised(at: Callable[[Value], Switched], modes: Value, before: Value) -> Value:
+    """The modes after a jump of an input or of another switch: a guard that jumped takes its new sign."""
+    settled = modes
+    for _ in range(at(modes).equations.depth):
+        guards = lax.stop_gradient(at(settled).guards().x)
+        unchanged = jnp.abs(guards - before) <= 1e-6 * (jnp.abs(guards) + jnp.abs(before))
+        settled = jnp.where(unchanged, modes, jnp.sign(guards))
+    # An event's condition is true or false, and never held between the two.
+    return jnp.where((jnp.arange(len(modes)) < len(at(modes).equations.resets)) & (settled == 0), -1.0, settled)
 
 
 def _eliminate(matrix: dict[tuple[int, int], Value], right: list[Value]) -> list[Value]:

@@ -22,7 +22,7 @@ except ImportError:
 # A kernel that XLA does not expect aborts the process, so the hook is used only on releases that passed the tests.
 TRIED_VERSIONS = ("0.10.2",)
 _in_kernel = ContextVar("in_kernel", default=False)
-_KERNEL_OPTIONS: dict[str, Any] = {
+KERNEL_OPTIONS: dict[str, Any] = {
     # XLA hands large reductions to a library, which a kernel cannot call.
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Level 3 unrolls the short loops over gradients before it can vectorise them.
@@ -32,7 +32,7 @@ _KERNEL_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
 }
 # Nor can a kernel share a large operation among threads. This is for programs that never run in a user's own `jit`.
-ONE_THREAD: dict[str, Any] = _KERNEL_OPTIONS | {
+ONE_THREAD: dict[str, Any] = KERNEL_OPTIONS | {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     # The newer emitters take twice as long over the hundreds of small operations around a kernel.
     "xla_cpu_use_fusion_emitters": False,
@@ -117,7 +117,7 @@ def compile_ahead(
     arguments: Any,
     kernel: bool,
     around: Callable[[Any], Any] = lambda function: function,
-    options: dict[str, Any] = _KERNEL_OPTIONS,
+    options: dict[str, Any] = KERNEL_OPTIONS,
 ) -> tuple[Any, bool]:
     """The compiled function, and whether the kernel compiles without options, as it must in a user's own `jit`.
 
@@ -126,7 +126,7 @@ def compile_ahead(
     if kernel:
         lowered = jax.jit(around(one_kernel(function))).lower(*arguments)
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(options), options is _KERNEL_OPTIONS and not _has_large_sum(lowered)
+            return lowered.compile(options), options is KERNEL_OPTIONS and not _has_large_sum(lowered)
     return jax.jit(around(function)).lower(*arguments).compile(), False
 
 

@@ -6,17 +6,22 @@ division, `(a*b)/(c*d)`, and a table is `y[i] + (x - x[i]) * (y[i+1] - y[i])/(x[
 
 import operator
 from collections.abc import Callable, Iterable, Mapping
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import sympy as sp
 from jax import lax
 
-from symid.compiler.symbolic.extremes import levelled_off
+from symid.compiler.symbolic.extremes import guarded, levelled_off
+from symid.compiler.symbolic.graphs import results_of
 from symid.compiler.symbolic.nodes import Exp, Power, Shared, Shift, SlopeLog, SlopePower
+from symid.compiler.symbolic.roots import root_of
 from symid.spec.algebra.removable import Beside
 from symid.spec.language.functions import Lookup, LookupSlope, Magnitude, Maximum, Minimum, Sign, Where
+from symid.spec.language.graph import Graph
+from symid.spec.language.implicit import EquationSet, Implicit, argument
 
 # A JAX array, a tracer or a Python number.
 Value = Any
@@ -79,7 +84,18 @@ class Lowering:
             return base ** (int(expression.exp) if expression.exp.is_Integer else self(expression.exp))
         if isinstance(expression, Lookup):
             return self._lookup(expression)
+        if isinstance(expression, Implicit):
+            return self._implicit(*expression.args)
         return _PLAIN[expression.func](*map(self, expression.args))
+
+    def _implicit(self, equations: EquationSet, order: sp.Integer, place: sp.Integer, *arguments: sp.Expr) -> Value:
+        if (key := sp.Tuple(equations, order, *arguments)) not in self.known:
+            given = jnp.broadcast_arrays(*(jnp.asarray(self(it)) * 1.0 for it in arguments))
+            stacked, function = jnp.stack(given) if given else jnp.zeros(0), _solution(equations, int(order))
+            for _ in stacked.shape[1:]:
+                function = jax.vmap(function, -1, -1)
+            self.known[key] = function(stacked)
+        return self.known[key][int(place)]
 
     def _product(self, product: sp.Mul) -> Value:
         """With a true division, so that a quotient is rounded once."""
@@ -109,3 +125,31 @@ class Lowering:
         if isinstance(table, LookupSlope):
             return jnp.where((x >= knots[0]) & (x <= knots[-1]), slope, 0.0)
         return values[left] + slope * (jnp.clip(x, knots[0], knots[-1]) - knots[left])
+
+
+@lru_cache(maxsize=256)
+def _solution(equations: EquationSet, order: int) -> Callable[[Value], Value]:
+    """From the arguments to all entries of the solution's derivatives of that order."""
+    if order:
+        return jax.jit(lambda arguments: jax.jacfwd(_solution(equations, order - 1))(arguments).ravel(), inline=True)
+
+    if isinstance(equations, Graph):
+        return jax.jit(results_of(equations), inline=True)
+
+    def function(expressions: list[sp.Expr]) -> Callable[[Value, Value], Value]:
+        def values(z: Value, arguments: Value) -> Value:
+            named = dict(zip(equations.unknowns, z, strict=True)) | {argument(j): it for j, it in enumerate(arguments)}
+            return jnp.array(list(map(Lowering(named), expressions)), z.dtype)
+
+        return values
+
+    residuals = [guarded(it, frozenset()) for it in equations.equations]
+    sizes = list(map(term_size, residuals))
+    return jax.jit(root_of(function(residuals), function(sizes), equations.guesses, equations.is_linear), inline=True)
+
+
+def term_size(expression: sp.Expr) -> sp.Expr:
+    """The expression's size if none of its terms cancelled."""
+    if expression.is_Add or expression.is_Mul:
+        return expression.func(*map(term_size, expression.args))
+    return sp.S.One if isinstance(expression, Sign) else Magnitude(expression)

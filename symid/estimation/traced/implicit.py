@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from symid.compiler.dynamics import dense
+from symid.compiler.runtime import dense
 from symid.compiler.runtime.process import plain_promotion
 from symid.compiler.runtime.reversal import is_moving
 from symid.compiler.symbolic.lowering import Value

@@ -11,6 +11,8 @@ from symid.identifiability.systems.tape import parts_of, written_out_size
 from symid.identifiability.systems.work import Undecided, Work
 from symid.spec.algebra.linearity import split_terms
 from symid.spec.language.expressions import exact
+from symid.spec.language.graph import Graph
+from symid.spec.language.implicit import Implicit
 from symid.spec.model import Model
 from symid.spec.parts import TIME
 
@@ -26,6 +28,13 @@ def equations_of(model: Model) -> list[sp.Expr]:
 def prepare(model: Model, work: Work, also_measured: sp.Expr | None = None) -> SmoothSystem:
     if model._spectral:
         raise Undecided("the test needs equations in time, and this model has only a frequency response")
+    if model.events:
+        raise Undecided("the test cannot follow [events]")
+    written = sp.Tuple(*equations_of(model), *(x.initial for x in model.states if x.initial is not None))
+    if written.has(Graph):
+        raise Undecided("the definitions are too large to be written out for the test")
+    if written.has(Implicit):
+        raise Undecided("the test cannot solve the equations of [algebraic]")
     knowns = known_values(model)
     system = _as_written(model, also_measured)
     work.spend(40 * sum(1 for _ in parts_of(system.expressions())))

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from symid.arrays import Array
-from symid.compiler.dynamics.dense import matmul
+from symid.compiler.runtime.dense import matmul
 from symid.compiler.symbolic.lowering import Value
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from symid.arrays import Array
-from symid.compiler.dynamics.dense import matmul
+from symid.compiler.runtime.dense import matmul
 from symid.compiler.symbolic.lowering import Value
 from symid.recursive.laws import factor
 from symid.recursive.laws.law import Correction, Evidence, Law, Novelty, faded_length, normaliser

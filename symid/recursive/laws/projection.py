@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from symid.compiler.dynamics.dense import matmul, solve
+from symid.compiler.runtime.dense import matmul, solve
 from symid.compiler.symbolic.lowering import Value
 
 Constraint = Callable[[Value], Value]

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from symid.compiler.dynamics.dense import matmul
+from symid.compiler.runtime.dense import matmul
 from symid.compiler.symbolic.lowering import Value
 
 

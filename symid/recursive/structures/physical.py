@@ -20,6 +20,7 @@ from symid.compiler.symbolic.lowering import Value
 from symid.errors import ModelError, listed
 from symid.recursive.structures.stepping import Continued, Recent, Stepper
 from symid.recursive.structures.structure import Observation, Sample, Structure
+from symid.spec.language import limits
 from symid.spec.language.functions import Branching, Lookup, Where
 from symid.spec.model import Model
 from symid.spec.parts import Parameter
@@ -66,6 +67,10 @@ class Physical(Structure):
         model._require_form_in_time()
         if model.start_time is not None:
             raise ModelError(f"{model.label}: tracking starts at the first row, so it cannot take a start_time")
+        if len(model.states) > limits.SCALAR_STATES:
+            raise ModelError(f"{model.label}: tracking takes at most {limits.SCALAR_STATES} states")
+        if model.events:
+            raise ModelError(f"{model.label}: a model with [events] cannot be tracked; use symid fit on stretches")
         if model.constraints:
             raise ModelError(f"{model.label}: tracking keeps min and max, but cannot keep [constraints]")
         model = model.holding_noise()

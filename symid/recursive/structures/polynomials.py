@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from symid.arrays import Array
-from symid.compiler.dynamics.dense import matmul
+from symid.compiler.runtime.dense import matmul
 from symid.compiler.symbolic.lowering import Value
 from symid.errors import SymidError, require_choice
 from symid.recursive.laws.law import Novelty

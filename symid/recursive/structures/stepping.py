@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from symid.compiler.dynamics.dense import put
 from symid.compiler.dynamics.system import Plant, States, System
 from symid.compiler.dynamics.timeline import RecordArrays
 from symid.compiler.dynamics.traits import traits_of
 from symid.compiler.integrators.linear import ExactSteps, LinearEquations
 from symid.compiler.integrators.march import Controls, Integrator, Observer, Outcome, counted_loop
+from symid.compiler.runtime.dense import put
 from symid.compiler.symbolic.lowering import Value
 from symid.errors import SymidError, listed, require_choice
 from symid.spec.model import Model

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from symid.compiler.dynamics.dense import put
 from symid.compiler.runtime import xla
+from symid.compiler.runtime.dense import put
 from symid.compiler.runtime.devices import default_device
 from symid.compiler.runtime.programs import Program, remembered
 from symid.compiler.symbolic.lowering import Value

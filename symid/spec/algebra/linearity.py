@@ -42,7 +42,8 @@ def linear_form(model: Model, equations: list[sp.Expr]) -> LinearForm | None:
     """The form of `equations`, one row each, or None when a state enters in any other way."""
     states = [state.symbol for state in model.states]
     hidden = {*states, *(delay.symbol for delay in model.delays if delay.kind == "state")}
-    rows = [split_terms(equation, varying_symbols(model)) for equation in equations]
+    varying = varying_symbols(model)
+    rows = [split_terms(equation, varying) for equation in equations]
     forcing = tuple(dict.fromkeys(term for row in rows for term in row if term not in states))
     if any(term.free_symbols & hidden for term in forcing):
         return None

@@ -38,7 +38,7 @@ def linear_matrices(model: Model) -> LinearMatrices:
     # A jump has slope zero on both sides, so only the equation itself shows it.
     smooth = not any(part.args[0].free_symbols & varying for it in equations for part in it.atoms(sp.Function))
     constant = not any(matrix.free_symbols & varying for matrix in matrices.values())
-    return LinearMatrices(tuple(matrices), tuple(matrices.values()), smooth and constant)
+    return LinearMatrices(tuple(matrices), tuple(matrices.values()), smooth and constant and not model.events)
 
 
 def response(

@@ -7,18 +7,23 @@ from typing import Any
 
 import sympy as sp
 
-from symid.errors import did_you_mean, listed
+from symid.errors import ModelError, did_you_mean, listed
+from symid.spec.building.algebraic import solutions
 from symid.spec.building.declarations import Declarations, Steady
 from symid.spec.building.delays import Delays
 from symid.spec.building.noise import with_noise_levels
+from symid.spec.building.sharing import Sharing
 from symid.spec.building.source import Source
 from symid.spec.building.spectral import gains_of
 from symid.spec.building.transfer import Block, NotRealisable, Polynomial, split_blocks
 from symid.spec.language import limits
-from symid.spec.language.expressions import FUNCTIONS, Builder, Scope, checked, exact
+from symid.spec.language.expressions import FUNCTIONS, Builder, Scope, TooLarge, checked, exact
 from symid.spec.language.functions import Lookup
+from symid.spec.language.implicit import Implicit
 from symid.spec.language.parser import ExpressionError, Node
-from symid.spec.parts import LAPLACE, TIME, Output, Parameter, RestLevel, Spectral, State, reached_from
+from symid.spec.parts import LAPLACE, TIME, Event, Output, Parameter, RestLevel, Spectral, State, reached_from
+
+_IMPLICIT = "To solve them together, write one as an equation in [algebraic]"
 
 
 def model_fields(document: Mapping[str, Any], source: Source, default_name: str) -> dict[str, Any]:
@@ -26,12 +31,17 @@ def model_fields(document: Mapping[str, Any], source: Source, default_name: str)
     declared = Declarations(document, source)
     if (completed := with_noise_levels(document, declared)) is not None:
         document, declared = completed, Declarations(completed, source)
-    return _Builder(declared).fields(document, default_name)
+    try:
+        return _Builder(declared, shares=False).fields(document, default_name)
+    except ModelError as error:
+        if not isinstance(error.__context__, TooLarge):
+            raise
+    return _Builder(declared, shares=True).fields(document, default_name)
 
 
 class _Builder:
-    def __init__(self, declared: Declarations) -> None:
-        self.declared = declared
+    def __init__(self, declared: Declarations, shares: bool) -> None:
+        self.declared, self.shares = declared, shares
         self.source = declared.source
         self.static = {sp.Symbol(name) for name in [*(p.name for p in declared.parameters), *declared.constants]}
         self.states: dict[sp.Symbol, State] = {}
@@ -48,16 +58,16 @@ class _Builder:
         self.entries: dict[sp.Symbol, sp.Expr] = {}
         # The entries that have no states, and why.
         self.unrealisable: dict[str, str] = {}
+        # The algebraic unknowns, each after those that it uses.
+        self.solved: list[str] = []
         self.functions: dict[str, Builder] = FUNCTIONS | {"delay": (2, self._delay)}
         self.scope = Scope(self._value, self.functions)
 
     def fields(self, document: Mapping[str, Any], default_name: str) -> dict[str, Any]:
         declared = self.declared
         self._add_tables()
-        uses = {name: [used for used in node.names() if used in self.named] for name, node in self.named.items()}
-        for name in self._in_order(uses, "the definitions are circular"):
-            with self.source.at(self.section_of[name], name):
-                self.written[name] = self.scope.build(self.named[name])
+        self._add_definitions()
+        self._add_algebraic()
         self._add_states()
         transfers = self._add_transfers()
         for name, node in declared.equations.items():
@@ -65,13 +75,15 @@ class _Builder:
                 symbol = sp.Symbol(name)
                 self.states[symbol] = replace(self.states[symbol], equation=self._in_states(self.scope.build(node)))
         outputs = self._expand_delays([self._output(name) for name in declared.outputs])
-        self._check_impulses(outputs)
+        events = self._events()
+        self._check_impulses(outputs, events)
         process_noise = self._process_noise()
         noises = [*process_noise.values(), *(it.noise for it in outputs if isinstance(it.noise, sp.Expr))]
         for name in declared.derived:
             with self.source.at("derived", name):
                 self._require_static(self.written[name], "a derived quantity")
         equations = [*(state.equation for state in self.states.values()), *(output.equation for output in outputs)]
+        equations += [it for event in events for it in event.expressions]
         used = set().union(*(equation.free_symbols for equation in [*equations, *noises]))
         levels = [level for level in self.rest_levels.values() if level.symbol in used]
         estimated = [
@@ -87,7 +99,7 @@ class _Builder:
         drifts = [Parameter(f"{name}(drift)", it.drift, per_experiment=True) for name, it in declared.outputs.items()]
         estimated += [drift for drift in drifts if drift.symbol in used]
         delays = tuple(channel for symbol, channel in self.delays.channels.items() if symbol in used)
-        lengths = {delay.length for delay in delays}
+        lengths, signals = {delay.length for delay in delays}, self._signals(used)
         return dict(  # noqa: C408
             name=declared.name or default_name,
             description=declared.description,
@@ -101,15 +113,28 @@ class _Builder:
             record_parameters=(*(s for s in declared.states.values() if isinstance(s, Parameter)), *estimated),
             rest_levels=tuple(level for level in levels if level.name not in {p.name for p in estimated}),
             delays=delays,
-            signals=self._signals(used),
+            signals=signals,
             transfers=transfers,
             derived={name: self.written[name] for name in declared.derived},
             process_noise=process_noise,
             constraints=self._constraints(),
+            events=events,
+            algebraic={name: it for name in self.solved if (it := signals.get(name)) is not None},
             start_time=declared.start_time,
             _spectral=self._spectral(transfers),
+            _sizes=frozenset(declared.indices.sizes),
             _document=document,
         )
+
+    def _add_definitions(self) -> None:
+        sharing = Sharing(self.static, set(map(sp.Symbol, [*self.impulses, *self.declared.transfer])))
+        uses = {name: [used for used in node.names() if used in self.named] for name, node in self.named.items()}
+        for name in self._in_order(uses, "the definitions are circular"):
+            with self.source.at(self.section_of[name], name):
+                built = self.scope.build(self.named[name])
+                self.written[name] = sharing.sealed(built) if self.shares else built
+        if shared := sharing.resolved():
+            self.written = {name: it.xreplace(shared) for name, it in self.written.items()}
 
     def _limited(self, parameter: Parameter, lengths: set[sp.Expr], noises: list[sp.Expr]) -> Parameter:
         if parameter.symbol not in (*lengths, *noises):
@@ -155,6 +180,33 @@ class _Builder:
                 )
         return found
 
+    def _add_algebraic(self) -> None:
+        """From here on an algebraic unknown is a definition."""
+        equations = {}
+        for name, (node, _) in self.declared.algebraic.items():
+            with self.source.at("algebraic", name):
+                equations[name] = self.scope.build(node)
+        guesses = {name: guess for name, (_, guess) in self.declared.algebraic.items()}
+        found = solutions(equations, guesses, self.static, self.source) if equations else {}
+        for name, written in self.written.items() if found else ():
+            with self.source.at(self.section_of[name], name):
+                self.written[name] = checked(written.xreplace(found))
+        self.written |= {symbol.name: it for symbol, it in found.items()}
+        self.solved = [symbol.name for symbol in found]
+
+    def _events(self) -> tuple[Event, ...]:
+        def expanded(expression: sp.Expr) -> sp.Expr:
+            return self.delays.expand(self._in_states(expression))
+
+        events = []
+        for name, declared in self.declared.events.items():
+            with self.source.at("events", name):
+                resets = ((sp.Symbol(key), expanded(self.scope.build(it))) for key, it in declared.resets.items())
+                events.append(Event(name, expanded(self.scope.guard(declared.when)), tuple(resets)))
+                if self.declared.process_noise or self.delays.delayed_states:
+                    raise ExpressionError("events go with neither process noise nor a delay of a state")
+        return tuple(events)
+
     def _constraints(self) -> dict[str, sp.Expr]:
         found = {}
         for name, node in self.declared.constraints.items():
@@ -172,7 +224,9 @@ class _Builder:
             return list(TopologicalSorter(uses).static_order())
         except CycleError as error:
             cycle = error.args[1][::-1]
-            raise self.source.error((self.section_of[cycle[0]], cycle[0]), f"{fault}: {' -> '.join(cycle)}") from None
+            raise self.source.error(
+                (self.section_of[cycle[0]], cycle[0]), f"{fault}: {' -> '.join(cycle)}. {_IMPLICIT}"
+            ) from None
 
     def _value(self, name: str) -> sp.Expr:
         if name in self.written:
@@ -185,12 +239,22 @@ class _Builder:
             return sp.Symbol(name)
         if name == "pi":
             return sp.pi
+        stem, _, index = name.rpartition("_")
+        family = (
+            [it[len(stem) + 1 :] for it in self.section_of if it.startswith(f"{stem}_")] if index.isdecimal() else []
+        )
+        if numbers := [int(it) for it in family if it.isdecimal()]:
+            raise ExpressionError(
+                f"there is no {stem}[{index}]; the indices of '{stem}' run from {min(numbers)} to {max(numbers)}"
+            )
         hint = did_you_mean(name, self.section_of)
         if name in ("s", "z"):
             hint = "; only [transfer] knows s (continuous time) and z (with sample_time at the top)"
         raise ExpressionError(f"unknown name '{name}'{hint}")
 
     def _require_static(self, expression: sp.Expr, what: str) -> sp.Expr:
+        if expression.has(Implicit) and what != "an initial value":
+            raise ExpressionError(f"{what} cannot use an unknown of [algebraic] that has no formula")
         if others := sorted(map(str, expression.free_symbols - self.static)):
             raise ExpressionError(f"{what} may only use parameters and constants, not {listed(others)}")
         return expression
@@ -274,6 +338,9 @@ class _Builder:
     def _spectral(self, transfers: Mapping[str, sp.Expr]) -> Spectral | None:
         if not self.unrealisable:
             return None
+        if self.declared.events or self.declared.algebraic:
+            name, cause = next(iter(self.unrealisable.items()))
+            raise self.source.error(("transfer", name), f"{cause}; so it goes with neither [events] nor [algebraic]")
         declared, (name, cause) = self.declared, next(iter(self.unrealisable.items()))
         definitions = {sp.Symbol(key): it for key, it in self.written.items()}
         signals = {sp.Symbol(key): it.xreplace(definitions) for key, it in transfers.items()}
@@ -388,18 +455,20 @@ class _Builder:
         """Definitions and entries, as far as the model's states and delays give their values."""
         known = used | self.static | self.delays.inputs | set(self.states) | {TIME}
         signals = {}
-        for name in [*self.declared.definitions, *self.declared.transfer]:
+        for name in [*self.declared.definitions, *self.declared.transfer, *self.solved]:
             with self.source.at(self.section_of[name], name):
                 signals[name] = self.delays.substitute(self._in_states(sp.Symbol(name)))
         return {name: signal for name, signal in signals.items() if signal.free_symbols <= known}
 
-    def _check_impulses(self, outputs: tuple[Output, ...]) -> None:
+    def _check_impulses(self, outputs: tuple[Output, ...], events: tuple[Event, ...]) -> None:
         doses = {sp.Symbol(name): name for name in sorted(self.impulses)}
         doses |= {s: channel.source for s, channel in self.delays.channels.items() if channel.source in self.impulses}
         for dose, name in doses.items():
             keys = ("inputs", name)
             if self.declared.sample_time is not None:
                 raise self.source.error(keys, "an impulse needs a model in continuous time")
+            if any(it.has(dose) for event in events for it in event.expressions):
+                raise self.source.error(keys, "an impulse has no value that an event could use")
             if any(output.equation.has(dose) for output in outputs):
                 raise self.source.error(
                     keys, "an impulse has no value that an output could show; it can only drive states"

@@ -8,13 +8,25 @@ from typing import Any
 from symid.errors import did_you_mean, listed
 from symid.spec.building.source import Source
 from symid.spec.language import limits
-from symid.spec.language.parser import NAME, Node, parse
+from symid.spec.language.indices import Bound, Indices
+from symid.spec.language.parser import NAME, ExpressionError, Node, parse
 from symid.spec.parts import Input, Parameter, Prior, Sensor
 
 FORMAT = 1
 _SETTINGS = ("format", "name", "description", "sample_time", "start_time", "hold", "operating_point")
 _VALUES = ("inputs", "parameters", "constants", "tables", "states")
-_EQUATIONS = ("definitions", "dynamics", "updates", "transfer", "process_noise", "outputs", "derived", "constraints")
+_EQUATIONS = (
+    "definitions",
+    "dynamics",
+    "updates",
+    "transfer",
+    "process_noise",
+    "outputs",
+    "derived",
+    "algebraic",
+    "events",
+    "constraints",
+)
 _TOP_LEVEL = _SETTINGS + _VALUES + _EQUATIONS
 _LABELS = ("unit", "description")
 _RANGE = ("guess", "min", "max", "scale", "prior", *_LABELS)
@@ -39,6 +51,12 @@ class DeclaredOutput:
     drift: float
 
 
+@dataclass(frozen=True)
+class DeclaredEvent:
+    when: Node
+    resets: dict[str, Node]
+
+
 class Declarations:
     """Reads every table once, in the constructor."""
 
@@ -47,6 +65,11 @@ class Declarations:
         self._document = document
         self._check_format()
         self._table((), document, _TOP_LEVEL)
+        constants = document.get("constants")
+        self.indices = Indices(constants if isinstance(constants, dict) else {})
+        # For each section and name: the indices that are set there, and its entry.
+        self._bound: dict[Keys, Bound] = {}
+        self.entries: dict[Keys, Any] = {}
         # The section that gives each name its meaning.
         self.section_of: dict[str, str] = {}
         self.name, self.description = (self._text((key,), document.get(key, "")) for key in ("name", "description"))
@@ -64,6 +87,8 @@ class Declarations:
         self.states = {name: self._state(name, entry) for name, entry in self._section("states")}
         self.definitions, self.transfer, self.derived = map(self._expressions, ("definitions", "transfer", "derived"))
         self.equation_section = "dynamics" if self.sample_time is None else "updates"
+        self.algebraic = {name: self._algebraic(name, entry) for name, entry in self._section("algebraic")}
+        self.events = {name: self._event(name, entry) for name, entry in self._section("events", declares=False)}
         self.equations = self._equations()
         self.process_noise = self._expressions("process_noise", declares=False)
         self.constraints = self._expressions("constraints", declares=False)
@@ -95,11 +120,38 @@ class Declarations:
             table = {name: {} for name in names}
         if not isinstance(table, dict):
             raise self.source.error((section,), f"must be a table, written [{section}]")
-        if len(table) + len(self.section_of) > limits.NAMES:
-            raise self.source.error((section,), f"the model has more names than the limit of {limits.NAMES}")
+        table = self._written_out(section, table)
         for name in table:
             self._check_name(section, name, declares)
         return list(table.items())
+
+    def _written_out(self, section: str, table: Mapping[str, Any]) -> dict[str, Any]:
+        """The table with plain names. A single name takes the place of the same one in a range."""
+        found: dict[str, Any] = {}
+        from_range: dict[str, bool] = {}
+        most, what = (
+            (limits.STATES, "states") if section == "states" else (limits.NAMES - len(self.section_of), "names")
+        )
+        for key, entry in table.items():
+            with self.source.at(section, key):
+                names, is_range = self.indices.names(key, {})
+                is_list = is_range and isinstance(entry, list)
+                if is_list and len(entry) != len(names):
+                    raise ExpressionError(f"the list has {len(entry)} entries, and the range {len(names)}")
+                for k, (name, bound) in enumerate(names.items()):
+                    if from_range.get(name) == is_range:
+                        raise ExpressionError(f"'{name}' is given twice")
+                    if not (is_range and name in found):
+                        found[name] = self.entries[section, name] = entry[k] if is_list else entry
+                        from_range[name], self._bound[section, name], self.source.origins[section, name] = (
+                            is_range,
+                            bound,
+                            key,
+                        )
+            if len(found) > most:
+                limit = limits.STATES if what == "states" else limits.NAMES
+                raise self.source.error((section,), f"the model has more {what} than the limit of {limit}")
+        return found
 
     def _check_name(self, section: str, name: str, declares: bool) -> None:
         keys = (section, name)
@@ -160,7 +212,8 @@ class Declarations:
         if isinstance(value, bool) or not isinstance(value, str | int | float):
             raise self.source.error(keys, "must be an expression in quotes, or a number")
         with self.source.at(*keys):
-            return parse(value if isinstance(value, str) else repr(self._number(keys, value)))
+            node = parse(value if isinstance(value, str) else repr(self._number(keys, value)))
+            return self.indices.written_out(node, self._bound.get(keys[:2], {}))
 
     def _expressions(self, section: str, declares: bool = True) -> dict[str, Node]:
         return {name: self._expression((section, name), entry) for name, entry in self._section(section, declares)}
@@ -208,6 +261,37 @@ class Declarations:
         unknown = self._unknown(keys, f"{name}(0)", self._table(keys, entry, (*_RANGE, "steady")))
         return replace(unknown, per_experiment=True)
 
+    def _algebraic(self, name: str, entry: Any) -> tuple[Node, float]:
+        keys = ("algebraic", name)
+        table = self._table(
+            keys, entry if isinstance(entry, dict) else {"equation": entry}, ("equation", "guess"), ("equation",)
+        )
+        return self._expression(keys, table["equation"]), self._number((*keys, "guess"), table.get("guess", 0.0))
+
+    def _event(self, name: str, entry: Any) -> DeclaredEvent:
+        keys = ("events", name)
+        table = self._table(keys, entry, ("when", "set"), needed=("when", "set"))
+        if self.sample_time is not None:
+            raise self.source.error(keys, "events need continuous time; in [updates], use where(condition, a, b)")
+        if sum(section == "events" for section, _ in self._bound) > limits.EVENTS:
+            raise self.source.error(keys, f"the model has more events than the limit of {limits.EVENTS}")
+        if not (isinstance(table["set"], dict) and table["set"]):
+            raise self.source.error((*keys, "set"), 'must be a table of states and their new values, as { v = "-v" }')
+        with self.source.at(*keys, "set"):
+            bound = self._bound[keys]
+            given = {state: it for key, it in table["set"].items() for state in self._single(key, bound)}
+        for state in given:
+            if state not in self.states:
+                raise self.source.error((*keys, "set"), f"'{state}' is not a state{did_you_mean(state, self.states)}")
+        resets = {state: self._expression((*keys, "set", state), it) for state, it in given.items()}
+        return DeclaredEvent(self._expression((*keys, "when"), table["when"]), resets)
+
+    def _single(self, key: str, bound: Bound) -> list[str]:
+        names, is_range = self.indices.names(key, bound)
+        if is_range:
+            raise ExpressionError("name each state that is set; a range belongs in the event's own key")
+        return list(names)
+
     def _equations(self) -> dict[str, Node]:
         section = self.equation_section
         if section == "dynamics" and "updates" in self._document:
@@ -220,7 +304,7 @@ class Declarations:
                 hint = did_you_mean(name, self.states) or "; give its initial value in [states]"
                 raise self.source.error((section, name), f"'{name}' is not a state{hint}")
         for name in self.states:
-            if name not in equations:
+            if name not in equations and not any(name in it.resets for it in self.events.values()):
                 raise self.source.error(("states", name), f"the state '{name}' has no equation in [{section}]")
         return equations
 

@@ -4,7 +4,7 @@ import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from symid.errors import ModelError
@@ -19,6 +19,8 @@ class Source:
 
     label: str
     text: str = ""
+    # For a section and a name that came from an indexed key, that key.
+    origins: dict[tuple[str, ...], str] = field(default_factory=dict, compare=False)
 
     def document(self) -> dict[str, Any]:
         try:
@@ -57,7 +59,7 @@ class Source:
         return best[1]
 
     def error(self, keys: tuple[str, ...], cause: str) -> ModelError:
-        line = self.line_of(keys)
+        line = self.line_of((keys[0], self.origins[keys[:2]], *keys[2:]) if keys[:2] in self.origins else keys)
         place = [self.label, *([f"line {line}"] if line else []), *([".".join(keys)[:120]] if keys else [])]
         return ModelError(f"{', '.join(place)}: {cause}")
 

@@ -24,11 +24,25 @@ def equations(declared: Declarations) -> list[str]:
     noises = {name: output.noise for name, output in declared.outputs.items() if isinstance(output.noise, Node)}
     return [
         *lines(declared.definitions),
+        *(f"0 = {_latex(scope.build(node))}" for node, _ in declared.algebraic.values()),
         *lines(declared.equations, change),
+        *(line for it in declared.events.values() for line in lines(it.resets, _when(scope, it.when) + r":\quad {}^+")),
         *(line for table in others for line in lines(table)),
         *lines(declared.process_noise, r"\mathrm{{process\ noise}}({})"),
         *lines(noises, r"\mathrm{{noise}}({})"),
     ]
+
+
+def _when(scope: Scope, condition: Node) -> str:
+    """With its braces doubled, as a pattern for `format`."""
+    if condition.kind == "comparison":
+        parts = [_latex(scope.build(it)).replace("{", "{{").replace("}", "}}") for it in condition.operands]
+    else:
+        parts = [f"({_when(scope, it)})" for it in condition.operands]
+    words = {"<=": r"\leq", ">=": r"\geq", "&": r"\wedge", "|": r"\vee"}
+    return " ".join(
+        [parts[0], *(f"{words.get(word, word)} {it}" for word, it in zip(condition.words, parts[1:], strict=True))]
+    )
 
 
 def _root(argument: sp.Expr) -> sp.Expr:

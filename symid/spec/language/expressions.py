@@ -17,6 +17,10 @@ from symid.spec.language.parser import ExpressionError, Node
 Builder = tuple[int, Callable[..., sp.Expr]]
 
 
+class TooLarge(ExpressionError):
+    """With its definitions written out."""
+
+
 def exact(number: float) -> sp.Expr:
     """The decimal that a float prints as, as an exact fraction."""
     return sp.Rational(*Fraction(repr(float(number))).as_integer_ratio())
@@ -41,9 +45,9 @@ def checked(expression: sp.Expr) -> sp.Expr:
     """The expression, if it is within the limits, finite and real."""
     terms, depth = _extent(expression)
     if terms > limits.EXPANDED_TERMS:
-        raise ExpressionError(f"written out in full, the expression passes the limit of {limits.EXPANDED_TERMS} terms")
+        raise TooLarge(f"written out in full, the expression passes the limit of {limits.EXPANDED_TERMS} terms")
     if depth > limits.EXPANDED_DEPTH:
-        raise ExpressionError(f"written out in full, it is nested past the limit of {limits.EXPANDED_DEPTH} levels")
+        raise TooLarge(f"written out in full, it is nested past the limit of {limits.EXPANDED_DEPTH} levels")
     if expression.is_number:
         try:
             value = float(expression)
@@ -144,6 +148,20 @@ class Scope:
         if name == "where":
             return self._choose(arguments[0], self.build(arguments[1]), self.build(arguments[2]))
         return self.functions[name][1](*(self.build(argument) for argument in arguments))
+
+    def guard(self, condition: Node) -> sp.Expr:
+        """An expression that is above zero where the condition holds."""
+        if condition.kind in ("&", "|"):
+            return checked(reduce(Minimum if condition.kind == "&" else Maximum, map(self.guard, condition.operands)))
+        if condition.kind != "comparison" or {"==", "!="} & set(condition.words):
+            raise ExpressionError("must be an inequality, such as x < 0 or t >= 5")
+        sides, guards = [self.build(operand) for operand in condition.operands], []
+        for word, left, right in zip(condition.words, sides, sides[1:], strict=False):
+            excess = left - right if word[0] == ">" else right - left
+            # Equality then falls on the written side, also where rounding has touched it, as at a row's own time.
+            leeway = (Magnitude(left) + Magnitude(right)) * sp.Rational(1, 2**49) + sp.Rational(1, 2**900)
+            guards.append(excess + (leeway if "=" in word else -leeway))
+        return checked(reduce(Minimum, guards))
 
     def _choose(self, condition: Node, yes: sp.Expr, no: sp.Expr) -> sp.Expr:
         if condition.kind == "&":

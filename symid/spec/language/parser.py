@@ -1,8 +1,9 @@
 """Expression text to a syntax tree, by recursive descent. The text is never evaluated."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 from symid.spec.language import limits
@@ -10,7 +11,7 @@ from symid.spec.language import limits
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    rf"|(?P<name>{NAME.pattern})|(?P<operator>\*\*|<=|>=|==|!=|[-+*/^(),<>&|])|(?P<other>\S))"
+    rf"|(?P<name>{NAME.pattern})|(?P<operator>\*\*|<=|>=|==|!=|[-+*/^(),<>&|\[\]:])|(?P<other>\S))"
 )
 # What word processors and PDF files put in place of the plain characters.
 _TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*"})
@@ -23,9 +24,11 @@ class ExpressionError(Exception):
 
 @dataclass(frozen=True)
 class Node:
-    """A number, a name, a call, or operands joined by the operators in `words`."""
+    """A number, a name, a call, a name with its index, a variable with its range, or operands joined by `words`."""
 
-    kind: Literal["number", "name", "call", "sum", "product", "negative", "power", "comparison", "&", "|"]
+    kind: Literal[
+        "number", "name", "call", "index", "range", "sum", "product", "negative", "power", "comparison", "&", "|"
+    ]
     words: tuple[str, ...] = ()
     operands: tuple["Node", ...] = ()
 
@@ -36,12 +39,24 @@ class Node:
             yield from operand.names()
 
 
+@lru_cache(maxsize=256)
 def parse(text: str) -> Node:
+    parser = _parser_for(text)
+    return parser.whole(parser.either)
+
+
+def parse_index(text: str) -> Node:
+    """What stands between a key's square brackets."""
+    parser = _parser_for(text)
+    return parser.whole(parser.argument)
+
+
+def _parser_for(text: str) -> "_Parser":
     if len(text) > limits.EXPRESSION_CHARACTERS:
         raise ExpressionError(f"the expression is longer than the limit of {limits.EXPRESSION_CHARACTERS} characters")
     if not text.strip():
         raise ExpressionError("the expression is empty")
-    return _Parser(text.translate(_TYPESET).rstrip()).whole()
+    return _Parser(text.translate(_TYPESET).rstrip())
 
 
 class _Parser:
@@ -56,8 +71,8 @@ class _Parser:
         self.position = 0
         self.depth = 0
 
-    def whole(self) -> Node:
-        tree = self.either()
+    def whole(self, part: Callable[[], Node]) -> Node:
+        tree = part()
         self.expect("")
         return tree
 
@@ -91,6 +106,18 @@ class _Parser:
                 return Node(kind, tuple(words), tuple(operands)) if words else operands[0]
             words.append(word)
 
+    def argument(self) -> Node:
+        """An expression, or a range such as `i in 1:N`."""
+        if [it[:2] for it in self.tokens[self.position + 1 : self.position + 2]] != [("name", "in")]:
+            return self.either()
+        if (variable := self.atom()).kind != "name":
+            raise ExpressionError("a range begins with the name of its variable, as in i in 1:N")
+        self.position += 1
+        first = self.either()
+        if not self.take(":"):
+            raise ExpressionError("a range has a first and a last value, as in i in 1:N")
+        return Node("range", variable.words, (first, self.either()))
+
     def signed(self) -> Node:
         self.depth += 1
         if self.depth > limits.NESTING:
@@ -112,11 +139,15 @@ class _Parser:
         if kind == "number":
             return Node("number", (word,))
         if kind == "name":
+            if self.take("["):
+                index = self.either()
+                self.expect("]")
+                return Node("index", (word,), (index,))
             if not self.take("("):
                 return Node("name", (word,))
             arguments = [self.either()]
             while self.take(","):
-                arguments.append(self.either())
+                arguments.append(self.argument())
             self.expect(")")
             return Node("call", (word,), tuple(arguments))
         if word != "(":

@@ -64,7 +64,7 @@ def test_the_photovoltaic_array_follows_a_cloud(rng):
 
     v = rng.uniform(0, 37, 2400)
     i = np.array([current(x, 8.5 if k < 1200 else 6.0) for k, x in enumerate(v)])
-    result = track("photovoltaic", {"V": v, "I_in": i, "I": i})
+    result = track("photovoltaic", {"V": v, "I": i})
     assert result.estimates["I_light"][1199] == pytest.approx(8.5, rel=1e-4)
     np.testing.assert_allclose(values(result), [6, 34, 1.6, 0.3, 0.007], rtol=1e-3)
 

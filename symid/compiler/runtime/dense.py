@@ -4,10 +4,12 @@
 entry, and each column's pivot is the largest entry left in it.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 
-from symid.compiler.symbolic.lowering import Value
+Value = Any
 
 
 def put(array: Value, index: Value, value: Value) -> Value:
@@ -25,6 +27,8 @@ def matmul(left: Value, right: Value) -> Value:
 def solve(matrix: Value, right: Value) -> Value:
     """Gauss-Jordan elimination with scaled row pivoting. `right` has a column for each system."""
     size = len(matrix)
+    if size == 1:
+        return right / matrix
     numbers = jnp.arange(size)
     tableau = jnp.concatenate([matrix, right], axis=1) / jnp.max(jnp.abs(matrix), axis=1, keepdims=True)
 
