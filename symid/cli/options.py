@@ -100,7 +100,7 @@ def with_groups_expanded(command: Callable[..., None]) -> Callable[..., None]:
 
 @dataclasses.dataclass(frozen=True)
 class Integration:
-    integrator: Annotated[str, typer.Option(metavar="auto|exact|rk4|adaptive|stiff", help="How to integrate.")] = "auto"
+    integrator: Annotated[str, typer.Option(metavar="auto|exact|rk4|adaptive|stiff|bdf", help="How to integrate.")] = "auto"
     tolerance: Annotated[float, typer.Option(help="Integration error, as a share of each signal's size.")] = 1e-6
 
 
