@@ -15,6 +15,7 @@ from symid.report.fit_plots import (
     simulation,
 )
 from symid.report.fleet_plots import fleet
+from symid.report.study_plots import optima
 from symid.report.tracking_plots import trajectories
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "fit",
     "fleet",
     "nyquist",
+    "optima",
     "profiles",
     "ranking",
     "residuals",

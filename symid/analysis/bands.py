@@ -28,7 +28,11 @@ def bands(uncertainty: Uncertainty, level: float) -> list[Band]:
         confidence = uncertainty.spreads(trace.jacobian, level, k)[2]
         scatter = noise * np.where(relative, np.abs(trace.outputs), 1.0)
         if trace.noise is not None:
-            scatter = np.where(objective.modelled, trace.noise.std * uncertainty.misfit, scatter)
+            # Laplace noise reaches 3 of its scales as often as normal noise reaches 2.
+            spread = (
+                trace.noise.std * np.where(relative, np.abs(trace.outputs), 1.0) * np.where(objective.laplace, 1.53, 1)
+            )
+            scatter = np.where(objective.modelled, spread * uncertainty.misfit, scatter)
         for series, scales in zip(sandwich.series, sandwich.scales, strict=True):
             if series.record == k:
                 scatter[:, series.output] *= np.interp(np.arange(len(scatter)), series.rows, scales)

@@ -71,6 +71,8 @@ def bootstrap(
     uncertainty.require_intervals("a bootstrap")
     if objective.error_filter:
         raise SymidError("a bootstrap cannot make up noise for errors that were filtered; fit without the filter")
+    if objective.laplace.any() or not all(it.is_plain for _, it in objective.priors):
+        raise SymidError("a bootstrap takes neither Laplace noise nor a prior with a scale or a distribution")
     if not np.isfinite(uncertainty.variance):
         raise SymidError("a bootstrap needs more measured values than unknowns")
     found, unconverged = [], 0

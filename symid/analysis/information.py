@@ -26,6 +26,7 @@ def log_likelihood(point: Point) -> float:
             )
             deviance += weighting.cost(point.residuals_by_output()[o])
             deviance += 2 * exact * (weighting.log_area + math.log(weighting.noise[o]))
+            deviance += 2 * float(np.log(point.errors_by_output()[o][0]).sum()) if weighting.logarithmic[o] else 0.0
             continue
         # From the errors, because the residuals may have been through a filter.
         measured, errors = point.errors_by_output()[o]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from symid.analysis.noise.autoregression import autocovariance, lagged_products
-from symid.arrays import Array
+from symid.arrays import Array, root_mean_square
 from symid.compiler.noisy import NoisyRunner
 from symid.estimation.point import Point
 from symid.estimation.scored import Scored
@@ -33,6 +33,7 @@ class Overlay:
     simulated: Array
     operating_point: dict[str, float]
     kind: str = "simulation"
+    condition: str = ""
 
     @property
     def errors(self) -> Array:
@@ -42,7 +43,9 @@ class Overlay:
 def overlays(point: Point) -> list[Overlay]:
     kind = "prediction" if point.objective.is_prediction else "simulation"
     return [
-        Overlay(it.label, it.time, it.inputs, it.outputs, point.readings(k), responder.operating_point, kind)
+        Overlay(
+            it.label, it.time, it.inputs, it.outputs, point.readings(k), responder.operating_point, kind, it.condition
+        )
         for k, (it, responder) in enumerate(zip(point.objective.experiments, point.objective.responders, strict=True))
     ]
 
@@ -54,6 +57,18 @@ def scores(point: Point, initial_state: str, kind: str = "simulation") -> dict[s
         it.name: score(*both, unit=it.unit, kind=kind, initial_state=initial_state, horizon=horizon)
         for it, both in pairs
     }
+
+
+def by_condition(point: Point) -> dict[str, dict[str, float]]:
+    """How many values were measured under each condition, and the root mean square of their errors over the noise."""
+    parts: dict[str, list[Array]] = {}
+    for experiment, residuals, measured in zip(
+        point.objective.experiments, point.residuals, point.objective.measured, strict=True
+    ):
+        if experiment.condition:
+            parts.setdefault(experiment.condition, []).append(residuals[measured])
+    joined = {name: np.concatenate(own) for name, own in parts.items()}
+    return {name: {"samples": len(it), "misfit": root_mean_square(it)} for name, it in joined.items()}
 
 
 def simulation_scores(point: Point, own: dict[str, Score]) -> dict[str, Score]:

@@ -9,10 +9,12 @@ import numpy as np
 from symid.analysis.measures import Measures, measures, pivoted_order, relative_normed, worth_estimating
 from symid.arrays import Array
 from symid.compiler.compile import guesses, require_values
-from symid.compiler.records import experiment_for
+from symid.compiler.matching import listed_outputs
+from symid.compiler.records import matched
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner, Trace
 from symid.compiler.simulate import checked_run
-from symid.data.experiment import DataLike, several
+from symid.compiler.studies.runner import StudyRunner
+from symid.data.experiment import DataLike
 from symid.errors import ModelError, SymidError, listed, require_choice
 from symid.estimation.layout import Layout
 from symid.results.summary import Result, Summary, Table, rounded
@@ -131,10 +133,11 @@ def sensitivity(
     more are not both in the subset.
     """
     model = load(model).holding_noise()
-    experiments = [experiment_for(model, record, need_outputs=False) for record in several(data)]
+    experiments = matched(model, data, need_outputs=False)
     layout = Layout(model, range(len(experiments)))
     values = [require_values(model, guesses(model, experiment)) for experiment in experiments]
-    runners = [Runner(model, it, integrator=integrator, tolerance=tolerance) for it in experiments]
+    kind = StudyRunner if model.conditions else Runner
+    runners = [kind(model, it, integrator=integrator, tolerance=tolerance) for it in experiments]
     runs = [checked_run(runner, x) for runner, x in zip(runners, values, strict=True)]
     warnings = [*(note for it in experiments for note in it.notes), *(text for _, texts in runs for text in texts)]
     traces, names = [trace for trace, _ in runs], [output.name for output in model.outputs]
@@ -142,6 +145,7 @@ def sensitivity(
     never = np.all([np.isnan(it.outputs).all(axis=0) for it in experiments], axis=0)
     masks = [
         (np.isfinite(it.outputs) | never | np.isnan(it.outputs).all())
+        & listed_outputs(model, it)
         & np.isfinite(trace.outputs)
         & (np.arange(len(it)) >= it.lead)[:, None]
         for it, trace in zip(experiments, traces, strict=True)

@@ -32,7 +32,8 @@ class Uncertainty:
         self._levels = levels or [trace.outputs for trace in point.traces]
         weighting = objective.weighting
         robust = weighting.loss != "squares"
-        triangle = triangle_of(lambda: point.blocks(robust=False), len(point.x)) if robust else point.triangle
+        is_reweighted = robust or objective.has_laplace
+        triangle = triangle_of(lambda: point.blocks(robust=False), len(point.x)) if is_reweighted else point.triangle
         self.norms = np.where(triangle.norms > 1e-300, triangle.norms, 1.0)
         _, values, vectors = np.linalg.svd(triangle.factor / self.norms)
         kept = values > max(RANK_TOLERANCE, 0.01 * objective.precision)
@@ -102,7 +103,7 @@ class Uncertainty:
         point, objective = self.point, self.point.objective
         model, series, usable = objective.model, [], self._pull > 0
         # What a bound kept the fit from absorbing is no pattern of the noise.
-        unfinished = point.triangle.gradient @ self.basis
+        unfinished = point.triangle.gradient @ self.basis * (not objective.has_laplace)
         resting = {level.signal for level in model.rest_levels}
         for k, experiment in enumerate(objective.experiments):
             residuals = self.noise_like(k)

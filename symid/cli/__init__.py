@@ -21,6 +21,7 @@ _COMMANDS = (
     "models",
     "check",
     "data",
+    "convert",
     "fit",
     "simulate",
     "validate",

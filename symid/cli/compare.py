@@ -31,7 +31,11 @@ def compare(
 ) -> None:
     """Fit several models to the same data, and rank them."""
     check_targets([*files, *(validate or [])], plot=plot)
-    models = [name for name in files[:-1] if name != "-" and Path(name).suffix.lower() in (".toml", ".json", "")]
+    models = [
+        name
+        for name in files[:-1]
+        if name != "-" and Path(name).suffix.lower() in (".toml", ".json", ".xml", ".sbml", "")
+    ]
     if len(models) < 2:
         raise SymidError("give two or more models and then the data, as in: symid compare a.toml b.toml run.csv")
     loaded = [options.load_model(name) for name in models]

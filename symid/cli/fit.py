@@ -16,7 +16,7 @@ from symid.cli.output import progress
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
 from symid.errors import SymidError, require_choice
-from symid.files import is_stream, write_atomically
+from symid.files import is_stream, picture_format, write_atomically
 
 if TYPE_CHECKING:
     from symid.data.record import Data
@@ -61,10 +61,15 @@ class Outputs:
     save_model: options.SaveModel = None
     report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a self-contained report.")] = None
     plot: options.Plot = None
+    plot_starts: Annotated[Path | None, typer.Option(metavar="FILE", help="Plot the optima of all starts, sorted.")] = (
+        None
+    )
     json: options.Json = False
 
     def check(self, sources: list[str | None]) -> None:
-        check_targets(sources, self.save, self.save_model, self.report, self.states, plot=self.plot)
+        check_targets(sources, self.save, self.save_model, self.report, self.states, self.plot_starts, plot=self.plot)
+        if self.plot_starts:
+            picture_format(self.plot_starts)
 
     def check_profiles(self, model: "Model", only: str | None = None, segments: int = 1) -> None:
         """Refuse a name that the fit will not estimate. A record's number, as in `x(0)[2]`, is judged afterwards."""
@@ -108,6 +113,10 @@ class Outputs:
                 from symid.report import fit_plots
 
                 delivery.plot(self.plot, fit_plots.fit, result)
+            if self.plot_starts:
+                from symid.report import study_plots
+
+                delivery.plot(self.plot_starts, study_plots.optima, result)
             if self.report:
                 from symid.report.page import write_report
 
@@ -173,18 +182,19 @@ def _noise_levels(model: "Model", noise: list[str] | None, quiet: "Data | None")
 
 
 def read_parts(
-    reading: Reading, sources: list[str], validate: list[str] | None
+    reading: Reading, sources: list[str], validate: list[str] | None, by: str | None = None
 ) -> tuple[list["Data"], list["Data"] | None]:
     """The records to fit to, and those to validate on."""
-    records, fresh = ([reading.read(source) for source in group] for group in (sources, validate or []))
+    records, fresh = (reading.read_all(group, by) for group in (sources, validate or []))
     return records, fresh or None
 
 
 def fit(
     model: options.ModelArgument,
-    data: options.ExperimentsArgument,
+    data: options.OptionalData = None,
     *,
     settings: options.Set = None,
+    conditions: options.Conditions = None,
     weights: options.Weights = "auto",
     validate: options.Validate = None,
     split: options.Split = None,
@@ -207,7 +217,10 @@ def fit(
     reading: Reading,
 ) -> None:
     """Estimate a model's parameters from measured data, with error bars."""
-    of_one_fit = {key: it for key, it in vars(outputs).items() if key not in ("plot", "json")}
+    data = options.data_for(model, data)
+    of_one_fit = {"conditions": conditions} | {
+        key: it for key, it in vars(outputs).items() if key not in ("plot", "json")
+    }
     of_one_fit |= {"validate": validate, "split": split, "initial_samples": initial_samples, "segments": segments > 1}
     of_one_fit |= {"noise": noise, "zero_input": zero_input, "error_filter": error_filter, "prefilter": prefilter}
     each.refuse_unsuited(running, {f"--{key.replace('_', '-')}": it for key, it in of_one_fit.items()})
@@ -216,9 +229,9 @@ def fit(
         chosen = {"weights": weights, "only": options.names(only), **vars(searching), **vars(integration)}
         each.fit(options.load_model(model, settings), data, reading, running, chosen, outputs.plot, outputs.json)
         return
-    outputs.check([model, *data, *(validate or []), zero_input])
-    loaded = options.load_model(model, settings)
-    records, fresh = read_parts(reading, data, validate)
+    outputs.check([model, conditions, *data, *(validate or []), zero_input])
+    loaded = options.load_model(model, settings, conditions)
+    records, fresh = read_parts(reading, data, validate, each.by)
     if outputs.states and not (loaded.process_noise and weights == "auto"):
         raise SymidError(f"{loaded.label}: --states needs [process_noise]; without it, `symid simulate` gives them")
     levels = _noise_levels(loaded, noise, reading.read(zero_input) if zero_input else None)

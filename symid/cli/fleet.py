@@ -10,6 +10,7 @@ import typer
 
 from symid.cli.batches import Running
 from symid.cli.delivery import Delivery
+from symid.cli.options import By
 from symid.cli.output import progress
 from symid.cli.reading import Reading
 from symid.errors import SymidError
@@ -23,14 +24,14 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class Each:
     each: Annotated[bool, typer.Option("--each", help="Fit each file separately, and sum up the spread.")] = False
-    by: Annotated[str | None, typer.Option(metavar="COLUMN", help="With --each: fit each group of rows.")] = None
+    by: By = None
     output: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="With --each: write a row for each fit.")] = (
         None
     )
 
     def refuse_unsuited(self, running: Running, of_one_fit: Mapping[str, Any]) -> None:
         """`of_one_fit` has the options that need a single fit, which are given if they are true."""
-        of_fleets: dict[str, Any] = {"--by": self.by, "--output": self.output, "--store": running.store}
+        of_fleets: dict[str, Any] = {"--output": self.output, "--store": running.store}
         of_fleets |= {"--scheduler": running.scheduler, "--chunk-size": running.chunk_size}
         given = [name for name, it in (of_one_fit if self.each else of_fleets).items() if it]
         if given:
@@ -67,7 +68,6 @@ class Each:
             raise typer.Exit(2 if all(row.failure for row in fleet.rows) else 1)
 
     def _sources(self, files: list[str], reading: Reading) -> list["Source"]:
-        from symid.data.groups import groups
         from symid.fitting.fleet.sources import Source
 
         # A slip in an option is no fault of a record.
@@ -81,5 +81,5 @@ class Each:
         return [
             Source(key if len(files) == 1 else f"{file}: {key}", partial(windowed, data))
             for file in files
-            for key, data in groups(replace(reading, window=None).read(file), self.by).items()
+            for key, data in replace(reading, window=None).read(file)._groups(self.by).items()
         ]

@@ -5,6 +5,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,10 +17,20 @@ if TYPE_CHECKING:
     from symid.spec.model import Model
 
 ModelArgument = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A model file, the name of a bundled model, or a saved fit.")
+    str, typer.Argument(metavar="MODEL", help="A model file, a bundled name, a saved fit, SBML, or a PEtab problem.")
 ]
 DataArgument = Annotated[str, typer.Argument(metavar="DATA", help="A data file, or - for standard input.")]
 ExperimentsArgument = Annotated[list[str], typer.Argument(metavar="DATA...", help="One data file for each experiment.")]
+OptionalData = Annotated[
+    list[str] | None,
+    typer.Argument(metavar="DATA...", help="One data file for each experiment; none for a PEtab problem."),
+]
+Conditions = Annotated[
+    str | None, typer.Option(metavar="FILE.csv", help="A table of what differs between the experiments.")
+]
+By = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="Each value in this column is an experiment of its own.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Set = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Override a guess or a constant. Repeatable.")
@@ -65,12 +76,29 @@ def numbers(option: str, words: Iterable[str] | None) -> dict[str, float]:
     return {name: number(f"{option} {name}", text) for name, text in assignments(option, words).items()}
 
 
-def load_model(source: str, settings: Iterable[str] | None = None) -> "Model":
+def load_model(source: str, settings: Iterable[str] | None = None, conditions: str | None = None) -> "Model":
     from symid.spec.loading import load
 
     values = numbers("--set", settings)
-    model = load(source)
+    model = load(source).with_conditions(conditions) if conditions else load(source)
     return model.with_values(values) if values else model
+
+
+def is_problem(source: str) -> bool:
+    from symid.exchange.kinds import is_petab
+
+    with suppress(OSError, ValueError):
+        if Path(source).is_file():
+            with Path(source).open(errors="replace") as stream:
+                return is_petab(stream.read(100_000))
+    return False
+
+
+def data_for(model: str, data: list[str] | None) -> list[str]:
+    """A PEtab problem brings its own."""
+    if not data and not is_problem(model):
+        raise SymidError(f"DATA is missing: give a data file after the model {model}")
+    return data or [model]
 
 
 def with_groups_expanded(command: Callable[..., None]) -> Callable[..., None]:
@@ -100,7 +128,9 @@ def with_groups_expanded(command: Callable[..., None]) -> Callable[..., None]:
 
 @dataclasses.dataclass(frozen=True)
 class Integration:
-    integrator: Annotated[str, typer.Option(metavar="auto|exact|rk4|adaptive|stiff|bdf", help="How to integrate.")] = "auto"
+    integrator: Annotated[str, typer.Option(metavar="auto|exact|rk4|adaptive|stiff|bdf", help="How to integrate.")] = (
+        "auto"
+    )
     tolerance: Annotated[float, typer.Option(help="Integration error, as a share of each signal's size.")] = 1e-6
 
 

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -41,6 +41,13 @@ class Reading:
         from symid.data.reading.reader import read_data
 
         return read_data(source, **self.settings())
+
+    def read_all(self, sources: Sequence[str], by: str | None) -> list["Data"]:
+        """A record for each file, or for each value of its column `by`."""
+        if by is None:
+            return [self.read(source) for source in sources]
+        parts = [part for source in sources for part in replace(self, window=None).read(source).by(by)]
+        return [it.window(*window) for it in parts] if (window := self.settings().get("window")) else parts
 
     def rows(self, names: Sequence[str], unfilled: Sequence[str] = ()) -> Iterator[tuple[float, ...]]:
         """The values of `names` in each line of standard input, as it arrives."""

@@ -13,9 +13,11 @@ from symid.cli.targets import check_targets
 
 def sensitivity(
     model: options.ModelArgument,
-    data: options.ExperimentsArgument,
+    data: options.OptionalData = None,
     *,
     settings: options.Set = None,
+    conditions: options.Conditions = None,
+    by: options.By = None,
     parameter_weight: Annotated[
         list[str] | None, typer.Option(metavar="NAME=W", help="Multiply a parameter's sensitivity. Repeatable.")
     ] = None,
@@ -26,8 +28,9 @@ def sensitivity(
     reading: Reading,
 ) -> None:
     """Say how well the inputs in DATA show each parameter."""
-    check_targets([model, *data], plot=plot)
-    loaded, records = options.load_model(model, settings), [reading.read(source) for source in data]
+    data = options.data_for(model, data)
+    check_targets([model, conditions, *data], plot=plot)
+    loaded, records = options.load_model(model, settings, conditions), reading.read_all(data, by)
     weights = options.numbers("--parameter-weight", parameter_weight)
     with progress("Simulating"):
         from symid.analysis import sensitivity as analysis

@@ -9,13 +9,16 @@ from symid.cli.delivery import Delivery
 from symid.cli.output import progress, warn
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
+from symid.errors import SymidError
 
 
 def simulate(
     model: options.ModelArgument,
-    data: options.DataArgument,
+    data: options.OptionalData = None,
     *,
     settings: options.Set = None,
+    conditions: options.Conditions = None,
+    by: options.By = None,
     jacobian: Annotated[bool, typer.Option("--jacobian", help="Add the derivatives by each unknown.")] = False,
     output: options.Output = None,
     plot: options.Plot = None,
@@ -25,8 +28,12 @@ def simulate(
     reading: Reading,
 ) -> None:
     """Simulate a model's response to the inputs in DATA, as CSV."""
-    check_targets([model, data], output, plot=plot)
-    loaded, record = options.load_model(model, settings), reading.read(data)
+    data = options.data_for(model, data)
+    check_targets([model, conditions, *data], output, plot=plot)
+    loaded, records = options.load_model(model, settings, conditions), reading.read_all(data, by)
+    if len(records) > 1 and not loaded.conditions:
+        raise SymidError("without conditions, simulate takes one experiment at a time")
+    record = records if loaded.conditions else records[0]
     with progress("Simulating"):
         from symid.compiler import simulate as simulation
 
@@ -39,6 +46,8 @@ def simulate(
         else:
             for warning in result.warnings:
                 warn(warning)
+            if result._agreement:
+                typer.echo(result._agreement, err=True)
         if plot:
             from symid.report import fit_plots
 

@@ -9,9 +9,11 @@ from symid.cli.targets import check_targets
 
 def validate(
     model: options.ModelArgument,
-    data: options.ExperimentsArgument,
+    data: options.OptionalData = None,
     *,
     settings: options.Set = None,
+    conditions: options.Conditions = None,
+    by: options.By = None,
     weights: options.Weights = "auto",
     initial_samples: options.InitialSamples = None,
     plot: options.Plot = None,
@@ -20,8 +22,9 @@ def validate(
     reading: Reading,
 ) -> None:
     """Score a saved fit on fresh data, refitting only unknown initial states."""
-    check_targets([model, *data], plot=plot)
-    loaded, records = options.load_model(model, settings), [reading.read(source) for source in data]
+    data = options.data_for(model, data)
+    check_targets([model, conditions, *data], plot=plot)
+    loaded, records = options.load_model(model, settings, conditions), reading.read_all(data, by)
     with progress("Simulating"):
         from symid.fitting import validate as validation
 

@@ -56,6 +56,12 @@ def _of_squares(output: Output, measured: Array, centre: Value, level: Value | N
 
 
 def _of_readings(output: Output, measured: Array, centre: Value, spread: Value) -> Value:
+    if not output.is_plain:
+        is_log = output.scale == "log"
+        errors, shift = (jnp.log(centre / measured), np.log(measured)) if is_log else (centre - measured, 0.0)
+        if output.distribution == "laplace":
+            return jnp.sum(-jnp.abs(errors) / spread - jnp.log(2 * spread) - shift)
+        return jnp.sum(_normal(errors, spread) - shift)
     low, high = output.sensor.bounds(measured)
     exact, open_below, open_above = low >= high, np.isinf(low), np.isinf(high)
     total = jnp.sum(_normal((centre - measured)[exact], spread[exact]))

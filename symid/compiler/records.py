@@ -7,6 +7,7 @@ the rows before any input changes.
 import hashlib
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -16,26 +17,47 @@ import sympy as sp
 
 from symid.arrays import Array, noise_level
 from symid.compiler.dynamics.timeline import RecordArrays
+from symid.compiler.matching import by_condition, require_listed_outputs
 from symid.compiler.symbolic.lowering import Value
-from symid.data.experiment import DataLike, Experiment, as_experiment, several
+from symid.data.experiment import DataLike, Experiment, as_experiment, is_about_unmeasured, several
 from symid.errors import DataError
 from symid.spec.model import FittedRecord, Model
 
 
 def experiments_for(model: Model, data: DataLike | Sequence[DataLike], every_output: bool = True) -> list[Experiment]:
     """A record may lack the column of an output. With `every_output`, some other record must then have it."""
-    names, records = [output.name for output in model.outputs], several(data)
-    experiments = [experiment_for(model, record, optional=names) for record in records]
-    if every_output:
+    names = [output.name for output in model.outputs]
+    experiments = matched(model, data, optional=names)
+    if every_output and not model._any_outputs:
         measured = np.any([np.isfinite(it.outputs).any(axis=0) for it in experiments], axis=0)
         if not measured.all():
             # A name that no file has is more likely a slip than an intention; this names the columns.
-            experiment_for(model, experiments[0].data, optional=list(compress(names, measured)))
+            _matched(model, experiments[0].data, True, list(compress(names, measured)))
     return experiments
+
+
+def matched(
+    model: Model, data: DataLike | Sequence[DataLike], need_outputs: bool = True, optional: Sequence[str] = ()
+) -> list[Experiment]:
+    """With conditions, a record gives an experiment for each one in it."""
+    model._require_form_in_time(takes_conditions=True)
+    if not model.conditions:
+        return [_matched(model, it, need_outputs, optional) for it in several(data)]
+    found = []
+    for name, part in (it for record in several(data) for it in by_condition(model, record)):
+        experiment = _matched(model, part, need_outputs, optional)
+        # Most outputs of a study are measured in few of its experiments.
+        notes = tuple(it for it in experiment.notes if not is_about_unmeasured(it))
+        found.append(require_listed_outputs(model, replace(experiment, condition=name, notes=notes)))
+    return found
 
 
 def experiment_for(model: Model, data: DataLike, need_outputs: bool = True, optional: Sequence[str] = ()) -> Experiment:
     model._require_form_in_time()
+    return _matched(model, data, need_outputs, optional)
+
+
+def _matched(model: Model, data: DataLike, need_outputs: bool, optional: Sequence[str]) -> Experiment:
     inputs, outputs = ([signal.name for signal in signals] for signals in (model.inputs, model.outputs))
     experiment = data
     if not isinstance(data, Experiment):

@@ -15,6 +15,7 @@ import numpy as np
 
 from symid.arrays import Array
 from symid.compiler.dynamics.large import LargePlant, LargeSystem
+from symid.compiler.dynamics.system import known_symbols
 from symid.compiler.dynamics.timeline import RecordArrays
 from symid.compiler.dynamics.traits import INTEGRATORS, has_plain_outputs, traits_of
 from symid.compiler.integrators.assembly import Recipe, assemble
@@ -89,14 +90,14 @@ class Runner:
         self.integrators = integrators_for(model, integrator)
         self.tolerance = self._step_tolerance = tolerance
         self.knowns = knowns_of(model, experiment) if knowns is None else knowns
-        levels = zip(model.rest_levels, self.knowns[len(model.knowns) :].tolist(), strict=True)
+        levels = zip(model.rest_levels, self.knowns[len(model.knowns) :].tolist(), strict=False)
         self.operating_point = {level.signal: value for level, value in levels}
         self.record = record_of(model, experiment, padded_size(model.structure, len(experiment), unpadded))
         self.work = 0.0
         # What `verified` last found.
         self.error = 0.0
         self._has_plain_outputs = has_plain_outputs(model)
-        self._in_pieces = gradients and pays(model, len(experiment))
+        self._in_pieces = gradients and not model._is_core and pays(model, len(experiment))
         self._is_judged = not (integrator == "auto" and traits_of(model).is_large)
         self._programs: dict[str, Program] = {}
         self._level = self._highest_level = self._forgiven = 0
@@ -132,6 +133,13 @@ class Runner:
         other.record = record_of(self.model, other.experiment, len(self.record.elapsed))
         other.knowns = np.asarray(knowns_for(self.model, self.knowns, inputs))
         vars(other).pop("_pipeline", None)
+        return other
+
+    def refined(self, gain: float) -> "Runner":
+        """With errors smaller by so much."""
+        other = copy.copy(self)
+        other._step_tolerance = max(self._step_tolerance / gain, TIGHTEST)
+        other._fewest_divisions = np.ceil(max(self._divisions, self._fewest_divisions) * gain**0.2)
         return other
 
     def recipe(self, integrator: str | None = None, **changes: Any) -> Recipe:
@@ -186,7 +194,7 @@ class Runner:
             entries = plant.entries(plant.initial().x, plant.first_signals())
             return None, (plant.system.fastest(entries) * plant.timeline.mean_interval)[None]
 
-        arguments = (values, self.knowns, self.record)
+        arguments = (values, self.knowns[: len(known_symbols(model))], self.record)
         kernel = xla.has_one_kernel(default_device().platform)
         key = ("speed", model.structure, len(self.record.elapsed), kernel)
         program = remembered(key, lambda: xla.compile_ahead(speed, arguments, kernel, options=xla.ONE_THREAD))
@@ -234,7 +242,7 @@ class Runner:
             finer = self._run(
                 values, self.integrator, None, np.array([max(tolerance / 30, TIGHTEST), 2 * divisions, most_steps])
             )
-            error = _difference(trace, finer, values) if finer.ok else np.inf
+            error = difference(trace, finer, values) if finer.ok else np.inf
             if error <= self.tolerance or not finer.ok or tolerance <= TIGHTEST:
                 break
             gain = min(4 * error / self.tolerance, 1e4)
@@ -286,7 +294,7 @@ def _is_finite(array: Array) -> bool:
     return math.isfinite(np.einsum("i->", array.ravel())) if array.size > 64 else all(map(math.isfinite, array.flat))
 
 
-def _difference(trace: Trace, finer: Trace, values: Array) -> float:
+def difference(trace: Trace, finer: Trace, values: Array) -> float:
     """Derivatives count a hundredth as much as outputs."""
 
     def peaks(array: Array) -> Array:

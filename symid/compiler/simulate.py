@@ -4,14 +4,18 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import sympy as sp
 
 from symid.arrays import Array
 from symid.compiler.compile import guesses, require_values
 from symid.compiler.dynamics.traits import INTEGRATORS
 from symid.compiler.failure import failure
-from symid.compiler.records import experiment_for, fitted_record, late_starts
+from symid.compiler.matching import listed_outputs
+from symid.compiler.records import experiment_for, fitted_record, late_starts, matched
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner, Trace
 from symid.compiler.runtime.devices import on_device
+from symid.compiler.studies.agreement import agreement
+from symid.compiler.studies.runner import NoisyStudyRunner, StudyRunner, on_all_cores
 from symid.data.experiment import DataLike, Experiment
 from symid.results.summary import Result, Summary, Table
 from symid.spec.loading import ModelLike, load
@@ -30,10 +34,18 @@ class Simulation(Result):
     jacobian: dict[str, dict[str, Array]]
     integrator: str
     warnings: tuple[str, ...]
+    # With conditions: that of each row; and, if the model states its noise, how well it agrees with the measurements.
+    conditions: Array | None = None
+    chi2: float | None = None
+    log_likelihood: float | None = None
 
     def columns(self) -> dict[str, Array]:
         slopes = {f"d{y}/d{name}": column for y, columns in self.jacobian.items() for name, column in columns.items()}
-        return {"t": self.t, **self.outputs, **slopes}
+        return ({} if self.conditions is None else {"condition": self.conditions}) | {
+            "t": self.t,
+            **self.outputs,
+            **slopes,
+        }
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
@@ -46,6 +58,7 @@ class Simulation(Result):
             "t": self.t,
             "outputs": self.outputs,
             **jacobian,
+            **{key: it for key in ("conditions", "chi2", "log_likelihood") if (it := getattr(self, key)) is not None},
             "integrator": self.integrator,
             "warnings": self.warnings,
         }
@@ -53,7 +66,13 @@ class Simulation(Result):
     def summary(self) -> Summary:
         rows = [(name, y[0], y[-1], np.fmin.reduce(y), np.fmax.reduce(y)) for name, y in self.outputs.items()]
         title = f"Simulation of {len(self.t)} samples by {INTEGRATORS[self.integrator]}"
-        return Summary(title, [Table(("Output", "First", "Last", "Lowest", "Highest"), rows)], self.warnings)
+        return Summary(
+            title, [Table(("Output", "First", "Last", "Lowest", "Highest"), rows), self._agreement], self.warnings
+        )
+
+    @property
+    def _agreement(self) -> str:
+        return "" if self.chi2 is None else f"Chi-square {self.chi2:.7g}, log-likelihood {self.log_likelihood:.7g}"
 
 
 def simulate(
@@ -68,15 +87,47 @@ def simulate(
     """Simulate a model at its guesses, or a fit at its estimates. The data needs no output columns."""
     model = load(model)
     with on_device(device):
+        if model.conditions:
+            return _of_study(model, matched(model, data, need_outputs=False), jacobian, tolerance, integrator)
         return _simulation(model, experiment_for(model, data, need_outputs=False), jacobian, tolerance, integrator)
 
 
-def _simulation(model: Model, experiment: Experiment, jacobian: bool, tolerance: float, integrator: str) -> Simulation:
-    values = guesses(model, experiment)
-    # The noise has no part in a simulation.
-    values = require_values(
-        model, np.where([it.name in model.noise_only for it in model.unknowns], np.nan_to_num(values), values)
+def _of_study(
+    model: Model, experiments: list[Experiment], jacobian: bool, tolerance: float, integrator: str
+) -> Simulation:
+    values = [guesses(model, it) for it in experiments]
+    is_scored = all(isinstance(it.noise, float | sp.Expr) and not it.sensor.is_limited for it in model.outputs)
+    is_scored &= bool(np.isfinite(values).all()) and any(np.isfinite(it.outputs).any() for it in experiments)
+    kind = NoisyStudyRunner if is_scored else StudyRunner
+    runners = [kind(model, it, integrator=integrator, tolerance=tolerance, gradients=jacobian) for it in experiments]
+    runs = on_all_cores(lambda it: checked_run(it[0], _of_plant(model, it[1])), zip(runners, values, strict=True))
+    pairs = [(it, trace) for it, (trace, _) in zip(experiments, runs, strict=True)]
+    # An output that is not listed under a condition has no meaning there.
+    outputs = np.concatenate(
+        [np.where(listed_outputs(model, it), trace.outputs, np.nan)[it.lead :] for it, trace in pairs]
     )
+    derivatives = np.concatenate([trace.jacobian[it.lead :] for it, trace in pairs])
+    names, unknowns = ([it.name for it in parts] for parts in (model.outputs, model.unknowns))
+    warnings = [*(note for it in experiments for note in it.notes), *(text for _, texts in runs for text in texts)]
+    return Simulation(
+        np.concatenate([it.time[it.lead :] for it in experiments]),
+        dict(zip(names, outputs.T, strict=True)),
+        {y: dict(zip(unknowns, derivatives[:, i].T, strict=True)) for i, y in enumerate(names) if jacobian},
+        runners[0].integrator,
+        tuple(dict.fromkeys([*warnings, *late_starts(model, experiments)])),
+        np.repeat([it.condition for it in experiments], [len(it) - it.lead for it in experiments]),
+        *(np.sum([agreement(model, *pair) for pair in pairs], axis=0).tolist() if is_scored else ()),
+    )
+
+
+def _of_plant(model: Model, values: Array) -> Array:
+    """The noise has no part in a simulation."""
+    is_noise = [it.name in model.noise_only for it in model.unknowns]
+    return require_values(model, np.where(is_noise, np.nan_to_num(values), values))
+
+
+def _simulation(model: Model, experiment: Experiment, jacobian: bool, tolerance: float, integrator: str) -> Simulation:
+    values = _of_plant(model, guesses(model, experiment))
     fitted = fitted_record(model, experiment) if (tolerance, integrator) == (DEFAULT_TOLERANCE, "auto") else None
     warnings: list[str] = []
     if fitted:
@@ -108,11 +159,14 @@ def _simulation(model: Model, experiment: Experiment, jacobian: bool, tolerance:
     return Simulation(experiment.time[rows], outputs, slopes, runner.integrator, (*experiment.notes, *warnings))
 
 
-def checked_run(runner: Runner, values: Array) -> tuple[Trace, list[str]]:
+def checked_run(runner: Runner | StudyRunner, values: Array) -> tuple[Trace, list[str]]:
     """A simulation that must succeed, with a warning if it misses the tolerance."""
     trace, error = runner.verified(values, runner.run(values))
     if not trace.ok:
-        raise failure(runner, values, trace, "at its guess")
+        occasion = "at its guess"
+        raise (
+            failure(runner, values, trace, occasion) if isinstance(runner, Runner) else runner.failure(values, occasion)
+        )
     return trace, accuracy_warnings(runner.experiment, runner.tolerance, error)
 
 

@@ -18,6 +18,7 @@ from symid.errors import DataError, listed
 
 # A `Data`, a DataFrame, a dict of columns or a path.
 DataLike = Any
+_UNMEASURED = "so it is taken as not measured"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,7 @@ class Experiment:
     has_time: bool
     notes: tuple[str, ...] = ()
     lead: int = 0
+    condition: str = ""
 
     @property
     def label(self) -> str:
@@ -120,9 +122,7 @@ def as_experiment(
 
     notes = list(data.notes)
     if need_outputs and (absent := [name for name in absent if name in outputs]):
-        notes.append(
-            f"{data.label}: there is no column for {listed(map(repr, absent))}, so it is taken as not measured"
-        )
+        notes.append(f"{data.label}: there is no column for {listed(map(repr, absent))}, {_UNMEASURED}")
     found = dict(matches.found)
     time = _time(data, found, need_time, dt, notes)
     has_time = time is not None
@@ -216,3 +216,7 @@ def several(sources: DataLike | Sequence[DataLike]) -> list[DataLike]:
     if not records:
         raise DataError("no data was given")
     return records
+
+
+def is_about_unmeasured(note: str) -> bool:
+    return note.endswith(_UNMEASURED) or (": left out " in note and " missing value" in note)

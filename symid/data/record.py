@@ -11,8 +11,9 @@ import numpy as np
 
 from symid.arrays import Array
 from symid.data.columns import names as naming
-from symid.data.columns.column import Column, RowNumbers
+from symid.data.columns.column import Column, RowNumbers, shortened
 from symid.data.columns.frames import columns_of, frame_pairs
+from symid.data.columns.groups import Key, rows_by_value
 from symid.data.columns.names import TIME
 from symid.data.columns.options import Options
 from symid.errors import DataError
@@ -65,6 +66,8 @@ class Data:
         self._options = options
         self._assigned = naming.assign(label, columns, options.columns)
         self._first_row = 0
+        # The value that all these rows have in the column that told them from others.
+        self._group: str | None = None
         if options.dt is not None and TIME in self._assigned:
             raise DataError(f"{label}: both --dt and --column t=... say what the time is; give one of them")
 
@@ -128,6 +131,25 @@ class Data:
             raise DataError(f"{self.label}: splitting {len(self)} rows at {fraction:g} leaves one part empty")
         return self._part(0, cut), self._part(cut, len(self))
 
+    def by(self, column: str) -> list["Data"]:
+        """An experiment for each value in the column. With conditions, that value names its condition."""
+        return list(self._groups(column).values())
+
+    def _groups(self, column: str) -> dict[Key, "Data"]:
+        """In the order of their first rows. A group's rows need not be adjacent."""
+        position = naming.locate(f"{self.label}: --by {column}", self._columns, column)
+        cells, lines, found = self._columns[position], self._provenance.lines, {}
+        if cells.problem:
+            self._values(position)
+        if (blank := np.setdiff1d(np.flatnonzero(np.isnan(cells.values)), cells.text_rows)).size:
+            raise DataError(f"{self._cell(int(blank[0]), position)}: the cell is blank, so the row belongs to no group")
+        for key, rows in rows_by_value(cells).items():
+            own, label = self._first_row + rows, f"{self.label} ({cells.header or column} = {shortened(str(key))})"
+            provenance = replace(self._provenance, lines=own + 1 if lines is None else lines[own])
+            found[key] = Data._of(label, [it.at(rows) for it in self._columns], provenance, self._options)
+            found[key]._group = str(key)
+        return found
+
     def fingerprint(self) -> str:
         """A digest of the names, the numbers and the options that give them their meaning."""
         digest = hashlib.sha256()
@@ -186,7 +208,9 @@ class Data:
         rows, lines = np.append(0, np.arange(len(self))), self._provenance.lines
         own = self._first_row + rows
         provenance = replace(self._provenance, lines=own + 1 if lines is None else lines[own])
-        return Data._of(self.label, [it.at(rows) for it in self._columns], provenance, self._options)
+        data = Data._of(self.label, [it.at(rows) for it in self._columns], provenance, self._options)
+        data._group = self._group
+        return data
 
     def _part(self, start: int, stop: int) -> "Data":
         part = copy.copy(self)

@@ -9,6 +9,9 @@ minus twice the log-likelihood. Fisher's scoring minimises that with two rows fo
 They give the exact gradient, and the expected Hessian. A reading that only places the signal between `a` and `b`
 adds `-2 log(Phi((b - m)/s) - Phi((a - m)/s))` instead. That is convex in the two standardised ends, and its Hessian
 by them gives the rows. They tilt the first row towards `ds`, since a reading near one end tells only `(a - m)/s`.
+
+Laplace noise adds `2 |r| + 2 log s`, and its rows have the residuals `sign(r)` and `1 - |r|`. Those give error bars. A
+descent weights the first by `1/|r|`, since the expected curvature would not see the corner at zero.
 """
 
 import math
@@ -54,13 +57,25 @@ class Intervals(NamedTuple):
         return low, high
 
 
-def terms(errors: Array, std: Array, centre: Array, intervals: Intervals, weighting: Weighting) -> Terms:
+def rounded_size(residuals: Array) -> Array:
+    """`|r|`, without its corner."""
+    return np.hypot(residuals, 1e-4)
+
+
+def terms(
+    errors: Array, std: Array, centre: Array, intervals: Intervals, weighting: Weighting, laplace: Array
+) -> Terms:
     residuals = errors / std
     spread = (1 - weighting.trust(residuals) * residuals**2) / math.sqrt(2)
     found = Terms(residuals, spread, 1 + 0 * std, math.sqrt(2) + 0 * std, 0 * std, 2 * np.log(std))
     if (cells := intervals.cells[: len(errors)]).any():
         for whole, part in zip(found, _of_intervals(*intervals.standardised(centre, std)), strict=True):
             whole[cells] = part
+    if laplace.any():
+        signs, sizes = residuals / rounded_size(residuals), rounded_size(residuals)
+        extra = found.extra + 2 * sizes - signs**2 + math.log(2 / math.pi)
+        own = Terms(signs, 1 - signs * residuals, found.root, found.root, found.tilt, extra)
+        found = Terms(*(np.where(laplace, a, b) for a, b in zip(own, found, strict=True)))
     return found
 
 

@@ -7,16 +7,18 @@ The cost is the sum of `r^2`, or of a robust loss of `r`.
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Protocol
+from itertools import takewhile
+from typing import Any, Protocol
 
 import numpy as np
 
 from symid.arrays import Array, root_mean_square
 from symid.compiler.density import NEXT_TO_ZERO
 from symid.compiler.runner import Trace
+from symid.compiler.studies.runner import on_all_cores
 from symid.data.experiment import Experiment
 from symid.errors import DataError, SymidError
 from symid.estimation import likelihood
@@ -118,6 +120,9 @@ class Objective:
         self.sensors = [it.sensor if self.is_likelihood else Sensor() for it in model.outputs]
         if loss != "squares" and any(sensor.is_limited for sensor in self.sensors):
             raise SymidError(f"{model.label}: a sensor with min, max or resolution needs the loss 'squares'")
+        self.laplace = self.modelled & [it.distribution == "laplace" for it in model.outputs]
+        if loss != "squares" and self.laplace.any():
+            raise SymidError(f"{model.label}: Laplace noise takes the place of the loss '{loss}'")
         self.intervals = [
             likelihood.Intervals.of(it.outputs, self.sensors) for it in self.experiments if self.is_likelihood
         ]
@@ -176,22 +181,32 @@ class Objective:
 
     @property
     def has_corners(self) -> bool:
-        return has_corners(self.model)
+        return has_corners(self.model) or self.has_laplace
+
+    @property
+    def has_laplace(self) -> bool:
+        return bool(self.laplace.any()) or any(it.distribution == "laplace" for _, it in self.priors)
 
     def evaluate(self, x: Array, share: float = 1.0, trial: bool = True) -> "Point | None":
         """The residuals over the first `share` of each record, or None where the model fails or is ruled out."""
         if self.constraints and self.constraints.broken(x):
             return None
         self.monitor.evaluations += 1
-        traces = []
-        for responder, columns in zip(self.responders, self.layout.columns, strict=True):
-            rows = len(responder.experiment)
+
+        def run(k: int) -> Trace:
+            rows = len(self.experiments[k])
             count = None if share >= 1 else min(max(int(share * rows), 3), rows)
-            traces.append(responder.run(x[columns], count=count, trial=trial))
-            if not traces[-1].ok:
-                return None
+            return self.responders[k].run(x[self.layout.columns[k]], count=count, trial=trial)
+
+        traces = list(takewhile(lambda it: it.ok, self.map(run, range(len(self.responders)))))
+        if len(traces) < len(self.responders):
+            return None
         point = Point(self, x, traces)
         return point if point.cost < 1e250 else None
+
+    def map(self, work: Callable[..., Any], items: Iterable[Any]) -> Iterable[Any]:
+        """Over the records: those of a study on all cores, and others one by one as they are asked for."""
+        return on_all_cores(work, items) if self.model.conditions and len(self.responders) > 1 else map(work, items)
 
     def problem(self, share: float = 1.0) -> Problem["Point"]:
         freedom = share * self.counts.sum() + len(self.priors) - len(self.layout)
@@ -201,6 +216,7 @@ class Objective:
         problem: Problem[Point] = Problem(
             lambda x: self.evaluate(x, share), layout.lower, layout.upper, freedom, noise, closeness, self.has_corners
         )
+        problem = replace(problem, stops_creeping=self.precision >= 1e-13)
         problem = replace(problem, restore=self.constraints.restored) if self.constraints else problem
         return replace(problem, watch=self.monitor.see) if share >= 1 else problem
 

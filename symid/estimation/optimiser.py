@@ -3,6 +3,7 @@
 Its rules are those of `steps.py`, which `traced/descent.py` follows too.
 """
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +15,9 @@ from symid.arrays import Array
 from symid.estimation.problem import E, Problem, Stop, reciprocal
 from symid.estimation.squares import Triangle, triangle_of
 from symid.estimation.steps import Region, judge, propose
+
+# So many steps that together gain under this share of a variance; a 95 % interval spans 3.84 of those.
+_CREEPING_STEPS, _CREEP = 50, 0.02
 
 
 @dataclass(frozen=True)
@@ -36,11 +40,15 @@ def minimise(
     `model_at` replaces the Gauss-Newton model of the cost, for Newton's method.
     """
     point, iterations, region = start, 0, Region.around(start)
+    costs = deque([start.cost], _CREEPING_STEPS)
     with np.errstate(all="ignore"):
         while True:
             full = problem.full_step(point)
             if stop := problem.verdict(point, full):
                 return Descent(point, stop, iterations)
+            is_creeping = iterations >= _CREEPING_STEPS and costs[0] - point.cost < _CREEP * problem.variance(point)
+            if is_creeping and problem.stops_creeping:
+                return Descent(point, Stop.VALLEY, iterations)
             if iterations >= most_iterations:
                 return Descent(point, Stop.ITERATIONS, iterations)
             model, better = model_at(point) if model_at else point.triangle, None
@@ -57,6 +65,7 @@ def minimise(
                     return Descent(point, _why_stuck(problem, point), iterations)
                 region = Region.around(better, region.scaling)
             point, iterations = better, iterations + 1
+            costs.append(point.cost)
             problem.watch(point)
 
 

@@ -28,12 +28,18 @@ class Point:
             self._scales: list[Array] = []
             self._of_spreads: list[tuple[Array, Array]] = []
             self._tilts: list[Array] = []
+            # Under Laplace noise: the root of each cell's weight in a descent.
+            self._sharpness: list[Array] = []
             self.extra = 0.0
             self.residuals = [self._residual(k) for k in range(len(traces))]
-            self.prior_residuals = np.array([(x[i] - prior.mean) / prior.std for i, prior in objective.priors])
-            self.squares = sum(map(objective.weighting.cost, self.residuals)) + float(
-                self.prior_residuals @ self.prior_residuals
-            )
+            self.prior_residuals, self._prior_slopes = np.reshape(
+                [it.distance(x[i]) for i, it in objective.priors], (-1, 2)
+            ).T
+            self._of_laplace = np.array([it.distribution == "laplace" for _, it in objective.priors], bool)
+            of_priors = self.prior_residuals**2
+            if self._of_laplace.any():
+                of_priors = np.where(self._of_laplace, 2 * likelihood.rounded_size(self.prior_residuals), of_priors)
+            self.squares = sum(map(objective.weighting.cost, self.residuals)) + float(of_priors.sum())
             self.cost = self.squares
             if objective.is_likelihood:
                 self.cost += self.extra + 2 * _LOG_RANGE * float(objective.counts[objective.modelled].sum())
@@ -55,7 +61,7 @@ class Point:
         objective, noise = self.objective, self.traces[k].noise
         assert noise is not None
         # Data without noise would take a fitted level down for ever.
-        floor = max(objective.precision, 1e-12) * objective.peaks
+        floor = max(objective.precision, 1e-12) * np.where(objective.weighting.logarithmic, 1.0, objective.peaks)
         cells = objective.measured[k][: len(noise.std)] & objective.modelled
         return np.where(cells, np.hypot(noise.std, floor) / objective.weighting.noise, 1.0)
 
@@ -70,7 +76,11 @@ class Point:
         noise, unit, spread = self.traces[k].noise, objective.weighting.noise, self.spread(k)
         assert noise is not None
         cells, std = measured & objective.modelled, spread * unit
-        terms = likelihood.terms(errors, std, outputs, objective.intervals[k], objective.weighting)
+        terms = likelihood.terms(errors, std, outputs, objective.intervals[k], objective.weighting, objective.laplace)
+        if objective.laplace.any():
+            self._sharpness.append(
+                np.where(cells & objective.laplace, likelihood.rounded_size(errors / std) ** -0.5, 1.0)
+            )
         self._scales.append(terms.root / spread)
         weights = np.where(cells, terms.spread_root * noise.std / std**2, 0.0)
         self._of_spreads.append((terms.spread_residuals * cells, weights))
@@ -91,13 +101,13 @@ class Point:
 
     def blocks(self, robust: bool = True) -> Iterator[ResidualBlock]:
         objective = self.objective
-        robust = robust and objective.weighting.loss != "squares"
+        descends, robust = robust, robust and objective.weighting.loss != "squares"
         for k, (residual, columns) in enumerate(zip(self.residuals, objective.layout.columns, strict=True)):
             jacobian, noise = self.slopes(k), self.traces[k].noise
             if noise is not None and noise.std_jacobian.any():
                 of_spread, weights = self._of_spreads[k]
                 rows = noise.std_jacobian * weights[..., None]
-                yield of_spread.ravel(), rows.reshape(residual.size, -1), columns, 1.0
+                yield self._block(k, of_spread, rows)
             if objective.is_plain[k] and not robust:
                 if len(set(each := objective.weights[k][0].tolist())) == 1:
                     yield residual.ravel(), jacobian.reshape(residual.size, -1), columns, each[0]
@@ -108,10 +118,21 @@ class Point:
             if robust:
                 root = np.sqrt(objective.weighting.trust(residual))
                 residual, jacobian = residual * root, jacobian * root[..., None]
-            yield residual.ravel(), jacobian.reshape(residual.size, -1), columns, 1.0
+            if descends and self._sharpness:
+                residual, jacobian = residual / self._sharpness[k], jacobian * self._sharpness[k][..., None]
+            yield self._block(k, residual, jacobian)
         if objective.priors:
+            roots = np.where(self._of_laplace & descends, likelihood.rounded_size(self.prior_residuals) ** -0.5, 1.0)
             columns = np.array([i for i, _ in objective.priors])
-            yield self.prior_residuals, np.diag([1 / prior.std for _, prior in objective.priors]), columns, 1.0
+            yield self.prior_residuals * roots, np.diag(self._prior_slopes * roots), columns, 1.0
+
+    def _block(self, k: int, residual: Array, jacobian: Array) -> ResidualBlock:
+        objective = self.objective
+        if objective.model.conditions and not objective.error_filter:
+            # Most cells of a study are blank.
+            measured = objective.measured[k][: len(residual)]
+            return residual[measured], jacobian[measured], objective.layout.columns[k], 1.0
+        return residual.ravel(), jacobian.reshape(residual.size, -1), objective.layout.columns[k], 1.0
 
     @cached_property
     def triangle(self) -> Triangle:

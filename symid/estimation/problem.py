@@ -23,6 +23,7 @@ class Stop(Enum):
     EXACT = "the model matches the data to rounding or integration error"
     CORNER = "no nearby point is better; the error has a corner there"
     FLAT = "no nearby point is better; the error is flat there"
+    VALLEY = "further steps only creep along a valley, by far less than the noise could tell"
     STALLED = "no step lowers the error, although its slope is not zero"
     ITERATIONS = "the limit on iterations was reached"
     INTERRUPTED = "it was interrupted; these are the best values so far"
@@ -50,6 +51,8 @@ class Problem(Generic[E]):
     # The optimum is reached when a full step would be shorter than this many standard errors.
     closeness: float = 1e-5
     has_corners: bool = False
+    # Whether a descent may end once it gains too little to matter, although it has not arrived.
+    stops_creeping: bool = False
     # Is shown each point that a descent moves to.
     watch: Callable[[E], None] = lambda point: None
     # From a point and bounds to a nearby one that keeps the constraints between unknowns, if there are any.

@@ -18,6 +18,7 @@ from symid.compiler.noisy import NoisyRunner, require_process_noise_above_zero
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import own_settings
 from symid.compiler.simulate import accuracy_warnings
+from symid.compiler.studies.runner import NoisyStudyRunner, StudyRunner
 from symid.data.experiment import Experiment
 from symid.errors import DataError, ModelError, SimulationError, SymidError, listed, require_choice
 from symid.estimation.evolution import evolved
@@ -84,9 +85,10 @@ def time_objective(
     if is_noisy and (error_filter or (model.process_noise and settings.segments != 1)):
         option = "a filter on the errors" if error_filter else "--segments"
         raise SymidError(f"{model.label}: the model describes its own noise, which takes the place of {option}")
-    runner_for = partial(
-        NoisyRunner if is_noisy else Runner, integrator=settings.integrator, tolerance=settings.tolerance
-    )
+    if model.conditions and (settings.segments != 1 or settings.method == "newton"):
+        raise SymidError(f"{model.label}: [conditions] go with neither --segments nor the method 'newton'")
+    kinds: Any = (StudyRunner, NoisyStudyRunner) if model.conditions else (Runner, NoisyRunner)
+    runner_for = partial(kinds[is_noisy], integrator=settings.integrator, tolerance=settings.tolerance)
     runners: list[Any]
     if settings.segments != 1:
         model, runners, layout, guesses = cut_into_segments(model, experiments, settings.segments, runner_for)
@@ -215,7 +217,7 @@ def settle(descent: Descent[Point], settings: Settings, held: Array | None = Non
     for _ in range(2):
         point, objective = descent.point, descent.point.objective
         parts = list(zip(objective.responders, objective.layout.columns, point.traces, strict=True))
-        checks = [responder.verified(point.x[columns], trace) for responder, columns, trace in parts]
+        checks = list(objective.map(lambda it, x=point.x: it[0].verified(x[it[1]], it[2]), parts))
         warnings = [
             text
             for (it, _, _), (_, error) in zip(parts, checks, strict=True)
@@ -259,7 +261,7 @@ class _Shooting:
 
 def failure_at(objective: Objective, x: Array, occasion: str) -> SimulationError:
     for responder, columns in zip(objective.responders, objective.layout.columns, strict=True):
-        if isinstance(responder, NoisyRunner) and not responder.run(x[columns]).ok:
+        if isinstance(responder, NoisyRunner | StudyRunner) and not responder.run(x[columns]).ok:
             return responder.failure(x[columns], occasion)
         if isinstance(responder, Runner) and not (trace := responder.run(x[columns])).ok:
             return failure(responder, x[columns], trace, occasion)

@@ -2,14 +2,15 @@
 
 from symid.arrays import Array
 from symid.compiler.noisy import NoisyRunner
-from symid.compiler.runner import CellNoise, Runner, Trace
+from symid.compiler.runner import CellNoise, Trace
+from symid.compiler.studies.runner import AnyRunner
 from symid.data.experiment import Experiment
 
 
 class Scored:
     """`experiment` is the end of the runner's, and may have fewer readings."""
 
-    def __init__(self, runner: Runner | NoisyRunner, experiment: Experiment) -> None:
+    def __init__(self, runner: AnyRunner, experiment: Experiment) -> None:
         self.runner, self.experiment = runner, experiment
         self.operating_point, self.tolerance = runner.operating_point, runner.tolerance
         self.work, self.integrator, self.is_exact = runner.work, runner.integrator, runner.is_exact
@@ -17,7 +18,7 @@ class Scored:
         self.error = 0.0
 
     @classmethod
-    def after(cls, runner: Runner | NoisyRunner, rows: int) -> "Scored":
+    def after(cls, runner: AnyRunner, rows: int) -> "Scored":
         """With all rows, of which the first are blank."""
         return cls(runner, runner.experiment.blanked(0, rows))
 

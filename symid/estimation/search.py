@@ -38,6 +38,8 @@ class Starts:
     tried: int = 1
     agreed: int = 1
     rival: Array | None = None
+    # How far each start that could be simulated ended above the best, in variances and in order.
+    rises: tuple[float, ...] = (0.0,)
 
 
 class Search:
@@ -132,7 +134,11 @@ class Search:
         """Follow so many random starts at once, if that is possible and pays. Only a new best is followed again."""
         if (descents := Descents.of(self.objective, count * work_of_each)) is None:
             return False
-        starts = (self.random.around(self.start, 1.0 + k % 3 * 0.75, 0.1, anywhere=True) for k in range(count))
+        random = self.random
+        starts = (
+            random.spread() if random.has_ranges else random.around(self.start, 1.0 + k % 3 * 0.75, 0.1, anywhere=True)
+            for k in range(count)
+        )
         for _, report in descents.all(map(descents.task, starts)):
             x, best = report.values[: len(self.start)], self.best
             if (
@@ -182,7 +188,9 @@ class Search:
                 yield self._other_states(self.best.point), dynamic and number % 4 != 2
                 if self._states[self._free].all():
                     continue
-            if self.best is not None and self.best.stop is Stop.CORNER and number % 2:
+            if self.random.has_ranges and number % 4 != 3:
+                yield self._cheapest([self.random.spread() for _ in range(4)]), False
+            elif self.best is not None and self.best.stop is Stop.CORNER and number % 2:
                 # Corners come in clusters.
                 yield self.random.around(self.best.point.x, 0.01), False
             elif self.best is not None and number % 4 == 3:
@@ -300,4 +308,5 @@ class Search:
             and np.sum((best.triangle.factor @ (x - best.x)) ** 2) > 100 * variance + 1e4 * self.problem.noise
             if np.any(np.abs(x - best.x) > 0.02 * np.abs(best.x))
         ]
-        return Starts(self.tried, len(agreeing), min(rivals, key=self._distance) if rivals else None)
+        rises = tuple(sorted(max(cost - best.cost, 0.0) / max(variance, 1e-300) for _, cost in self.ends))
+        return Starts(self.tried, len(agreeing), min(rivals, key=self._distance) if rivals else None, rises)

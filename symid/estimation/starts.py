@@ -72,6 +72,20 @@ class RandomStarts:
         nearest = np.clip(x, layout.lower, layout.upper)
         return np.where(outside & ~(self.blind & anywhere), centre + random.random(size) * (nearest - centre), nearest)
 
+    @property
+    def has_ranges(self) -> bool:
+        """Whether the model says where to look: every unknown has both bounds, and some a logarithmic scale."""
+        layout = self.layout
+        return bool(np.isfinite(layout.upper - layout.lower).all()) and any(
+            it.scale == "log" for it in layout.parameters
+        )
+
+    def spread(self) -> Array:
+        """Anywhere within the bounds, evenly on each unknown's scale."""
+        low, high = self.layout.lower, self.layout.upper
+        is_log = np.array([it.scale == "log" for it in self.layout.parameters], bool)
+        return np.where(is_log, self._anywhere(), self.random.uniform(low, high))
+
     def _anywhere(self) -> Array:
         low, high, random = self.layout.lower, self.layout.upper, self.random
         share, size = random.random(len(low)), 10 ** random.normal(0, 2, len(low))

@@ -44,6 +44,7 @@ class Weighting:
             it.noise if weights == "auto" and not own else None for it, own in zip(outputs, modelled, strict=True)
         ]
         logarithmic, proportional = (np.array([it == kind for it in stated]) for kind in ("log", "proportional"))
+        logarithmic |= modelled & [it.scale == "log" for it in outputs]
         columns = [column[np.isfinite(column)] for column in measured.T]
         rms = np.array([root_mean_square(column) if column.any() else 1.0 for column in columns])
         spread = np.array([root_mean_square(column - column.mean()) if len(column) else 0.0 for column in columns])

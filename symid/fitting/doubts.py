@@ -10,9 +10,8 @@ from symid.analysis.doubts.case import Case, Observed
 from symid.analysis.doubts.examination import doubts_of
 from symid.analysis.uncertainty import Uncertainty
 from symid.arrays import Array
-from symid.compiler.noisy import NoisyRunner
-from symid.compiler.runner import Runner
 from symid.compiler.runtime.process import own_settings
+from symid.compiler.studies.runner import AnyRunner
 from symid.estimation.optimiser import minimise
 from symid.estimation.point import Point
 from symid.estimation.procedure import Settings, settle
@@ -107,7 +106,7 @@ def about_priors(uncertainty: Uncertainty, settings: Settings) -> dict[str, str]
     suspects = []
     for place, ((index, prior), residual) in enumerate(zip(objective.priors, point.prior_residuals, strict=True)):
         # Its residual has the variance `1 - h`, where `h` is its own share in the estimate.
-        left = 1 - np.sum((uncertainty.basis[index] / prior.std) ** 2)
+        left = 1 - np.sum((uncertainty.basis[index] * prior.distance(point.x[index])[1]) ** 2)
         if left > 1e-9 and (apart := abs(residual) / np.sqrt(left)) > 0.6 * _PRIOR_CONFLICT:
             suspects.append((apart, place))
     for _, place in sorted(suspects, reverse=True)[:_MOST_REFITS]:
@@ -118,7 +117,8 @@ def about_priors(uncertainty: Uncertainty, settings: Settings) -> dict[str, str]
             alone = settle(start, replace(settings, method="lm", max_iterations=None))[0].point
         own, unit = Uncertainty(alone), np.eye(len(point.x))[index]
         error = float(own.spreads(unit)[2]) / _NORMAL_95 if own.is_determined(unit) else np.inf
-        if (apart := abs(alone.x[index] - prior.mean) / np.hypot(error, prior.std)) > _PRIOR_CONFLICT:
+        distance, slope = prior.distance(alone.x[index])
+        if (apart := abs(distance) / np.hypot(error * slope, 1.0)) > _PRIOR_CONFLICT:
             return {
                 "prior": f"The data alone puts {objective.layout.names[index]} near {alone.x[index]:.4g}, which is "
                 f"{apart:.2g} standard errors from its prior of {prior.mean:g}. Check the prior, and widen or remove it"
@@ -135,7 +135,7 @@ class _Reruns:
     def with_inputs(self, k: int, inputs: Array, same_rest: bool = False, model: Model | None = None) -> Array | None:
         objective = self.point.objective
         runner = objective.responders[k]
-        assert isinstance(runner, Runner | NoisyRunner)
+        assert isinstance(runner, AnyRunner)
         everything = runner.experiment.inputs.copy()
         everything[:, self.driving] = inputs
         knowns = runner.knowns.copy()

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from symid.analysis.initial_rows import initial_rows
-from symid.compiler.noisy import NoisyRunner
 from symid.compiler.records import experiments_for
-from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
+from symid.compiler.runner import DEFAULT_TOLERANCE
 from symid.compiler.runtime.devices import on_device
+from symid.compiler.studies.runner import AnyRunner
 from symid.data.experiment import DataLike, Experiment
 from symid.errors import DataError, SymidError, require_choice
 from symid.estimation.procedure import Interrupted, Progress, Settings, Solution, estimate, time_objective
@@ -115,7 +115,7 @@ def _halves(whole: Sequence[Experiment], split: float) -> tuple[list[Experiment]
 
 def _continued(result: Fit, number: int, whole: Experiment, end: Experiment) -> Run:
     runner, values = result._objective.responders[number], result._point.x[result._layout.columns[number]]
-    assert isinstance(runner, Runner | NoisyRunner)
+    assert isinstance(runner, AnyRunner)
     return Run(Scored(extended(runner, whole, result._settings), end), values)
 
 

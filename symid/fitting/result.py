@@ -17,6 +17,7 @@ from symid.analysis.profile import Profile, profile
 from symid.analysis.residuals import (
     Overlay,
     ResidualTests,
+    by_condition,
     overlays,
     residual_tests,
     score_tables,
@@ -41,7 +42,7 @@ from symid.fitting.doubts import about_priors, about_records
 from symid.fitting.validate import Validation, initial_state_in_words
 from symid.results.estimates import UNDETERMINED, Estimate, Estimation, as_dicts, estimate_table
 from symid.results.scores import Score
-from symid.results.summary import Summary, Table
+from symid.results.summary import Summary, Table, rounded
 from symid.results.verdict import FRESH_DATA, Finding, doubts_among
 from symid.spec.language.spelling import spell
 from symid.spec.model import FittedRecord, Model
@@ -86,6 +87,10 @@ class Fit(Estimation):
         stop = self._solution.stop
         return "the best fit found explains little of the data" if stop.converged and not self.converged else stop.value
 
+    @property
+    def _optima(self) -> tuple[float, ...]:
+        return self._solution.starts.rises
+
     @cached_property
     def _uncertainty(self) -> Uncertainty:
         return Uncertainty(self._point)
@@ -96,8 +101,8 @@ class Fit(Estimation):
             return set(), {}
         from symid.identifiability.quick import undetermined
 
-        if self._objective.is_likelihood:
-            # The noise may determine what the plant's response does not.
+        if self._objective.is_likelihood or self.model.conditions:
+            # The noise, or another condition, may determine what one response of the plant does not.
             return set(), {}
         found = undetermined(self.model)
         # The verdict is for one experiment; more of them, or a prior, may settle what it cannot.
@@ -318,7 +323,8 @@ class Fit(Estimation):
             **{key: getattr(self, key) for key in ("message", "iterations", "integrator", "sse", "aic", "bic")},
             "log_likelihood": self.log_likelihood,
             "largest_errors": self.largest_errors,
-            "starts": {"tried": self.starts_tried, "agreed": self.starts_agreed},
+            "starts": {"tried": self.starts_tried, "agreed": self.starts_agreed, "optima": self._optima},
+            **({"conditions": by_condition(self._point)} if self.model.conditions else {}),
             **{key: as_dicts(getattr(self, key)) for key in ("derived", "combinations", "outputs", "simulation")},
             "operating_points": [it.operating_point for it in self.records],
             "validation": as_dicts(self.validation.outputs) if self.validation else {},
@@ -347,6 +353,10 @@ class Fit(Estimation):
                 if rows
             ),
             *score_tables(self.outputs, self.simulation, self.records, caption),
+            Table(
+                ("Condition", "Values", "RMS error / noise"),
+                [(name, it["samples"], rounded(it["misfit"], 3)) for name, it in by_condition(self._point).items()],
+            ),
             Table(("Output", "Largest error"), list(self.largest_errors.items())) if self._objective.is_minimax else "",
             *(self.validation.summary().blocks if self.validation else ()),
         ]

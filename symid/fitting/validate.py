@@ -21,11 +21,11 @@ from symid.analysis.residuals import (
 )
 from symid.arrays import Array
 from symid.compiler.compile import require_values
-from symid.compiler.noisy import NoisyRunner
 from symid.compiler.records import experiments_for, late_starts, suggested_value
-from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
+from symid.compiler.runner import DEFAULT_TOLERANCE
 from symid.compiler.runtime.process import own_settings
 from symid.compiler.simulate import accuracy_warnings
+from symid.compiler.studies.runner import AnyRunner
 from symid.data.experiment import DataLike, Experiment
 from symid.errors import SimulationError, listed
 from symid.estimation.layout import Layout
@@ -189,14 +189,14 @@ def _refitted(
         warnings.append(f"for validation, {listed(varying)} is held at its mean over the fitted experiments")
     x, runs = descent.point.x, []
     for experiment, runner, columns in zip(whole, objective.responders, layout.columns, strict=True):
-        assert isinstance(runner, Runner | NoisyRunner)
+        assert isinstance(runner, AnyRunner)
         runs.append(
             Run(Scored.after(extended(runner, experiment, settings) if rows else runner, rows or 0), x[columns])
         )
     return runs, {name: float(value) for name, value, own in zip(layout.names, x, ~held, strict=True) if own}, warnings
 
 
-def extended(runner: Runner | NoisyRunner, experiment: Experiment, settings: Settings) -> Runner | NoisyRunner:
+def extended(runner: AnyRunner, experiment: Experiment, settings: Settings) -> AnyRunner:
     """For more of the same record, around the same operating point."""
     options: dict[str, Any] = {"integrator": settings.integrator, "tolerance": settings.tolerance}
     return type(runner)(runner.model, experiment, knowns=runner.knowns, **options)

@@ -9,6 +9,7 @@ from symid.identifiability.cures.measurements import Advice, free_directions, fu
 from symid.identifiability.local.directions import LocalVerdicts, local_verdicts
 from symid.identifiability.result import Identifiability, Verdict
 from symid.identifiability.systems.preparation import prepare
+from symid.identifiability.systems.study import side_by_side
 from symid.identifiability.systems.work import Undecided, Work
 from symid.identifiability.uniqueness.proofs import Finding
 from symid.identifiability.uniqueness.supervisor import Ending, run_global_test
@@ -22,7 +23,8 @@ _WORK_FOR_EACH_CURE = 5e6
 def check(model: ModelLike, *, time_limit: float = 10.0, seed: int = 0) -> Identifiability:
     """Which parameters and initial states perfect data would determine, and what to do about the others.
 
-    The verdicts are for one experiment with free inputs, use the model's initial values and ignore bounds.
+    The verdicts are for one experiment with free inputs (one under each condition, if there are any).
+    They use the model's initial values and ignore bounds.
     `time_limit` is the number of seconds that the global test may take; 0 leaves it out. `seed` selects the
     random points at which the equations are tested.
     """
@@ -33,6 +35,7 @@ def check(model: ModelLike, *, time_limit: float = 10.0, seed: int = 0) -> Ident
     ignored = list(_about_noise(written := load(model)))
     model, seed, work = written.holding_noise(), int(seed), Work(_WORK_FOR_VERDICTS)
     try:
+        model = side_by_side(model) if model.conditions else model
         system = prepare(model, work)
         local, notes = local_verdicts(system, seed, work), list(system.notes)
     except Undecided as reason:

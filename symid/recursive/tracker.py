@@ -186,6 +186,8 @@ class Tracker:
             return np.zeros(1), None
         model = structure.model
         noise = np.array([it.noise if isinstance(it.noise, float | int) else 0.0 for it in model.outputs], float)
+        if any(it.prior and not it.prior.is_plain for it in model.unknowns):
+            raise SymidError(f"{model.label}: a tracker takes no prior with a scale or a distribution")
         priors = np.array([it.prior.std if it.prior else 0.0 for it in model.unknowns], float)
         plain = structure.linear and not priors.any() and (len(noise) == 1 or noise.all())
         plain &= not (isinstance(law, LDDIF) and law.forgets and law.correction == 0)

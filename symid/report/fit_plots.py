@@ -12,6 +12,7 @@ from symid.compiler.compile import require_values
 from symid.compiler.frequency import frequency_response
 from symid.errors import SymidError, require_choice
 from symid.linear.linearisation import Linearisation, linearise
+from symid.report import study_plots
 from symid.report.figures import DATA, MODEL, OTHER, panels, plain, thinned
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
@@ -46,7 +47,8 @@ def fit(result: "Fit | Validation") -> Figure:
     """Data against model with the 95 % prediction band, and the inputs below. Experiments stand side by side."""
     if hasattr(result, "omega"):
         return bode(result)  # type: ignore[arg-type]
-    model = result.model
+    if (model := result.model).conditions:
+        return study_plots.fit(result)
     bands: list[Any] = result.bands() if hasattr(result, "bands") else [None] * len(result.records)
     groups: dict[str, list[Any]] = {}
     for record, band in zip(result.records, bands, strict=True):
@@ -97,6 +99,8 @@ def fit(result: "Fit | Validation") -> Figure:
 
 
 def simulation(result: "Simulation") -> Figure:
+    if result.conditions is not None:
+        return study_plots.simulation(result)
     figure, axes = panels(len(result.outputs), sharex=True)
     for panel, (name, y) in zip(axes[:, 0], result.outputs.items(), strict=True):
         rows = thinned(y)

@@ -13,7 +13,7 @@ from symid.errors import SymidError, listed
 from symid.files import PathLike, write_atomically
 from symid.fitting.result import Fit
 from symid.identifiability.check import check
-from symid.report import fit_plots
+from symid.report import fit_plots, study_plots
 from symid.report.figures import picture
 from symid.report.saved import versions
 from symid.results.estimates import AT_BOUND, UNDETERMINED
@@ -90,6 +90,8 @@ def write_report(result: Fit, path: PathLike) -> None:
             image(fit_plots.residuals, "Residuals and their correlations"),
         ],
     }
+    if result.starts_tried > 1:
+        sections["Search"] = [image(study_plots.optima, "The optima of all starts")]
     if result.names:
         sections["Sensitivity"] = [
             table("the sensitivity", result.sensitivity),

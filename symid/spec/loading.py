@@ -10,6 +10,8 @@ from typing import Any, Protocol, runtime_checkable
 import sympy as sp
 
 from symid.errors import ModelError, did_you_mean
+from symid.exchange.kinds import is_petab, is_sbml
+from symid.exchange.reading import petab_problem, sbml_document
 from symid.files import PathLike, decode, read_bytes
 from symid.spec.building.source import Source
 from symid.spec.language import limits
@@ -42,7 +44,7 @@ def bundled_names() -> list[str]:
 
 
 def load(source: ModelLike) -> Model:
-    """A model from a model file, a bundled name, a saved fit, a result, or a dict of the file's tables.
+    """A model from a model file, a bundled name, a saved fit, a result, SBML, PEtab, or a dict of the file's tables.
 
     In a dict, expressions may be text or sympy expressions, and names may be sympy symbols.
     """
@@ -63,6 +65,9 @@ def load(source: ModelLike) -> Model:
     text = decode(read_bytes(path, _SAVED_FIT_BYTES, ModelError))
     if text.lstrip().startswith("{"):
         return _fitted_model(saved_fit(text, label), label)
+    if is_sbml(text) or is_petab(text):
+        document = sbml_document(text, label) if is_sbml(text) else petab_problem(text, label).document
+        return build_model(document, Source(label), path.stem)
     return model_from_text(text, label, path.stem)
 
 

@@ -5,6 +5,7 @@ import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from pathlib import PurePath
 from typing import Any, Literal
 
 import sympy as sp
@@ -13,12 +14,14 @@ import tomli_w
 from symid.errors import ModelError, did_you_mean
 from symid.files import PathLike, write_atomically
 from symid.spec.building.builder import model_fields
+from symid.spec.building.conditions import with_table
 from symid.spec.building.declarations import Declarations
 from symid.spec.building.source import Source
 from symid.spec.building.typeset import equations
 from symid.spec.language.functions import value_of
 from symid.spec.parts import (
     TIME,
+    Condition,
     Delayed,
     Event,
     Filtering,
@@ -75,6 +78,11 @@ class Model:
     events: tuple[Event, ...] = ()
     # Each algebraic unknown's solution, after those that it uses. The equations hold these already.
     algebraic: Mapping[str, sp.Expr] = field(default_factory=dict)
+    conditions: Mapping[str, Condition] = field(default_factory=dict)
+    # Whether a fit may leave outputs unmeasured.
+    _any_outputs: bool = False
+    # Of the dynamics that the compiler takes from a model with conditions. Its start follows its knowns.
+    _is_core: bool = False
     # The constants that set how many names there are.
     _sizes: frozenset[str] = frozenset()
     _spectral: Spectral | None = None
@@ -135,12 +143,26 @@ class Model:
         starts = [state.initial for state in self.states if state.initial is not None]
         plant = [*self.equations, *self._of_events, *starts, *(delay.length for delay in self.delays)]
         used = {str(it) for part in plant for it in part.free_symbols} | {delay.source for delay in self.delays}
-        named = {str(it) for noise in self._noises for it in noise.free_symbols} - used
+        named = {str(it) for noise in self._noises for it in noise.free_symbols}
+        filled = [pair for it in self.conditions.values() for pair in (*it.values.items(), *it.starts.items())]
+        used |= {str(source) for key, source in filled if key in used or key not in named}
+        named = (named | {str(source) for key, source in filled if key in named}) - used
         return frozenset(it.name for it in (*self.parameters, *self.inputs) if it.name in named)
 
-    def _require_form_in_time(self) -> None:
+    def _require_form_in_time(self, takes_conditions: bool = False) -> None:
         if self._spectral:
             raise ModelError(self._spectral.refusal)
+        if self.conditions and not takes_conditions:
+            raise ModelError(
+                f"{self.label}: only simulate, fit, validate, compare, sensitivity and check take a model with "
+                "[conditions]. For one of them, set its values with --set in a model without that table"
+            )
+
+    def with_conditions(self, table: Any) -> "Model":
+        """A copy with the conditions in a CSV file, a DataFrame, or a dict of dicts."""
+        document = with_table(self._document, Declarations(self.to_dict(), Source(self.label)), table)
+        label = f"{self.label} with {table}" if isinstance(table, str | PurePath) else self.label
+        return replace(build_model(document, Source(label), self.name), label=self.label)
 
     def holding_noise(self) -> "Model":
         """The model with the parameters of its noise fixed, for methods that look at the plant alone."""
@@ -182,7 +204,7 @@ class Model:
             [(delay.name, delay.kind, delay.source, _text(delay.length)) for delay in self.delays],
         )
         events = [([state.name for state, _ in it.resets], list(map(_text, it.expressions))) for it in self.events]
-        return hashlib.sha256(repr((*parts, *events)).encode()).hexdigest()
+        return hashlib.sha256(repr((*parts, *events, *["core"] * self._is_core)).encode()).hexdigest()
 
     def with_values(self, values: Mapping[str, float] | None = None, *, fixed: Iterable[str] = ()) -> "Model":
         """A copy with other guesses or constants, in which the parameters named in `fixed` are held."""

@@ -1,7 +1,7 @@
 """The parts of a model. Every name is a plain `sympy.Symbol` of that name in the model's expressions."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -32,8 +32,22 @@ class Input(Named):
 
 @dataclass(frozen=True)
 class Prior:
+    """On the "log" `scale`, `mean` is the median, and `std` is that of the natural logarithm."""
+
     mean: float
     std: float
+    scale: str = "linear"
+    distribution: str = "normal"
+
+    @property
+    def is_plain(self) -> bool:
+        return (self.scale, self.distribution) == ("linear", "normal")
+
+    def distance(self, value: float) -> tuple[float, float]:
+        """From the mean in standard deviations, and the slope of that."""
+        if self.scale == "linear":
+            return (value - self.mean) / self.std, 1 / self.std
+        return (math.log(value / self.mean) / self.std, 1 / (value * self.std)) if value > 0 else (math.inf, 0.0)
 
 
 @dataclass(frozen=True)
@@ -105,10 +119,35 @@ class Output(Named):
     description: str = ""
     noise: float | str | sp.Expr | None = None
     sensor: Sensor = Sensor()
+    # Whether `noise` is that of the output or of its logarithm, and its kind.
+    scale: str = "linear"
+    distribution: str = "normal"
+
+    @property
+    def is_plain(self) -> bool:
+        return (self.scale, self.distribution) == ("linear", "normal")
 
     @property
     def has_noise_model(self) -> bool:
-        return isinstance(self.noise, sp.Expr) or self.sensor.is_limited
+        return isinstance(self.noise, sp.Expr) or self.sensor.is_limited or not self.is_plain
+
+
+@dataclass(frozen=True)
+class Condition(Named):
+    """`values` of parameters and constants, and `starts` of states: each a number, or the name of one of the former.
+
+    The other states start from the equilibrium under the condition `equilibrate`, if there is one.
+    """
+
+    values: Mapping[str, float | str]
+    starts: Mapping[str, float | str]
+    equilibrate: str | None = None
+    # Those that are measured, if not all.
+    outputs: tuple[str, ...] | None = None
+
+    @property
+    def sources(self) -> set[str]:
+        return {it for it in (*self.values.values(), *self.starts.values()) if isinstance(it, str)}
 
 
 @dataclass(frozen=True)

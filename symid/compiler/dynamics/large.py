@@ -159,9 +159,10 @@ class LargePlant(Plant):
     def entries(self, x: Value, signals: Valuation) -> Value:
         return self.system.slopes.with_entries(self.vector(x, signals))[1]
 
-    def initial(self) -> States:
+    def _own_initial(self) -> States:
         system, signals, size = self.system, self.first_signals(), len(self.system.states)
         given = self.evaluated(system.starts, States(jnp.zeros(size), jnp.zeros((size, self.width))), signals)
+        given = self._with_start(given)
         is_steady = np.array([it.initial is None for it in system.model.states])
         if not len(steady := np.flatnonzero(is_steady)):
             return given

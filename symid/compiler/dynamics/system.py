@@ -19,6 +19,7 @@ from symid.compiler.dynamics import kalman
 from symid.compiler.dynamics.steady import equilibrium
 from symid.compiler.dynamics.timeline import RecordArrays, Segment, Timeline, channels, delay_groups
 from symid.compiler.runtime import reversal, xla
+from symid.compiler.runtime.dense import matmul
 from symid.compiler.symbolic.equations import Equations, Hoister, Valuation
 from symid.compiler.symbolic.lowering import Value
 from symid.spec.model import Model
@@ -77,6 +78,9 @@ class Plant:
     `extra_entries` entries follow. The last is the probe: the derivative along a mixture of all unknowns,
     which is cheap to watch in place of each one. The others pad the gradient for vector instructions.
     """
+
+    # Of a study's core: whether each state's start is given, and then those values and their gradients.
+    start: Value = None
 
     def __init__(
         self, system: System, unknowns: Value, knowns: Value, record: RecordArrays, width: int, extra_entries: int = 0
@@ -153,8 +157,25 @@ class Plant:
         return valuation | Valuation(*({echo: part[x] for echo, x in past.items() if x in part} for part in valuation))
 
     def initial(self) -> States:
+        return self._with_start(self._own_initial())
+
+    def _with_start(self, states: States) -> States:
+        if self.start is None or not (order := len(self.system.states)):
+            return states
+        is_given, x, own = self.start[:order] > 0, self.start[order : 2 * order], states.stacked()
+        gradients = self._as_gradients(self.start[2 * order :].reshape(order, len(self.unknowns))[:, : self.width])
+        return self.carried(
+            States(jnp.where(is_given, x, own.x), jnp.where(is_given[:, None], gradients, own.gradients))
+        )
+
+    def _as_gradients(self, derivatives: Value) -> Value:
+        if len(self.zero_gradient) == self.width:
+            return derivatives
+        return matmul(derivatives, jnp.stack([self.static.gradients[it.symbol] for it in self.system.model.unknowns]))
+
+    def _own_initial(self) -> States:
         system = self.system
-        given = self.evaluate(system.initial, self.static)
+        given = self._with_start(self.evaluate(system.initial, self.static))
         steady = [i for i, state in enumerate(system.model.states) if state.initial is None]
 
         def completed(x: Value, gradients: Value) -> States:

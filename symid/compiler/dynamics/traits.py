@@ -67,16 +67,23 @@ def traits_of(model: Model) -> Traits:
         traits = Traits(("adaptive", "stiff"), set())
     else:
         traits = _of_scalars(model)
-        if obstacle or size < (_LARGE if traits.linear is None else _LARGE_IF_LINEAR):
+        if obstacle or not (
+            _is_undriven_core(model) or size >= (_LARGE if traits.linear is None else _LARGE_IF_LINEAR)
+        ):
             return traits
     is_held = all(it.hold in ("zero", "impulse") for it in model.inputs)
     return replace(traits, integrators=traits.integrators + ("bdf",) * is_held, is_large=True)
 
 
+def _is_undriven_core(model: Model) -> bool:
+    """Such studies have few rows, far apart, and are mostly stiff: backward differences suit them at any size."""
+    return model._is_core and all(it.name.startswith("switch ") for it in model.inputs)
+
+
 def _obstacle_to_vectors(model: Model) -> str:
     if model.kind != "continuous" or model.delays or model.events or model._filtering:
         return "a model in discrete time, or with delays, events or process noise,"
-    if len(model.states) < _LARGE:
+    if len(model.states) < _LARGE and not _is_undriven_core(model):
         return "a small model"
     moving = {TIME, *(it.symbol for it in model.states), *(it.symbol for it in model.inputs if it.hold != "zero")}
     jumps = (part for state in model.states for part in state.equation.atoms(Where, Sign))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from symid.compiler.dynamics.lanes import Lanes
 from symid.compiler.dynamics.large import LargePlant, LargeSystem
-from symid.compiler.dynamics.system import Plant, System
+from symid.compiler.dynamics.system import Plant, System, known_symbols
 from symid.compiler.dynamics.timeline import MergedTimeline, RecordArrays
 from symid.compiler.dynamics.traits import traits_of
 from symid.compiler.integrators.fixed import EvenFixedSteps, FixedSteps, LaneSteps
@@ -51,7 +51,7 @@ def assemble(model: Model, recipe: Recipe) -> Run:
     is_large = adaptive and traits_of(model).is_large
     system = LargeSystem(model, recipe.reversible) if is_large else System(model, adaptive, recipe.reversible)
     integrator = _integrator(system, recipe)
-    loop = _loop(recipe)
+    loop, count = _loop(recipe), len(known_symbols(model))
     width = len(model.unknowns) if recipe.gradients else 0
     has_probe = width and recipe.integrator == "rk4" and not (recipe.substeps or recipe.reversible)
     extra_entries = (4 - width % 4 if width > 8 else 1) if has_probe else 0
@@ -64,12 +64,14 @@ def assemble(model: Model, recipe: Recipe) -> Run:
     def run(
         unknowns: Value, knowns: Value, record: RecordArrays, controls: Value, observer: Observer | None = None
     ) -> tuple[Any, Value]:
+        knowns, start = (knowns[:count], knowns[count:]) if model._is_core else (knowns, None)
         if recipe.lanes:
             plant: Plant = Lanes(system, unknowns, knowns, record, width)
         elif isinstance(system, LargeSystem):
             plant = LargePlant(system, unknowns, knowns, record, width)
         else:
             plant = Plant(system, unknowns, knowns, record, width, extra_entries)
+        plant.start = start
         if recipe.even and recipe.integrator == "exact":
             plant.timeline = EvenTimeline(plant.timeline)
         elif merged:

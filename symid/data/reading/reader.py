@@ -17,6 +17,8 @@ from symid.data.reading import arrays, text, workbook
 from symid.data.reading.found import Found, choose
 from symid.data.record import Data, Provenance
 from symid.errors import DataError
+from symid.exchange.kinds import is_petab
+from symid.exchange.reading import petab_problem
 
 SIZE_LIMIT = 2_000_000_000
 # A workbook takes far more memory for each byte than text does.
@@ -116,7 +118,15 @@ def _tables(source: Any, options: Options) -> tuple[str, list[Found]]:
     del content
     if not decoded[0] or decoded[0].isspace():
         raise DataError(f"{label}: it is empty")
+    if is_petab(decoded[0]):
+        return label, [_of_problem(label, decoded[0], options)]
     return label, text.find_tables(label, *decoded, options)
+
+
+def _of_problem(label: str, content: str, options: Options) -> Found:
+    problem = petab_problem(content, label)
+    provenance = Provenance(details=("a PEtab problem",), notes=tuple(problem.notes))
+    return Found("1", (), "", "", lambda _: (columns_of(list(problem.columns.items()), options), provenance))
 
 
 def _is_matlab_4(label: str, content: bytes) -> bool:

@@ -37,6 +37,7 @@ def obstacle(model: Model, weights: str, loss: str = "squares") -> str:
         "a model without unknowns": not model.unknowns,
         f"the loss '{loss}'": loss != "squares",
         "[constraints]": bool(model.constraints),
+        "a prior with a scale or a distribution": any(it.prior and not it.prior.is_plain for it in model.unknowns),
         "a model of the noise": weights == "auto" and model.has_noise_model,
         "proportional noise": weights == "auto" and any(it.noise == "proportional" for it in model.outputs),
     }

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from symid.compiler.records import experiments_for
 from symid.data.experiment import DataLike, Experiment
-from symid.data.groups import groups
 from symid.data.reading.reader import read_data
 from symid.data.record import Data
 from symid.errors import DataError, SymidError
@@ -36,7 +35,7 @@ def sources_of(records: Any, by: str | None) -> list[Source]:
     if by is not None:
         if not (is_one or isinstance(records, Mapping)):
             raise DataError("with `by`, give the one file or table that holds all records")
-        records = groups(records if isinstance(records, Data) else read_data(records), by)
+        records = (records if isinstance(records, Data) else read_data(records))._groups(by)
     elif hasattr(records, "ngroups"):
         records = dict(iter(records))
     elif is_one or not isinstance(records, Iterable) or _are_columns(records):

@@ -9,6 +9,7 @@ import sympy as sp
 
 from symid.errors import ModelError, did_you_mean, listed
 from symid.spec.building.algebraic import solutions
+from symid.spec.building.conditions import conditions_of
 from symid.spec.building.declarations import Declarations, Steady
 from symid.spec.building.delays import Delays
 from symid.spec.building.noise import with_noise_levels
@@ -122,6 +123,8 @@ class _Builder:
             algebraic={name: it for name in self.solved if (it := signals.get(name)) is not None},
             start_time=declared.start_time,
             _spectral=self._spectral(transfers),
+            conditions=conditions_of(document.get("conditions", {}), declared, declared.indices.sizes),
+            _any_outputs=declared.any_outputs,
             _sizes=frozenset(declared.indices.sizes),
             _document=document,
         )
@@ -362,6 +365,7 @@ class _Builder:
 
     def _with_constants(self, node: Node, variable: sp.Symbol, names: set[str]) -> sp.Expr:
         values = {name: exact(value) for name, value in self.declared.constants.items() if name in names}
+        self.declared.indices.sizes.update(values)
         return Scope(
             lambda name: values[name] if name in values else self._in_block(name, variable), self.functions
         ).build(node)
@@ -434,7 +438,9 @@ class _Builder:
                     equation += self._rest_level(name) - at_rest
                 if self.declared.operating_point == "drifting":
                     equation += sp.Symbol(f"{name}(drift)") * (TIME - self._rest_level("t"))
-        return Output(name, equation, declared.unit, declared.description, declared.noise, declared.sensor)
+        return Output(
+            name, equation, declared.unit, declared.description, declared.noise, declared.sensor, *declared.kind
+        )
 
     def _expand_delays(self, outputs: list[Output]) -> tuple[Output, ...]:
         expanded = []

@@ -13,8 +13,8 @@ from symid.spec.language.parser import NAME, ExpressionError, Node, parse
 from symid.spec.parts import Input, Parameter, Prior, Sensor
 
 FORMAT = 1
-_SETTINGS = ("format", "name", "description", "sample_time", "start_time", "hold", "operating_point")
-_VALUES = ("inputs", "parameters", "constants", "tables", "states")
+_SETTINGS = ("format", "name", "description", "sample_time", "start_time", "hold", "operating_point", "any_outputs")
+_VALUES = ("inputs", "parameters", "constants", "tables", "states", "conditions")
 _EQUATIONS = (
     "definitions",
     "dynamics",
@@ -30,6 +30,7 @@ _EQUATIONS = (
 _TOP_LEVEL = _SETTINGS + _VALUES + _EQUATIONS
 _LABELS = ("unit", "description")
 _RANGE = ("guess", "min", "max", "scale", "prior", *_LABELS)
+_OF_OUTPUTS = ("equation", "noise", "scale", "distribution", "min", "max", "resolution", "rest", "drift")
 _HOLDS = ("zero", "linear", "smooth", "impulse")
 
 Keys = tuple[str, ...]
@@ -47,6 +48,7 @@ class DeclaredOutput:
     description: str
     noise: float | str | Node | None
     sensor: Sensor
+    kind: tuple[str, str]
     rest: float | None
     drift: float
 
@@ -94,6 +96,7 @@ class Declarations:
         self.constraints = self._expressions("constraints", declares=False)
         self.outputs = {name: self._output(name, entry) for name, entry in self._section("outputs", declares=False)}
         self.start_time = self._start_time() if "start_time" in document else None
+        self.any_outputs = self._flag((), document, "any_outputs")
         if not self.outputs:
             raise source.error(("outputs",), "the model has no outputs; add an [outputs] table")
         if self.operating_point != "none" and not self.transfer:
@@ -246,9 +249,16 @@ class Declarations:
         prior = None
         if "prior" in table:
             at = (*keys, "prior")
-            given = self._table(at, table["prior"], ("mean", "std"), needed=("mean", "std"))
-            prior = Prior(self._number((*at, "mean"), given["mean"]), self._positive((*at, "std"), given["std"]))
+            given = self._table(at, table["prior"], ("mean", "std", "scale", "distribution"), needed=("mean", "std"))
+            kind = self._kind(at, given)
+            mean = (self._positive if kind[0] == "log" else self._number)((*at, "mean"), given["mean"])
+            prior = Prior(mean, self._positive((*at, "std"), given["std"]), *kind)
         return Parameter(name, guess, low, high, *self._labels(keys, table), prior=prior, scale=scale)
+
+    def _kind(self, keys: Keys, table: Mapping[str, Any]) -> tuple[str, str]:
+        """The scale and the distribution of a prior or of noise."""
+        scale = self._choice((*keys, "scale"), table.get("scale", "linear"), ("linear", "log"))
+        return scale, self._choice((*keys, "distribution"), table.get("distribution", "normal"), ("normal", "laplace"))
 
     def _state(self, name: str, entry: Any) -> Node | Parameter | Steady:
         keys = ("states", name)
@@ -324,7 +334,7 @@ class Declarations:
     def _output(self, name: str, entry: Any) -> DeclaredOutput:
         keys = ("outputs", name)
         table = entry if isinstance(entry, dict) else {"equation": entry}
-        self._table(keys, table, ("equation", "noise", "min", "max", "resolution", "rest", "drift", *_LABELS))
+        self._table(keys, table, (*_OF_OUTPUTS, *_LABELS))
         if self.section_of.get(name) == "inputs":
             raise self.source.error(keys, f"'{name}' is already an input; an output needs a column of its own")
         noise = table.get("noise")
@@ -338,7 +348,11 @@ class Declarations:
         rest = self._number((*keys, "rest"), table["rest"]) if "rest" in table else None
         drift = self._number((*keys, "drift"), table.get("drift", 0.0))
         equation = self._expression(keys, table.get("equation", name))
-        return DeclaredOutput(equation, *self._labels(keys, table), noise, self._sensor(keys, table), rest, drift)
+        sensor, kind = self._sensor(keys, table), self._kind(keys, table)
+        if kind != ("linear", "normal") and (self.process_noise or sensor.is_limited or isinstance(noise, str)):
+            cause = 'scale and distribution go with neither process noise, a limited sensor, "log" nor "proportional"'
+            raise self.source.error(keys, cause)
+        return DeclaredOutput(equation, *self._labels(keys, table), noise, sensor, kind, rest, drift)
 
     def _sensor(self, keys: Keys, table: Mapping[str, Any]) -> Sensor:
         low, high = self._range(keys, table)

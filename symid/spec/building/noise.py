@@ -16,7 +16,8 @@ def with_noise_levels(document: Mapping[str, Any], declared: Declarations) -> di
     needing = {
         name: output
         for name, output in declared.outputs.items()
-        if output.noise in (None, "proportional", "log") and (declared.process_noise or output.sensor.is_limited)
+        if output.noise in (None, "proportional", "log")
+        and (declared.process_noise or output.sensor.is_limited or output.kind != ("linear", "normal"))
     }
     if not needing:
         return None
@@ -31,7 +32,9 @@ def with_noise_levels(document: Mapping[str, Any], declared: Declarations) -> di
         while level in declared.section_of or level in declared.outputs:
             level += "_"
         entry = outputs[name] if isinstance(outputs[name], dict) else {"equation": outputs[name]}
-        unit = {"guess": 0.05} if output.noise else {"unit": output.unit} if output.unit else {}
+        unit = (
+            {"guess": 0.05} if output.noise or output.kind[0] == "log" else {"unit": output.unit} if output.unit else {}
+        )
         completed.setdefault("parameters", {})[level] = {"min": 0, **unit}
         outputs[name] = entry | {"noise": f"{level}*abs({entry.get('equation', name)})" if output.noise else level}
     return completed

@@ -1,0 +1,144 @@
+"""`[conditions]`: what differs between the experiments of one study."""
+
+import copy
+import csv
+import io
+import math
+import re
+from collections.abc import Collection, Iterator, Mapping
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from symid.errors import ModelError, did_you_mean, listed
+from symid.files import decode, read_bytes
+from symid.spec.building.declarations import Declarations
+from symid.spec.language import limits
+from symid.spec.parts import Condition
+
+_EQUILIBRATE, _OUTPUTS = "equilibrate", "outputs"
+
+
+def conditions_of(table: Any, declared: Declarations, frozen: Collection[str]) -> dict[str, Condition]:
+    """`frozen` constants have shaped the equations, and so cannot differ."""
+    source = declared.source
+    if not isinstance(table, dict) or not all(isinstance(it, dict) for it in table.values()):
+        raise source.error(("conditions",), "each entry must be a table, as in hot = { T = 80 }")
+    if len(table) > limits.CONDITIONS:
+        raise source.error(("conditions",), f"the model has more conditions than the limit of {limits.CONDITIONS}")
+    if table and declared.process_noise:
+        raise source.error(("conditions",), "they do not go with [process_noise]")
+    found = {name: _condition(name, entry, table, declared, frozen) for name, entry in table.items()}
+    try:
+        order = TopologicalSorter({name: filter(None, [it.equilibrate]) for name, it in found.items()}).static_order()
+        depths: dict[str | None, int] = {None: -1}
+        for name in order:
+            depths[name] = depths[found[name].equilibrate] + 1
+            if depths[name] > limits.EQUILIBRIA_IN_A_ROW:
+                raise source.error(("conditions", name), f"more than {limits.EQUILIBRIA_IN_A_ROW} equilibria in a row")
+    except CycleError as error:
+        raise source.error(
+            ("conditions", error.args[1][0]), "it would have to come to equilibrium before itself"
+        ) from None
+    used = {it for condition in found.values() for it in condition.sources}
+    for name in (it.name for it in declared.parameters if not it.fixed and it.name not in used):
+        if found and all(name in it.values for it in found.values()):
+            raise source.error(("parameters", name), "every condition sets it, so it belongs in [constants]")
+    return found
+
+
+def _condition(
+    name: str, entry: dict[str, Any], names: Collection[str], declared: Declarations, frozen: Collection[str]
+) -> Condition:
+    def refusal(key: str, cause: str) -> ModelError:
+        return declared.source.error(("conditions", name, key), cause)
+
+    def is_static(name: str) -> bool:
+        return declared.section_of.get(name) in ("parameters", "constants")
+
+    given = dict(entry)
+    before, outputs = given.pop(_EQUILIBRATE, None), given.pop(_OUTPUTS, None)
+    if before is not None and not (isinstance(before, str) and before in names):
+        raise refusal(_EQUILIBRATE, f"there is no condition '{before}'{did_you_mean(str(before), names)}")
+    if before is not None and declared.sample_time is not None:
+        raise refusal(_EQUILIBRATE, 'it needs continuous time; in a discrete model, start the states as "steady"')
+    if outputs is not None and not (isinstance(outputs, list) and all(str(it) in declared.outputs for it in outputs)):
+        raise refusal(_OUTPUTS, "must be a list of the model's outputs")
+    for key, value in given.items():
+        if not is_static(key) and key not in declared.states:
+            hint = did_you_mean(key, [*declared.section_of, _EQUILIBRATE])
+            raise refusal(key, f"'{key}' is not a constant, a parameter or a state{hint}")
+        if key in frozen:
+            raise refusal(key, f"'{key}' sets the size of the model, which must be the same under all conditions")
+        if isinstance(value, str) and not is_static(value):
+            raise refusal(key, f"'{value}' is not a parameter or a constant{did_you_mean(value, declared.section_of)}")
+        if not isinstance(value, str) and (type(value) not in (int, float) or not abs(value) <= 1e308):
+            raise refusal(key, "must be a finite number, or the name of a parameter or a constant")
+    values = {key: it if isinstance(it, str) else float(it) for key, it in given.items()}
+    starts = {key: values.pop(key) for key in given if key in declared.states}
+    return Condition(name, values, starts, before, None if outputs is None else tuple(outputs))
+
+
+def with_table(document: Mapping[str, Any], declared: Declarations, table: Any) -> dict[str, Any]:
+    """The document with the conditions of a CSV file, a DataFrame, or a dict of dicts.
+
+    A new word in a parameter's column names a group of experiments, which gets its own copy of that parameter.
+    """
+    rows = table if isinstance(table, Mapping) else _rows(*_cells(table))
+    extended, grouped = copy.deepcopy(dict(document)), set()
+    conditions = extended["conditions"] = {str(name): dict(row) for name, row in rows.items()}
+    for row in conditions.values():
+        for key, value in row.items():
+            if declared.section_of.get(key) == "parameters":
+                grouped.add(key)
+                if isinstance(value, str) and value not in declared.section_of:
+                    row[key] = f"{key}_{re.sub(r'[^0-9A-Za-z_]+', '_', value)}" if value.isascii() else f"{key}_{value}"
+                    extended["parameters"].setdefault(row[key], copy.deepcopy(declared.entries["parameters", key]))
+    for key in sorted(grouped & document.get("parameters", {}).keys()):
+        if all(row.get(key, key) != key for row in conditions.values()):
+            del extended["parameters"][key]
+            extended.setdefault("constants", {})[key] = next(
+                it.guess or 0.0 for it in declared.parameters if it.name == key
+            )
+    return extended
+
+
+def _cells(table: Any) -> tuple[str, list[list[str]]]:
+    if hasattr(table, "to_csv"):
+        return "conditions", list(csv.reader(io.StringIO(table.to_csv(index=table.index.name is not None))))
+    text = decode(read_bytes(table, limits.FILE_BYTES, ModelError))
+    separator = max(",;\t", key=text.partition("\n")[0].count)
+    try:
+        lines = list(csv.reader(io.StringIO(text, newline=None), delimiter=separator))
+    except csv.Error as error:
+        raise ModelError(f"{table}: not a table of text: {error}") from None
+    # A comma inside a cell is then a decimal mark.
+    return str(table), [
+        [re.sub(r"^(\s*-?\d+),(?=\d)", r"\1.", it) for it in line] if separator != "," else line for line in lines
+    ]
+
+
+def _rows(label: str, lines: list[list[str]]) -> dict[str, dict[str, Any]]:
+    filled = [(k, [it.strip() for it in line]) for k, line in enumerate(lines, start=1) if "".join(line).strip()]
+    if len(filled) < 2:
+        raise ModelError(f"{label}: it needs a line of names, and a row for each condition, with its name first")
+    header, rows = [it.removesuffix("(0)") for it in filled[0][1]], dict[str, dict[str, Any]]()
+    if twice := sorted({it for it in header if it and header.count(it) > 1}):
+        raise ModelError(f"{label}, line {filled[0][0]}: {listed(twice)} stands twice")
+    for number, (name, *cells) in filled[1:]:
+        if not name or name in rows or len(cells) >= len(header):
+            cause = (
+                "there are more cells than names" if len(cells) >= len(header) else "each row needs a name of its own"
+            )
+            raise ModelError(f"{label}, line {number}: {cause}")
+        rows[name] = dict(_entries(header[1:], cells))
+    return rows
+
+
+def _entries(header: list[str], cells: list[str]) -> Iterator[tuple[str, Any]]:
+    for key, cell in zip(header, cells, strict=False):
+        try:
+            value: Any = cell if key == _EQUILIBRATE else float(cell)
+        except ValueError:
+            value = cell
+        if cell and not (isinstance(value, float) and math.isnan(value)):
+            yield key, value
