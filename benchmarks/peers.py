@@ -17,7 +17,7 @@ from scipy import integrate, linalg, optimize, signal
 
 jax.config.update("jax_enable_x64", True)
 
-_GENERATED_C = {
+GENERATED_C = {
     "jit": True,
     "compiler": "shell",
     "jit_cleanup": False,
@@ -40,7 +40,7 @@ def _rk4(slope, x, h):
 def _native(name, inputs, outputs):
     """A function compiled to C, called through buffers so that no time goes to converting arguments."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        function = ca.Function(name, inputs, outputs, _GENERATED_C)
+        function = ca.Function(name, inputs, outputs, GENERATED_C)
     buffer, run = function.buffer()
     argument, result = np.zeros(function.nnz_in(0)), np.zeros(function.nnz_out(0))
     buffer.set_arg(0, memoryview(argument))
@@ -140,7 +140,7 @@ def cvodes(case, tolerance, settings=None, native=False):
         "max_num_steps": 10**6,
         "disable_internal_warnings": True,
         **(settings or {}),
-        **({"common_options": {"final_options": _GENERATED_C}} if native else {}),
+        **({"common_options": {"final_options": GENERATED_C}} if native else {}),
     }
     solver = ca.integrator(
         "solver", "cvodes", {"x": x, "p": ca.vertcat(u, p), "ode": slope(x)}, 0.0, case.t[1 : hold + 1], options

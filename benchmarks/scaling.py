@@ -15,7 +15,7 @@ from timing import race, report, seconds
 import symid
 
 
-def _python(*arguments, cache=""):
+def python(*arguments, cache=""):
     environment = os.environ | {"SYMID_CACHE_DIR": str(cache)}
     return subprocess.run(
         [sys.executable, *map(str, arguments)], env=environment, capture_output=True, check=True
@@ -41,8 +41,8 @@ def process():
         _noisy(case).to_frame().to_csv(data, index=False)
         for run, cache in (("first run", ""), ("later runs", folder)):
             times = race(
-                lambda cache=cache: _python("-m", "symid", "fit", model, data, cache=cache),
-                lambda: _python("-c", "import jax, diffrax, sympy, pandas"),
+                lambda cache=cache: python("-m", "symid", "fit", model, data, cache=cache),
+                lambda: python("-c", "import jax, diffrax, sympy, pandas"),
             )
             report(f"`symid fit` as a process, {run}", "importing jax, diffrax, sympy and pandas", *times)
 
@@ -56,7 +56,7 @@ def first_run():
             case.model.save(model)
             case.data().to_frame().to_csv(data, index=False)
             times = race(
-                lambda: _python("-c", script, model, data), lambda: _python("-c", "import jax, diffrax, sympy, pandas")
+                lambda: python("-c", script, model, data), lambda: python("-c", "import jax, diffrax, sympy, pandas")
             )
             report(f"First Jacobian as a process, {case.name}", "importing jax, diffrax, sympy and pandas", *times)
 
@@ -113,7 +113,7 @@ def scaling():
     for kind, (work, unit, sizes) in plans.items():
         before = None
         for size in sizes:
-            first, later, memory = json.loads(_python(__file__, kind, size))
+            first, later, memory = json.loads(python(__file__, kind, size))
             growth = f"{later / before:.3g}" if before else ""
             print(
                 f"| {work} | {size:,} {unit} | {first:.3g} s | {later:.3g} s | {growth} | {memory:.0f} MB |", flush=True

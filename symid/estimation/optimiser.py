@@ -17,7 +17,7 @@ from symid.estimation.squares import Triangle, triangle_of
 from symid.estimation.steps import Region, judge, propose
 
 # So many steps that together gain under this share of a variance; a 95 % interval spans 3.84 of those.
-_CREEPING_STEPS, _CREEP = 50, 0.02
+_CREEPING_STEPS, _CREEP = 50, 0.1
 
 
 @dataclass(frozen=True)

@@ -361,6 +361,7 @@ class Fit(Estimation):
             *(self.validation.summary().blocks if self.validation else ()),
         ]
         data = listed(labels) if len(labels) < 4 else f"{len(labels)} experiments"
+        data = f"{len(by_condition(self._point))} condition(s)" if self.model.conditions else data
         is_checked = self.validation or self._kind != "simulation"
         verdict = self._verdict("save it (--save) and use it as a model" if is_checked else FRESH_DATA)
         return Summary(f"Fit of {self.model.name} to {data}", blocks, self.warnings, verdict, self._notes)

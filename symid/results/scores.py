@@ -47,6 +47,7 @@ def score(
     if not math.isfinite(rmse):
         return Score(math.nan, math.nan, math.nan, len(measured), unit, kind, initial_state, horizon)
     spread, size = root_mean_square(measured - measured.mean()), root_mean_square(measured)
+    spread *= spread > 1e-14 * size
     fit, errn = 100 * (1 - rmse / spread) if spread else math.nan, 100 * rmse / size if size else math.nan
     return Score(rmse, fit, errn, len(measured), unit, kind, initial_state, horizon)
 

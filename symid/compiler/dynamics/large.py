@@ -116,7 +116,8 @@ class LargeSystem(System):
         sizes, vector, growth = jnp.nan_to_num(jnp.abs(entries), posinf=0.0), jnp.ones(len(self.states)), jnp.zeros(())
         for _ in range(4):
             grown = self.spread(sizes, vector)
-            growth, vector = jnp.max(grown / vector), jnp.sqrt(vector * (grown + 1e-300) / (jnp.max(grown) + 1e-300))
+            growth = jnp.max(grown / vector)
+            vector = jnp.sqrt(vector * (grown / (jnp.max(grown) + 1e-300) + 1e-30))
         return growth
 
 

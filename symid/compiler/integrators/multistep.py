@@ -214,8 +214,10 @@ class MultiSteps(LargeSteps):
         heading = jnp.maximum(jnp.abs(y) - history.peaks, 0) * (chord.horizon / h)[:, None]
         sizes = jnp.maximum(history.peaks, jnp.abs(y)) + heading
         least = xla.unfused(lambda: jnp.maximum(1e-4 * sizes[:, 0], chord.floor))()
+        # At the tightest tolerance, a run with more divisions must still be the finer.
+        rounding = 5e-14 * (1 + 2 * self.longest_step / self.timeline.record.longest)
         shares = np.append(_OF_STATES, np.full(y.shape[1] - 1, _OF_GRADIENTS))
-        allowed = jnp.maximum(self.tolerance * shares, 1e-13) * jnp.maximum(
+        allowed = jnp.maximum(self.tolerance * shares, rounding) * jnp.maximum(
             sizes, least[:, None] * jnp.append(1.0, self.per_unknown)
         )
         return 1 / (allowed + 1e-290)

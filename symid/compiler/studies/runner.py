@@ -126,9 +126,11 @@ class StudyRunner:
             cells = self.needed & self._logarithmic & (finer.outputs > 0)
             relative = np.abs(trace.outputs[cells] / finer.outputs[cells] - 1).max(initial=0.0)
             self.error = max(difference(self._where_needed(trace), self._where_needed(finer), values), relative / 100)
-            if self.error <= self.tolerance or self.tolerance / self._course.refinement <= TIGHTEST:
+            # A finer run must remain possible, to measure the error by.
+            room = self.tolerance / self._course.refinement / (300 * TIGHTEST)
+            if self.error <= self.tolerance or room < 2:
                 break
-            self._course = self._course.refined(min(4 * self.error / self.tolerance, 1e4))
+            self._course = self._course.refined(min(4 * self.error / self.tolerance, 1e4, room))
             trace = self.run(values)
         return trace, self.error
 
