@@ -11,7 +11,10 @@ from symid.errors import DataError, ModelError, SimulationError, SymidError
 if TYPE_CHECKING:
     from symid.analysis.sensitivity import sensitivity
     from symid.blackbox.curve.curve import curve
+    from symid.blackbox.nonlinear.nonlinear import nonlinear
     from symid.blackbox.polynomial.arx import arx
+    from symid.blackbox.spectrum.spectrum import spectrum
+    from symid.blackbox.statespace.statespace import statespace
     from symid.blackbox.step.step import step
     from symid.compiler.compile import compile
     from symid.compiler.simulate import simulate
@@ -29,8 +32,8 @@ if TYPE_CHECKING:
     from symid.fitting.result import Fit
     from symid.fitting.validate import validate
     from symid.identifiability.check import check
-    from symid.linear.asymptotes import bode_guess
     from symid.linear.conversion import to_continuous, to_discrete
+    from symid.linear.guess import bode_guess
     from symid.linear.interop import from_system, to_control, to_scipy
     from symid.linear.linearisation import linearise
     from symid.recursive.whole_record import track
@@ -49,7 +52,7 @@ _HOMES = {
     "Model": "spec.model",
     "Signal": "data.signals.signal",
     "arx": "blackbox.polynomial.arx",
-    "bode_guess": "linear.asymptotes",
+    "bode_guess": "linear.guess",
     "check": "identifiability.check",
     "compare": "fitting.compare",
     "compile": "compiler.compile",
@@ -70,6 +73,9 @@ _HOMES = {
     "sensitivity": "analysis.sensitivity",
     "simulate": "compiler.simulate",
     "sobol": "sweeps.members",
+    "statespace": "blackbox.statespace.statespace",
+    "nonlinear": "blackbox.nonlinear.nonlinear",
+    "spectrum": "blackbox.spectrum.spectrum",
     "step": "blackbox.step.step",
     "sweep": "sweeps.sweep",
     "to_continuous": "linear.conversion",
@@ -107,11 +113,14 @@ __all__ = [
     "grid",
     "linearise",
     "load",
+    "nonlinear",
     "read_data",
     "save_fit",
     "sensitivity",
     "simulate",
     "sobol",
+    "spectrum",
+    "statespace",
     "step",
     "sweep",
     "to_continuous",

@@ -15,6 +15,7 @@ from symid.report.fit_plots import (
     simulation,
 )
 from symid.report.fleet_plots import fleet
+from symid.report.learnt_plots import learnt, networks
 from symid.report.study_plots import optima
 from symid.report.tracking_plots import trajectories
 
@@ -27,6 +28,8 @@ __all__ = [
     "ellipses",
     "fit",
     "fleet",
+    "learnt",
+    "networks",
     "nyquist",
     "optima",
     "profiles",

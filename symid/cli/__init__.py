@@ -34,6 +34,9 @@ _COMMANDS = (
     "design",
     "step",
     "arx",
+    "statespace",
+    "nonlinear",
+    "spectrum",
     "curve",
     "track",
 )

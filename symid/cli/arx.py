@@ -35,7 +35,10 @@ def arx(
     instrument: Annotated[
         str | None, typer.Option(metavar="NAME,...", help="The set point of a closed loop, as an instrument.")
     ] = None,
-    max_order: Annotated[int, typer.Option(metavar="N", help="The highest NA and NB that a search tries.")] = 5,
+    criterion: Annotated[str, typer.Option(metavar="simulation|bic", help="What a search goes by.")] = "simulation",
+    max_order: Annotated[
+        int | None, typer.Option(metavar="N", help="The highest NA and NB that a search tries: 30, or 5 by BIC.")
+    ] = None,
     max_delay: Annotated[int, typer.Option(metavar="N", help="The longest NK that a search tries.")] = 30,
     save_model: options.SaveModel = None,
     plot: options.Plot = None,
@@ -60,6 +63,7 @@ def arx(
             offset=offset,
             horizon=horizon,
             validate=fresh or None,
+            criterion=criterion,
             max_order=max_order,
             max_delay=max_delay,
             instrument=options.names(instrument) or (),

@@ -20,6 +20,7 @@ def convert(
     output: Annotated[
         Path | None, typer.Option(metavar="FILE.csv", help="Write a problem's data to this file.")
     ] = None,
+    json: options.Json = False,
 ) -> None:
     """Write an SBML model or a PEtab problem as a model file and a table."""
     from symid.data.reading.reader import read_data
@@ -37,5 +38,7 @@ def convert(
             delivery.table(output, {str(name): it.to_numpy() for name, it in data.to_frame().items()})
             for note in data.notes:
                 warn(note)
-        if not save_model and not output:
+        if json:
+            delivery.json(model.to_dict())
+        elif not save_model and not output:
             print(model.to_toml().rstrip())

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import typer
 
-from symid.cli.output import PRINTED, Extras, complain, emit
+from symid.cli.output import PRINTED, Extras, complain, emit, progress
 from symid.errors import SymidError
 from symid.files import strict_json, write_atomically
 from symid.results.summary import Result
@@ -77,3 +77,10 @@ class Delivery:
 
         with self.attempt(target):
             save_figure(draw(subject), target)
+
+    def report(self, target: Path | None, result: Any) -> None:
+        if target:
+            from symid.report.page import write_report
+
+            with self.attempt(target), progress("Writing the report"):
+                write_report(result, target)

@@ -59,17 +59,21 @@ class Outputs:
     details: Annotated[bool, typer.Option("--details", help="Add sensitivity, accuracy and residual tests.")] = False
     save: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the fit as JSON, to use as a MODEL.")] = None
     save_model: options.SaveModel = None
-    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a self-contained report.")] = None
+    report: options.Report = None
     plot: options.Plot = None
     plot_starts: Annotated[Path | None, typer.Option(metavar="FILE", help="Plot the optima of all starts, sorted.")] = (
+        None
+    )
+    plot_networks: Annotated[Path | None, typer.Option(metavar="FILE", help="Plot what the networks have learnt.")] = (
         None
     )
     json: options.Json = False
 
     def check(self, sources: list[str | None]) -> None:
-        check_targets(sources, self.save, self.save_model, self.report, self.states, self.plot_starts, plot=self.plot)
-        if self.plot_starts:
-            picture_format(self.plot_starts)
+        pictures = (self.plot_starts, self.plot_networks)
+        check_targets(sources, self.save, self.save_model, self.report, self.states, *pictures, plot=self.plot)
+        for target in filter(None, pictures):
+            picture_format(target)
 
     def check_profiles(self, model: "Model", only: str | None = None, segments: int = 1) -> None:
         """Refuse a name that the fit will not estimate. A record's number, as in `x(0)[2]`, is judged afterwards."""
@@ -117,11 +121,11 @@ class Outputs:
                 from symid.report import study_plots
 
                 delivery.plot(self.plot_starts, study_plots.optima, result)
-            if self.report:
-                from symid.report.page import write_report
+            if self.plot_networks:
+                from symid.report import learnt_plots
 
-                with delivery.attempt(self.report), progress("Writing the report"):
-                    write_report(result, self.report)
+                delivery.plot(self.plot_networks, learnt_plots.networks, result)
+            delivery.report(self.report, result)
         if not result.converged:
             raise typer.Exit(1)
 

@@ -1,5 +1,6 @@
 """`symid frequency`."""
 
+from dataclasses import replace
 from typing import Annotated
 
 import typer
@@ -12,7 +13,7 @@ from symid.cli.reading import Reading
 
 def frequency(
     model: Annotated[
-        str, typer.Argument(metavar="MODEL", help="A linear model, or 'auto' for one from the Bode asymptotes.")
+        str, typer.Argument(metavar="MODEL", help="A linear model, or 'auto' for one that is guessed from the data.")
     ],
     data: options.DataArgument,
     *,
@@ -38,10 +39,19 @@ def frequency(
     outputs.check([model, data])
     record = reading.read(data)
     if model == "auto":
-        from symid.linear.asymptotes import bode_guess
+        from symid.data.spectrum import of_path
+        from symid.linear.guess import bode_guess
 
+        record, path = of_path(record, path), ":"
         loaded = bode_guess(record).with_values(options.numbers("--set", settings))
-        say(f"From the asymptotes: y = {loaded.to_dict()['transfer']['y']}")
+        if any(it.name == "K1" for it in loaded.parameters):
+            # The modes are fitted already, and other starts would only find them in another order.
+            searching = replace(searching, starts=searching.starts or 1)
+        say(
+            "\n  ".join(
+                ["Guessed from the data:", *(f"{name} = {it}" for name, it in loaded.to_dict()["transfer"].items())]
+            )
+        )
     else:
         loaded = options.load_model(model, settings)
     outputs.check_profiles(loaded, only)

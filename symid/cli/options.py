@@ -36,6 +36,7 @@ Set = Annotated[
     list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Override a guess or a constant. Repeatable.")
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plot: .png, .svg or .pdf.")]
+Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a self-contained report.")]
 SaveModel = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the result as a model file.")]
 Output = Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the table to this file.")]
 Only = Annotated[str | None, typer.Option(metavar="A,B,...", help="Estimate these parameters; hold the others.")]

@@ -21,13 +21,16 @@ from symid.spec.algebra.matrices import linear_matrices, response
 from symid.spec.model import Model
 from symid.spec.parts import LAPLACE
 
+_MANY_STATES = 4
+
 
 @lru_cache(maxsize=16)
 def frequency_response(model: Model) -> Callable[[Value, Value], tuple[Any, Any]]:
     """From the unknowns and angular frequencies to gains (frequencies, outputs, inputs) and, on a last
     axis, their slopes.
     """
-    parts = None if model._spectral else linear_matrices(model)
+    written = model._spectral.gains if model._spectral else _of_blocks_in_parallel(model)
+    parts = linear_matrices(model) if written is None else None
     if (parts and not parts.is_linear) or not model.inputs:
         raise ModelError(
             f"{model.label}: only a linear model with an input has a frequency response; see `symid linearise`"
@@ -37,8 +40,8 @@ def frequency_response(model: Model) -> Callable[[Value, Value], tuple[Any, Any]
         values = dict(zip([unknown.symbol for unknown in model.unknowns], unknowns, strict=True))
         values |= {sp.Symbol(name): value for name, value in model.knowns.items()}
         if parts is None:
-            assert model._spectral is not None
-            lower, written = Lowering(values | {LAPLACE: 1j * omega}), model._spectral.gains
+            assert written is not None
+            lower = Lowering(values | {LAPLACE: 1j * omega})
             found = jnp.stack([lower(entry) + 0j * omega for entry in written], axis=1).reshape(-1, *written.shape)
             return found, found
         lower = Lowering(values)
@@ -50,3 +53,21 @@ def frequency_response(model: Model) -> Callable[[Value, Value], tuple[Any, Any]
 
     both = jax.jit(jax.jacfwd(gains, has_aux=True))
     return own_settings()(lambda unknowns, omega: both(unknowns, omega)[::-1])
+
+
+def _of_blocks_in_parallel(model: Model) -> sp.ImmutableMatrix | None:
+    """The formulas of many modes cost far less than solving with their matrices at each frequency."""
+    entries: list[Any] = [model.transfers.get(it.name) for it in model.outputs]
+    inputs = [it.symbol for it in model.inputs]
+    static = {LAPLACE, *(it.symbol for it in model.parameters), *map(sp.Symbol, model.constants)}
+    shown = model._document.get("outputs")
+    if model.sample_time is not None or len(model.states) < _MANY_STATES or not isinstance(shown, list):
+        return None
+    if any(it is None for it in entries):
+        return None
+    # Deep enough for a delay, the modes and their sum. A loop never comes out.
+    for _ in range(2):
+        entries = [it.xreplace({sp.Symbol(name): own for name, own in model.transfers.items()}) for it in entries]
+    if not all(it.free_symbols <= {*static, *inputs} for it in entries):
+        return None
+    return sp.ImmutableMatrix([[sp.diff(entry, it) for it in inputs] for entry in entries])

@@ -17,7 +17,7 @@ from symid.arrays import Array
 from symid.compiler.dynamics.large import LargePlant, LargeSystem
 from symid.compiler.dynamics.system import known_symbols
 from symid.compiler.dynamics.timeline import RecordArrays
-from symid.compiler.dynamics.traits import INTEGRATORS, has_plain_outputs, traits_of
+from symid.compiler.dynamics.traits import INTEGRATORS, has_many_coefficients, has_plain_outputs, traits_of
 from symid.compiler.integrators.assembly import Recipe, assemble
 from symid.compiler.integrators.march import Outcome, Status
 from symid.compiler.pipeline import Pipeline, pays
@@ -271,7 +271,7 @@ def recipe_for(model: Model, integrator: str, is_even: bool) -> Recipe:
 def _program_for(model: Model, recipe: Recipe, arguments: tuple[Any, ...]) -> Program:
     kernel = xla.has_one_kernel(default_device().platform)
     key = (model.structure, recipe, len(arguments[2].elapsed), kernel)
-    options = xla.ONE_THREAD if traits_of(model).is_large else xla.KERNEL_OPTIONS
+    options = xla.ONE_THREAD if traits_of(model).is_large or has_many_coefficients(model) else xla.KERNEL_OPTIONS
     return remembered(key, lambda: xla.compile_ahead(assemble(model, recipe), arguments, kernel, options=options))
 
 

@@ -17,9 +17,11 @@ from symid.compiler.runtime.devices import on_device
 from symid.compiler.studies.agreement import agreement
 from symid.compiler.studies.runner import NoisyStudyRunner, StudyRunner, on_all_cores
 from symid.data.experiment import DataLike, Experiment
+from symid.results.ranges import beyond_range
 from symid.results.summary import Result, Summary, Table
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
+from symid.spec.parts import Input, Output
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -151,12 +153,18 @@ def _simulation(model: Model, experiment: Experiment, jacobian: bool, tolerance:
         for name, blank in zip(names, np.isnan(trace.outputs).T, strict=True)
         if blank.any()
     ]
-    warnings += late_starts(model, [experiment])
+    warnings += [*late_starts(model, [experiment]), *outside_ranges(model, experiment, trace.outputs)]
     rows = slice(experiment.lead, None)
     unknowns = [unknown.name for unknown in model.unknowns]
     slopes = {y: dict(zip(unknowns, trace.jacobian[rows, i].T, strict=True)) for i, y in enumerate(names) if jacobian}
     outputs = dict(zip(names, trace.outputs[rows].T, strict=True))
     return Simulation(experiment.time[rows], outputs, slopes, runner.integrator, (*experiment.notes, *warnings))
+
+
+def outside_ranges(model: Model, experiment: Experiment, simulated: Array) -> list[str]:
+    parts: list[Input | Output] = [*model.inputs, *model.outputs]
+    signals = zip(parts, (*experiment.inputs.T, *simulated.T), strict=True)
+    return list(beyond_range(((it.name, values, it.range) for it, values in signals), experiment.data.place))
 
 
 def checked_run(runner: Runner | StudyRunner, values: Array) -> tuple[Trace, list[str]]:

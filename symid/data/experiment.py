@@ -1,9 +1,9 @@
 """A record's columns as the time, inputs and outputs that a method asks for, checked and ready to compute with."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -37,6 +37,8 @@ class Experiment:
     notes: tuple[str, ...] = ()
     lead: int = 0
     condition: str = ""
+    # Of the time and the signals, where the file states them.
+    units: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def label(self) -> str:

@@ -21,7 +21,7 @@ _PAIRS = (
     ("magnitude", "phase_rad"),
     ("db", "phase_rad"),
 )
-_OPTIONAL = ("amplitude",)
+_OPTIONAL = ("amplitude", "held_for")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +33,31 @@ class Spectrum:
     gain: Any
     amplitude: Array
     notes: tuple[str, ...]
+    # The sample time, if the gains are those between samples of an input that was held.
+    held_for: float = 0.0
+
+    @property
+    def without_hold(self) -> Any:
+        return self.gain / hold_gain(self.omega, self.held_for)
 
 
-def as_spectrum(source: DataLike) -> Spectrum:
-    data = source if isinstance(source, Data) else read_data(source)
+def hold_gain(omega: Array, interval: float) -> Any:
+    return np.exp(-0.5j * omega * interval) * np.sinc(omega * interval / (2 * np.pi))
+
+
+def of_path(data: Data, path: str) -> Data:
+    """The rows for `INPUT:OUTPUT`, of a table that names several paths."""
+    if "path" not in data.names or len(parts := {it._group: it for it in data.by("path")}) == 1:
+        return data
+    if not all(":" in str(it) for it in parts):
+        return data
+    if path not in parts:
+        raise DataError(f"{data.label}: the table has the paths {listed(map(str, parts))}; choose one with --path")
+    return parts[path]
+
+
+def as_spectrum(source: DataLike, path: str = ":") -> Spectrum:
+    data = of_path(source if isinstance(source, Data) else read_data(source), path)
     names = list(dict.fromkeys([*_FREQUENCIES, *(name for pair in _PAIRS for name in pair), *_OPTIONAL]))
     offered = as_experiment(data, [], names, need_time=False, need_outputs=False)
     present = {name for name, column in zip(names, offered.outputs.T, strict=True) if np.isfinite(column).any()}
@@ -51,7 +72,7 @@ def as_spectrum(source: DataLike) -> Spectrum:
         )
     columns = dict(zip(names, offered.outputs.T, strict=True))
     for name in (axis, *pair, *present.intersection(_OPTIONAL)):
-        positive = name in (axis, "magnitude", "amplitude")
+        positive = name in (axis, "magnitude", *_OPTIONAL)
         if (bad := ~(columns[name] > (0 if positive else -np.inf))).any():
             raise DataError(f"{data.place(int(np.argmax(bad)))}: '{name}' needs a value{' above zero' * positive}")
     first, second = (columns[name] for name in pair)
@@ -75,4 +96,5 @@ def as_spectrum(source: DataLike) -> Spectrum:
                 f"{data.label}: the unit in the header of '{name}' does not suit it; use --column {remedy}=HEADER"
             )
     amplitude = columns["amplitude"] if "amplitude" in present else np.ones(len(gain))
-    return Spectrum(data, columns[axis] * _FREQUENCIES[axis], gain, amplitude, tuple(notes))
+    held_for = float(columns["held_for"][0]) if "held_for" in present else 0.0
+    return Spectrum(data, columns[axis] * _FREQUENCIES[axis], gain, amplitude, tuple(notes), held_for)

@@ -216,7 +216,7 @@ class Objective:
         problem: Problem[Point] = Problem(
             lambda x: self.evaluate(x, share), layout.lower, layout.upper, freedom, noise, closeness, self.has_corners
         )
-        problem = replace(problem, stops_creeping=self.precision >= 1e-13)
+        problem = replace(problem, stops_creeping=self.precision >= 1e-13 or bool(self.model.networks))
         problem = replace(problem, restore=self.constraints.restored) if self.constraints else problem
         return replace(problem, watch=self.monitor.see) if share >= 1 else problem
 

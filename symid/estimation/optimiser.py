@@ -61,7 +61,7 @@ def minimise(
                 region, accepted = judge(problem, point, region, trial, np.inf if found is None else found.cost)
                 better = found if accepted else None
             if better is None:
-                if (better := _probe(problem, point)) is None:
+                if problem.is_scaled or (better := _probe(problem, point)) is None:
                     return Descent(point, _why_stuck(problem, point), iterations)
                 region = Region.around(better, region.scaling)
             point, iterations = better, iterations + 1

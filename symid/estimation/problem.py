@@ -53,6 +53,8 @@ class Problem(Generic[E]):
     has_corners: bool = False
     # Whether a descent may end once it gains too little to matter, although it has not arrived.
     stops_creeping: bool = False
+    # Whether the unknowns are all of like size and effect, as the weights of a network are.
+    is_scaled: bool = False
     # Is shown each point that a descent moves to.
     watch: Callable[[E], None] = lambda point: None
     # From a point and bounds to a nearby one that keeps the constraints between unknowns, if there are any.

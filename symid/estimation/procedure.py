@@ -146,7 +146,8 @@ def _estimate(objective: Objective, guesses: Array, settings: Settings) -> Solut
     search = Search(objective, guesses, start, settings.seed)
     # Asking for a method or a limit is asking for that one descent.
     as_asked = (settings.method != "lm" or settings.max_iterations is not None) and not blind
-    starts = settings.starts or (1 if as_asked else None)
+    # A network has no end of optima, all much alike.
+    starts = settings.starts or (1 if as_asked or (objective.model.networks and not blind) else None)
     if (first := objective.evaluate(start, trial=bool(blind))) is not None:
         monitor.begin("Fitting from the guess")
         monitor.keep(first)

@@ -76,9 +76,11 @@ def propose(
     """`full` is the step without a radius. A `line_search` shortens that, instead of damping it."""
     x, xp, is_logarithmic = point.x, library(point.x), region.scaling == _LOGARITHMIC
     multiplied = (x != 0) & (is_logarithmic | ((region.scaling == _RELATIVE) & (problem.lower >= 0) & (x > 0)))
+    multiplied &= not problem.is_scaled
     region = either(xp, region.tries == 0, lambda: _arrived(region, point, full, multiplied), lambda: region)
     by_effect = xp.sqrt(region.first_squares) * reciprocal(region.norms)
     units = xp.where((region.scaling != _BY_EFFECT) & (region.sizes > 0), region.sizes, by_effect)
+    units = xp.ones(len(x)) if problem.is_scaled else units
     bounds = xp.array([problem.lower, problem.upper])
     room = (bounds - x) * xp.where(region.unreachable, 0.9, 1.0)
     low, high = either(

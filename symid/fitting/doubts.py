@@ -105,6 +105,8 @@ def about_priors(uncertainty: Uncertainty, settings: Settings) -> dict[str, str]
     point, objective = uncertainty.point, uncertainty.point.objective
     suspects = []
     for place, ((index, prior), residual) in enumerate(zip(objective.priors, point.prior_residuals, strict=True)):
+        if objective.layout.names[index] in objective.model._weights:
+            continue
         # Its residual has the variance `1 - h`, where `h` is its own share in the estimate.
         left = 1 - np.sum((uncertainty.basis[index] * prior.distance(point.x[index])[1]) ** 2)
         if left > 1e-9 and (apart := abs(residual) / np.sqrt(left)) > 0.6 * _PRIOR_CONFLICT:

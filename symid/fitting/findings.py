@@ -110,6 +110,9 @@ def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iter
             "runaway",
             "Remove that part, or bound its parameter",
         )
+    if model.networks:
+        # Many sets of weights give much the same function.
+        return
     if starts.tried > 4 and starts.agreed == 1:
         yield Finding(
             f"only one of {starts.tried} starts reached this optimum, so a better one may exist; "

@@ -1,7 +1,7 @@
 """`symid.fit_frequency`: a linear model fitted to a measured frequency response."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,7 @@ from symid.compiler.frequency import frequency_response
 from symid.compiler.integrators.march import Status
 from symid.compiler.runner import DEFAULT_TOLERANCE, Trace
 from symid.data.experiment import DataLike, Experiment
-from symid.data.spectrum import Spectrum, as_spectrum
+from symid.data.spectrum import Spectrum, as_spectrum, hold_gain
 from symid.errors import SymidError, listed, require_choice
 from symid.estimation.layout import Layout
 from symid.estimation.objective import Objective
@@ -28,6 +28,34 @@ from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
 from symid.spec.parts import Output
 
+_ALIASES = 12
+
+
+def _as_measured(model: Model, spectrum: Spectrum) -> Callable[[Array, Array], tuple[Any, Any]]:
+    """Between samples of a held input, the gain is the sum of `G H` over all aliases, where `H` is the hold's gain.
+
+    Far aliases fall as their number squared, so the outer half stands in for those left out. A direct term has none.
+    """
+    gains, interval = frequency_response(model), spectrum.held_for
+    if not interval or model.sample_time is not None:
+        return gains
+    numbers = np.arange(-_ALIASES, _ALIASES + 1)
+    shares = np.where(np.abs(numbers) > _ALIASES / 2, 2.0, 1.0)
+
+    def sampled(values: Array, omega: Array) -> tuple[Any, Any]:
+        aliases = omega[:, None] + 2 * np.pi / interval * numbers
+        weights = shares * hold_gain(aliases, interval)
+        found = []
+        for part in map(np.asarray, gains(values, np.append(aliases, 1e9 / interval))):
+            direct = part[-1].real * (not model.delays and not model._spectral)
+            found.append(
+                direct
+                + np.einsum("fa,fa...->f...", weights, part[:-1].reshape(*aliases.shape, *part.shape[1:]) - direct)
+            )
+        return found[0], found[1]
+
+    return sampled
+
 
 class _Responder:
     """The weighted real and imaginary parts of one path's gain, as two outputs."""
@@ -35,7 +63,7 @@ class _Responder:
     integrator, is_exact, tolerance, error = "direct", True, DEFAULT_TOLERANCE, 0.0
 
     def __init__(self, model: Model, spectrum: Spectrum, path: tuple[int, int], weights: Array) -> None:
-        self.gains, self.omega, self.path, self.weights = frequency_response(model), spectrum.omega, path, weights
+        self.gains, self.omega, self.path, self.weights = _as_measured(model, spectrum), spectrum.omega, path, weights
         nothing = np.empty((len(weights), 0))
         self.experiment = Experiment(
             spectrum.data, spectrum.omega, nothing, self._parts(spectrum.gain), False, spectrum.notes
@@ -74,6 +102,14 @@ class FrequencyFit(Fit):
     ) -> None:
         super().__init__(model, solution, settings)
         self.omega, self.measured = spectrum.omega, spectrum.gain
+        if spectrum.held_for:
+            # As it would have been without the hold, so that it can stand beside the model's own response.
+            plant = replace(model, record_parameters=())
+            own, sampled = (
+                np.asarray(it(solution.point.x, self.omega)[0])[:, *path]
+                for it in (frequency_response(plant), _as_measured(plant, spectrum))
+            )
+            self.measured = spectrum.gain * own / sampled
         self.output, self.input = model.outputs[path[0]].name, model.inputs[path[1]].name
 
     @cached_property
@@ -107,10 +143,11 @@ def fit_frequency(
     weights: "amplitude" multiplies each error by the column of that name, if there is one;
     "relative" divides it by the measured gain. The other options are those of `symid.fit`.
     """
-    model, spectrum = holding_all_but(load(model), only).holding_noise(), as_spectrum(data)
+    model = holding_all_but(load(model), only).holding_noise()
     require_choice("weights", weights, ("amplitude", "relative"))
     settings = Settings("none", method, loss, starts, seed, max_iterations=max_iterations)
     path = _number(model, "output", output, model.outputs), _number(model, "input", input, model.inputs)
+    spectrum = as_spectrum(data, f"{model.inputs[path[1]].name}:{model.outputs[path[0]].name}")
     # Initial states, operating points and offsets have no part in a frequency response.
     used = _symbols_of_gains(model)
     if idle := [it.name for it in model.parameters if not it.fixed and it.symbol not in used and it.guess is not None]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from symid.analysis import information, propagation
+from symid.analysis import information, networks, propagation
 from symid.analysis.accuracy import Accuracy, accuracy
 from symid.analysis.bands import Band, bands
 from symid.analysis.bootstrap import DEFAULT_REFITS, Bootstrap, bootstrap
@@ -101,7 +101,7 @@ class Fit(Estimation):
             return set(), {}
         from symid.identifiability.quick import undetermined
 
-        if self._objective.is_likelihood or self.model.conditions:
+        if self._objective.is_likelihood or self.model.conditions or self.model.networks:
             # The noise, or another condition, may determine what one response of the plant does not.
             return set(), {}
         found = undetermined(self.model)
@@ -112,6 +112,22 @@ class Fit(Estimation):
     @cached_property
     def parameters(self) -> dict[str, Estimate]:
         return propagation.of_unknowns(self._uncertainty, self._structural[0])
+
+    @property
+    def _physical(self) -> dict[str, Estimate]:
+        return {name: it for name, it in self.parameters.items() if name not in self.model._weights}
+
+    def network(self, name: str, *arguments: Any) -> tuple[Array, Array]:
+        """What a network has learnt, at numbers or arrays: its values, and the half-widths of their 95 % intervals."""
+        require_choice("network", name, found := {it.name: it for it in self.model.networks})
+        if len(arguments) != len(found[name].ranges):
+            raise SymidError(f"the network '{name}' takes {len(found[name].ranges)} argument(s)")
+        table = np.column_stack([it.ravel() for it in np.broadcast_arrays(*arguments)]).astype(float)
+        values, slopes = networks.evaluated(
+            found[name], {**self.model.knowns, **dict(zip(self.names, self._point.x, strict=True))}, table
+        )
+        gradients = slopes @ np.equal.outer(found[name].weights, self.names)
+        return values, np.array([self._uncertainty.spreads(it)[2] for it in gradients], float)
 
     @cached_property
     def derived(self) -> dict[str, Estimate]:
@@ -197,8 +213,8 @@ class Fit(Estimation):
         return [
             *[unconverged] * (not self.converged),
             *findings.about_rest(self._point),
-            *findings.about_optimum(self._solution, self.parameters),
-            *findings.about_estimates(self.parameters, list(self.combinations), self._uncertainty),
+            *findings.about_optimum(self._solution, self._physical),
+            *findings.about_estimates(self._physical, list(self.combinations), self._uncertainty),
         ]
 
     def _examine(self) -> dict[str, str]:
@@ -233,7 +249,7 @@ class Fit(Estimation):
     def warnings(self) -> tuple[str, ...]:
         everything = [
             *(it.text for it in self._findings),
-            *findings.about_noise(self.parameters, self._uncertainty),
+            *findings.about_noise(self._physical, self._uncertainty),
             *self._solution.warnings,
             *late_starts(self.model, self._objective.experiments if self._kind == "simulation" else ()),
             *self._notes,
@@ -346,7 +362,11 @@ class Fit(Estimation):
         caption = caption if self._kind == "simulation" else f"The weighted parts of the {self._kind}"
         blocks: list[Table | str] = [
             status,
-            estimate_table(self.parameters),
+            estimate_table(self._physical),
+            *(
+                f"The network '{it.name}' has {len(it.weights)} weights; --plot-networks shows what it has learnt."
+                for it in self.model.networks
+            ),
             *(
                 estimate_table(rows, title=title)
                 for title, rows in (("Derived", self.derived), ("Combination", self.combinations))

@@ -24,7 +24,7 @@ from symid.compiler.compile import require_values
 from symid.compiler.records import experiments_for, late_starts, suggested_value
 from symid.compiler.runner import DEFAULT_TOLERANCE
 from symid.compiler.runtime.process import own_settings
-from symid.compiler.simulate import accuracy_warnings
+from symid.compiler.simulate import accuracy_warnings, outside_ranges
 from symid.compiler.studies.runner import AnyRunner
 from symid.data.experiment import DataLike, Experiment
 from symid.errors import SimulationError, listed
@@ -41,6 +41,8 @@ from symid.results.summary import Result, Summary
 from symid.spec.algebra.matrices import linear_matrices
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
+
+_MANY_UNKNOWNS = 30
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -110,7 +112,15 @@ def validate(
     """
     model = load(model)
     settings = Settings(weights, loss=loss, integrator=integrator, tolerance=tolerance)
-    return validation_of(model, [], experiments_for(model, data, every_output=False), settings, initial_samples)
+    experiments, held = experiments_for(model, data, every_output=False), model
+    if (
+        len(model.unknowns) > _MANY_UNKNOWNS
+        and not model.conditions
+        and all(it.guess is not None and not it.per_experiment for it in model.parameters)
+    ):
+        # Derivatives by all those coefficients would take most of the time.
+        held = replace(model, parameters=tuple(replace(it, fixed=True) for it in model.parameters))
+    return replace(validation_of(held, [], experiments, settings, initial_samples), model=model)
 
 
 @own_settings()
@@ -137,6 +147,8 @@ def validation_of(
     for it, _ in everything:
         warnings += accuracy_warnings(it.experiment, it.tolerance, it.error)
     warnings += late_starts(model, fresh)
+    for record, experiment in zip(overlays(point), point.objective.experiments, strict=True):
+        warnings += outside_ranges(model, experiment, record.simulated)
     notes = tuple(note for it, _ in everything for note in it.experiment.notes)
     return Validation(
         *(model, found, refitted, overlays(point), tuple(dict.fromkeys([*notes, *warnings]))),

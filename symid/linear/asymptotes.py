@@ -1,16 +1,17 @@
-"""`symid.bode_guess`: a first model from the slopes and corners of a Bode plot."""
+"""A first model from the slopes and corners of a Bode plot.
 
+The slope at low frequencies gives the integrators. Corners are added for as long as each clearly lowers the error in
+the log magnitude, and the phase that they leave over gives the delay.
+"""
+
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy.optimize import least_squares
 
 from symid.arrays import Array
-from symid.data.experiment import DataLike
-from symid.data.spectrum import as_spectrum
-from symid.errors import DataError
-from symid.spec.loading import load
-from symid.spec.model import Model
 
 _MOST_CORNERS = 5
 _DAMPINGS = (0.02, 0.05, 0.1, 0.2, 0.35, 0.55)
@@ -25,51 +26,61 @@ def _factor(corner: Corner, omega: Array) -> Any:
     return (s + 1 if damping is None else s**2 + 2 * damping * s + 1) ** power
 
 
-def bode_guess(data: DataLike) -> Model:
-    """A transfer function from `u` to `y`, to start `fit_frequency` from.
+@dataclass(frozen=True)
+class Asymptotes:
+    slope: int
+    size: float
+    delay: float
+    corners: list[Corner]
 
-    The slope at low frequencies gives the integrators. Corners are added for as long as each clearly
-    lowers the error in the log magnitude, and the phase that they leave over gives the delay.
-    """
-    spectrum = as_spectrum(data)
-    order = np.argsort(spectrum.omega)
-    omega, gain = spectrum.omega[order], spectrum.gain[order]
-    if len(np.unique(omega)) < 5 or not np.all(gain != 0):
-        raise DataError(f"{spectrum.data.label}: a guess from asymptotes needs a gain at five frequencies or more")
-    low = slice(max(3, len(omega) // 8))
-    slope = int(np.clip(np.round(np.polyfit(np.log(omega[low]), np.log(np.abs(gain[low])), 1)[0]), -2, 2))
-    rest = gain / (1j * omega) ** slope
-    corners = _corners(omega, np.log(np.abs(rest)))
-    # An improper guess could not be simulated; poles far above the measured band change nothing in it.
-    excess = slope + sum(power * (1 if damping is None else 2) for _, damping, power in corners)
-    corners += [(0.1 / omega[-1] / (k + 1), None, -1) for k in range(excess)]
-    mirrored = [
-        [(-t if k == j else t, d, p) for k, (t, d, p) in enumerate(corners)]
-        for j, it in enumerate(corners)
-        if it[1:] == (None, 1)
-    ]
-    _, size, delay, corners = min(
-        (_gain_and_delay(omega, rest, it) for it in (corners, *mirrored)), key=lambda it: it[0]
-    )
-    parameters: dict[str, Any] = {"K": float(f"{size:.4g}")}
-    factors: dict[int, list[str]] = {1: ["K", *["s"] * slope], -1: ["s"] * -slope}
-    for k, (time, damping, power) in enumerate(sorted(corners, key=lambda it: -abs(it[0])), start=1):
-        parameters[f"T{k}"] = {"guess": float(f"{time:.4g}")} | ({"min": 0} if power < 0 else {})
-        parameters |= {} if damping is None else {f"zeta{k}": {"guess": damping, "min": 0}}
-        factors[power].append(f"(T{k}*s + 1)" if damping is None else f"(T{k}^2*s^2 + 2*zeta{k}*T{k}*s + 1)")
-    if delay * omega[-1] > 0.2:
-        parameters["L"] = {"guess": float(f"{delay:.4g}"), "min": 0}
-        factors[1].append("exp(-L*s)")
-    text = "*".join(factors[1]) + (f"/({'*'.join(factors[-1])})" if factors[-1] else "")
-    return load(
-        {
-            "name": "bode_guess",
-            "inputs": ["u"],
-            "outputs": ["y"],
-            "parameters": parameters,
-            "transfer": {"y": f"{text} * u"},
-        }
-    )
+    @classmethod
+    def of(cls, omega: Array, gain: Any) -> "Asymptotes":
+        low = slice(max(3, len(omega) // 8))
+        slope = int(np.clip(np.round(np.polyfit(np.log(omega[low]), np.log(np.abs(gain[low])), 1)[0]), -2, 2))
+        rest = gain / (1j * omega) ** slope
+        corners = _corners(omega, np.log(np.abs(rest)))
+        # An improper guess could not be simulated; poles far above the measured band change nothing in it.
+        excess = slope + sum(power * (1 if damping is None else 2) for _, damping, power in corners)
+        corners += [(0.1 / omega[-1] / (k + 1), None, -1) for k in range(excess)]
+        mirrored = [
+            [(-t if k == j else t, d, p) for k, (t, d, p) in enumerate(corners)]
+            for j, it in enumerate(corners)
+            if it[1:] == (None, 1)
+        ]
+        _, size, delay, corners = min(
+            (_gain_and_delay(omega, rest, it) for it in (corners, *mirrored)), key=lambda it: it[0]
+        )
+        return cls(slope, size, delay * (delay * omega[-1] > 0.2), corners)
+
+    def errors_when_fitted(self, omega: Array, gain: Any, weights: Array) -> tuple[Any, int]:
+        """With the number of values that were fitted."""
+
+        def errors(logarithms: Array) -> Any:
+            factors = iter(np.exp(logarithms))
+            response = self.size * next(factors) * (1j * omega) ** self.slope
+            for time, damping, power in self.corners:
+                response = response * _factor((time * next(factors), damping and damping * next(factors), power), omega)
+            return response * np.exp(-1j * omega * (self.delay and self.delay * next(factors))) - gain
+
+        count = 1 + sum(1 + bool(damping) for _, damping, _ in self.corners) + bool(self.delay)
+        scaled = weights / np.linalg.norm(weights * gain)
+        found = least_squares(lambda x: (errors(x) * scaled).view(float), np.zeros(count), max_nfev=60, gtol=1e-14)
+        return errors(found.x), count
+
+    def written(self) -> tuple[dict[str, Any], dict[str, str]]:
+        """The parameters and the block."""
+        slope, size, delay, corners = self.slope, self.size, self.delay, self.corners
+        parameters: dict[str, Any] = {"K": float(f"{size:.4g}")}
+        factors: dict[int, list[str]] = {1: ["K", *["s"] * slope], -1: ["s"] * -slope}
+        for k, (time, damping, power) in enumerate(sorted(corners, key=lambda it: -abs(it[0])), start=1):
+            parameters[f"T{k}"] = {"guess": float(f"{time:.4g}")} | ({"min": 0} if power < 0 else {})
+            parameters |= {} if damping is None else {f"zeta{k}": {"guess": damping, "min": 0}}
+            factors[power].append(f"(T{k}*s + 1)" if damping is None else f"(T{k}^2*s^2 + 2*zeta{k}*T{k}*s + 1)")
+        if delay:
+            parameters["L"] = {"guess": float(f"{delay:.4g}"), "min": 0}
+            factors[1].append("exp(-L*s)")
+        text = "*".join(factors[1]) + (f"/({'*'.join(factors[-1])})" if factors[-1] else "")
+        return parameters, {"y": f"{text} * u"}
 
 
 def _corners(omega: Array, level: Array) -> list[Corner]:
@@ -86,8 +97,12 @@ def _corners(omega: Array, level: Array) -> list[Corner]:
 
     def settled(chosen: list[int]) -> list[int]:
         """Each corner in turn moves to where it fits best beside the others."""
-        for _ in range(60 * len(chosen)):
-            chosen = [*chosen[1:], int(np.argmin(sizes - 2 * curves @ left(chosen[1:])))]
+        for _ in range(60):
+            before = chosen
+            for _ in before:
+                chosen = [*chosen[1:], int(np.argmin(sizes - 2 * (curves @ left(chosen[1:]))))]
+            if chosen == before:
+                break
         return chosen
 
     best: list[int] = []

@@ -1,12 +1,11 @@
 """Plots of step tests, difference equations and static curves."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from symid.arrays import Array
-from symid.report.figures import DATA, MODEL, OTHER, panels, plain, thinned
+from symid.report.figures import DATA, MODEL, OTHER, line, measured, panels, plain, thinned
 
 if TYPE_CHECKING:
     from symid.blackbox.curve.result import CurveResult
@@ -22,7 +21,7 @@ def step_response(result: "StepResult") -> Figure:
     t, y = bump.experiment.time, bump.experiment.outputs[:, 0]
     figure, axes = panels(3, height=2.0, sharex=True, height_ratios=[3, 1.2, 1])
     response, errors, drive = axes[:, 0]
-    _measured(response, t, y)
+    measured(response, t, y)
     for level in (step["baseline"], step["final_value"]):
         response.axhline(level, color=DATA, linewidth=0.6, linestyle=":")
     for model, colour in zip(
@@ -31,10 +30,10 @@ def step_response(result: "StepResult") -> Figure:
         values = ", ".join(f"{name} = {value:.4g}" for name, value in model.values.items())
         label = f"{model.structure}, {model.method}{' (recommended)' * (model is not result.chosen)}\n{values}"
         simulated = model.simulated
-        _line(response, t, simulated, color=colour, label=label, linestyle="-" if colour == MODEL else "--")
-        _line(errors, t, y - simulated, color=colour, linewidth=0.8)
+        line(response, t, simulated, color=colour, label=label, linestyle="-" if colour == MODEL else "--")
+        line(errors, t, y - simulated, color=colour, linewidth=0.8)
     errors.axhline(0, color=DATA, linewidth=0.6)
-    _line(drive, t, bump.input, color=DATA, drawstyle="steps-post")
+    line(drive, t, bump.input, color=DATA, drawstyle="steps-post")
     response.set(ylabel="y", title=plain(f"Step test of {bump.experiment.label}"))
     response.legend(fontsize="small", loc="lower right" if bump.final >= 0 else "upper right")
     errors.set(ylabel="simulation error")
@@ -53,13 +52,13 @@ def arx_response(result: "ArxResult") -> Figure:
         experiment = run.experiment
         for i, panel in enumerate(column[: len(result.outputs)]):
             t, y = experiment.time, experiment.outputs[:, i]
-            _measured(panel, t, y)
-            _line(panel, t, run.predicted[:, i], color=OTHER, linewidth=0.7, label=f"{result.horizon}-step prediction")
+            measured(panel, t, y)
+            line(panel, t, run.predicted[:, i], color=OTHER, linewidth=0.7, label=f"{result.horizon}-step prediction")
             # A simulation that runs away would flatten everything else.
             is_near = np.abs(run.simulated[:, i] - np.nanmean(y)) <= 3 * (np.nanmax(y) - np.nanmin(y))
-            _line(panel, t, np.where(is_near, run.simulated[:, i], np.nan), color=MODEL, label="simulation")
+            line(panel, t, np.where(is_near, run.simulated[:, i], np.nan), color=MODEL, label="simulation")
         for panel, u in zip(column[len(result.outputs) :], experiment.inputs.T, strict=True):
-            _line(panel, experiment.time, u, color=DATA, linewidth=0.8, drawstyle="steps-post")
+            line(panel, experiment.time, u, color=DATA, linewidth=0.8, drawstyle="steps-post")
         column[0].set_title(plain(f"{experiment.label[-50:]} ({role})"), fontsize="medium")
         column[-1].set(xlabel="t")
     for panel, name in zip(axes[:, 0], (*result.outputs, *result.inputs), strict=True):
@@ -94,13 +93,3 @@ def static_curve(result: "CurveResult") -> Figure:
     curve.legend(fontsize="small")
     errors.set(xlabel="x", ylabel="error")
     return figure
-
-
-def _measured(panel: Any, t: Array, y: Array) -> None:
-    size = 4 if len(t) < 100 else 2
-    _line(panel, t, y, color=DATA, linestyle="none", marker="o", markersize=size, alpha=0.6, label="measured")
-
-
-def _line(panel: Any, t: Array, y: Array, **style: Any) -> None:
-    rows = thinned(y).astype(int)
-    panel.plot(t[rows], y[rows], **style)

@@ -48,3 +48,13 @@ def picture(figure: Figure, kind: str) -> bytes:
 
 def save_figure(figure: Figure, path: PathLike) -> None:
     write_atomically(path, picture(figure, picture_format(Path(path))))
+
+
+def measured(panel: Any, t: Array, y: Array) -> None:
+    size = 4 if len(t) < 100 else 2
+    line(panel, t, y, color=DATA, linestyle="none", marker="o", markersize=size, alpha=0.6, label="measured")
+
+
+def line(panel: Any, t: Array, y: Array, **style: Any) -> None:
+    rows = thinned(y).astype(int)
+    panel.plot(t[rows], y[rows], **style)

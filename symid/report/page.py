@@ -9,11 +9,12 @@ from matplotlib import mathtext
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 
+from symid.blackbox.learnt.result import LearntResult
 from symid.errors import SymidError, listed
 from symid.files import PathLike, write_atomically
 from symid.fitting.result import Fit
 from symid.identifiability.check import check
-from symid.report import fit_plots, study_plots
+from symid.report import fit_plots, learnt_plots, study_plots
 from symid.report.figures import picture
 from symid.report.saved import versions
 from symid.results.estimates import AT_BOUND, UNDETERMINED
@@ -54,35 +55,64 @@ _PAGE = """<!doctype html>
 """
 
 
-def write_report(result: Fit, path: PathLike) -> None:
+def write_report(result: Fit | LearntResult, path: PathLike) -> None:
     """Write the equations, the identifiability verdict, the estimates, plots, diagnostics and next steps.
 
+    A model that was learnt from data alone gets its verdict, scores, plot and model file.
     A plot or a test that fails is left out: the page is written with a note in its place, and then the error is raised.
     """
-    model, summary, failures = result.model, result.summary(), []
+    parts, summary = _Parts(result), result.summary()
+    model = result.model if isinstance(result, Fit) else result.to_model()
+    listing = f"<details><summary>The model file</summary><pre>{escaped(model.to_toml())}</pre></details>"
+    if isinstance(result, Fit):
+        sections = _of_fit(result, parts, listing)
+    else:
+        sections = {
+            "Result": [summary.html(with_verdict=False), parts.image(learnt_plots.learnt, "Data and model")],
+            "Model": [listing],
+        }
+    body = summary.verdict_html() + "\n".join(f"<h2>{title}</h2>\n" + "\n".join(own) for title, own in sections.items())
+    made_with = ", ".join(f"{name} {version}" for name, version in versions().items())
+    name, description = escaped(model.name), escaped(model.description)
+    page = _PAGE.format(
+        policy=_POLICY, style=_STYLE, name=name, description=description, body=body, made_with=escaped(made_with)
+    )
+    write_atomically(path, page)
+    if parts.failures:
+        raise SymidError(f"{path}: written without {listed(parts.failures)}")
 
-    def part(what: str, make: Callable[[], str]) -> str:
+
+class _Parts:
+    """Pieces of the page, each of which may fail by itself."""
+
+    def __init__(self, result: Any) -> None:
+        self._result, self.failures = result, list[str]()
+
+    def text(self, what: str, make: Callable[[], str]) -> str:
         try:
             return make()
         except Exception as error:
-            failures.append(f"{what} ({type(error).__name__}: {' '.join(str(error).split())})")
-            return f'<p class="warning">Left out: {escaped(failures[-1])}</p>'
+            self.failures.append(f"{what} ({type(error).__name__}: {' '.join(str(error).split())})")
+            return f'<p class="warning">Left out: {escaped(self.failures[-1])}</p>'
 
-    def table(what: str, analyse: Callable[[], Result]) -> str:
-        return part(what, lambda: analyse().summary().html())
+    def table(self, what: str, analyse: Callable[[], Result]) -> str:
+        return self.text(what, lambda: analyse().summary().html())
 
-    def image(draw: Callable[[Fit], Figure], description: str) -> str:
-        return part(f"the plot '{description}'", lambda: _image(draw(result), description))
+    def image(self, draw: Callable[[Any], Figure], description: str) -> str:
+        return self.text(f"the plot '{description}'", lambda: _image(draw(self._result), description))
 
-    parts: list[Any] = [*model.inputs, *model.outputs, *model.parameters]
-    described = [(it.name, it.unit, it.description) for it in parts if it.description]
+
+def _of_fit(result: Fit, parts: _Parts, listing: str) -> dict[str, list[str]]:
+    model, table, image = result.model, parts.table, parts.image
+    named: list[Any] = [*model.inputs, *model.outputs, *model.parameters]
+    described = [(it.name, it.unit, it.description) for it in named if it.description]
     sections = {
-        "Estimates": [summary.html(with_verdict=False), image(fit_plots.fit, "Data and model")],
-        "Next steps": [part("the next steps", lambda: _bullets(_next_steps(result)))],
+        "Estimates": [result.summary().html(with_verdict=False), image(fit_plots.fit, "Data and model")],
+        "Next steps": [parts.text("the next steps", lambda: _bullets(_next_steps(result)))],
         "Model": [
             *map(_equation, model.latex()[:_MOST_TYPESET]),
             Summary("", [Table(("Name", "Unit", "Meaning"), described)]).html(),
-            f"<details><summary>The model file</summary><pre>{escaped(model.to_toml())}</pre></details>",
+            listing,
         ],
         "Identifiability": [table("the identifiability", lambda: check(model, time_limit=_CHECK_SECONDS))],
         "Residuals": [
@@ -90,6 +120,8 @@ def write_report(result: Fit, path: PathLike) -> None:
             image(fit_plots.residuals, "Residuals and their correlations"),
         ],
     }
+    if model.networks:
+        sections["Networks"] = [image(learnt_plots.networks, "The functions that were learnt")]
     if result.starts_tried > 1:
         sections["Search"] = [image(study_plots.optima, "The optima of all starts")]
     if result.names:
@@ -101,17 +133,7 @@ def write_report(result: Fit, path: PathLike) -> None:
             table("the accuracy", result.accuracy),
             image(fit_plots.correlations, "Correlations of the estimates"),
         ]
-    body = summary.verdict_html() + "\n".join(
-        f"<h2>{title}</h2>\n" + "\n".join(parts) for title, parts in sections.items()
-    )
-    made_with = ", ".join(f"{name} {version}" for name, version in versions().items())
-    name, description = escaped(model.name), escaped(model.description)
-    page = _PAGE.format(
-        policy=_POLICY, style=_STYLE, name=name, description=description, body=body, made_with=escaped(made_with)
-    )
-    write_atomically(path, page)
-    if failures:
-        raise SymidError(f"{path}: written without {listed(failures)}")
+    return sections
 
 
 def _bullets(lines: Iterable[str]) -> str:

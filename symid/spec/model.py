@@ -26,6 +26,7 @@ from symid.spec.parts import (
     Event,
     Filtering,
     Input,
+    Network,
     Output,
     Parameter,
     RestLevel,
@@ -79,6 +80,7 @@ class Model:
     # Each algebraic unknown's solution, after those that it uses. The equations hold these already.
     algebraic: Mapping[str, sp.Expr] = field(default_factory=dict)
     conditions: Mapping[str, Condition] = field(default_factory=dict)
+    networks: tuple[Network, ...] = ()
     # Whether a fit may leave outputs unmeasured.
     _any_outputs: bool = False
     # Of the dynamics that the compiler takes from a model with conditions. Its start follows its knowns.
@@ -101,6 +103,11 @@ class Model:
     def unknowns(self) -> tuple[Parameter, ...]:
         """What a fit estimates, in the order of a Jacobian's columns."""
         return (*(parameter for parameter in self.parameters if not parameter.fixed), *self.record_parameters)
+
+    @cached_property
+    def _weights(self) -> frozenset[str]:
+        """Of the networks. No single one means anything."""
+        return frozenset(name for it in self.networks for name in it.weights)
 
     @cached_property
     def knowns(self) -> Mapping[str, float]:

@@ -28,6 +28,8 @@ class Input(Named):
     hold: str = "zero"
     unit: str = ""
     description: str = ""
+    # Within which the model is known to hold.
+    range: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,26 @@ class State(Named):
 
 
 @dataclass(frozen=True)
+class Network(Named):
+    """A function to be learnt. It has a range for each argument, and `size` is about that of its values."""
+
+    ranges: tuple[tuple[float, float], ...]
+    size: float
+    hidden: int
+    penalty: float
+
+    @property
+    def units(self) -> list[list[str]]:
+        """The names of each unit's strength, its bias, and its slope for each argument."""
+        kinds = ["a", "b", *(f"w{j + 1}_" for j in range(len(self.ranges)))]
+        return [[f"{self.name}_{kind}{k + 1}" for kind in kinds] for k in range(self.hidden)]
+
+    @property
+    def weights(self) -> list[str]:
+        return [f"{self.name}_c", *(name for unit in self.units for name in unit)]
+
+
+@dataclass(frozen=True)
 class Event(Named):
     """When `guard` rises above zero, each state in `resets` is set to its expression of the values just before."""
 
@@ -122,6 +144,7 @@ class Output(Named):
     # Whether `noise` is that of the output or of its logarithm, and its kind.
     scale: str = "linear"
     distribution: str = "normal"
+    range: tuple[float, float] | None = None
 
     @property
     def is_plain(self) -> bool:

@@ -109,7 +109,7 @@ def test_a_rod_is_fitted_saved_studied_and_linearised(tmp_path):
     table = symid.sweep(rod(40), HEAT, parameters={"k": [40.0, 50.0]})
     assert table["ok"].all()
     assert table["ratio"][1] == pytest.approx(symid.sensitivity(rod(40), HEAT).ratio, rel=1e-3)
-    assert np.max(symid.linearise(rod(40)).poles.real) == pytest.approx(-2000 / 3.5e6)
+    assert np.max(symid.linearise(rod(40), {"q": 0}).poles.real) == pytest.approx(-2000 / 3.5e6)
 
 
 def test_a_rod_has_second_derivatives_and_those_by_its_inputs():

@@ -104,7 +104,7 @@ def test_a_kernel_that_cannot_compile_falls_back():
 def builds(monkeypatch):
     """A list that grows with each program compiled."""
     made, original = [], xla.compile_ahead
-    monkeypatch.setattr(xla, "compile_ahead", lambda *arguments: made.append(1) or original(*arguments))
+    monkeypatch.setattr(xla, "compile_ahead", lambda *given, **named: made.append(1) or original(*given, **named))
     return made
 
 

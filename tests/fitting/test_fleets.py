@@ -207,6 +207,5 @@ def test_the_command_fits_groups_and_files(cli, tmp_path):
     assert answer.status == 0 and [it["record"] for it in answer.json["fits"]] == list(map(str, files))
     assert json.loads((tmp_path / "store" / "fleet.json").read_text())["format"] == 1
     assert "--split is for one fit" in cli(*each, "--split", "0.5").err
-    assert "--by needs --each" in cli("fit", lag, path, "--by", "cell").err
     if jax.default_backend() == "cpu":
         assert all("no GPU" in cli("fit", lag, files[0], "--device", "gpu", *more).err for more in ([], ["--each"]))

@@ -1,27 +1,34 @@
 """`symid.arx`: difference equations of the ARX, output-error, ARMAX and Box-Jenkins structures."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from symid.analysis.initial_rows import initial_rows
+from symid.arrays import Array
+from symid.blackbox.lags import looped_input
+from symid.blackbox.learnt.scaled import HELD_OUT, Scaled
 from symid.blackbox.polynomial import checks, doubts
-from symid.blackbox.polynomial.coefficients import Coefficients, Signals
+from symid.blackbox.polynomial.coefficients import Coefficients, Signals, equations_of
 from symid.blackbox.polynomial.difference import Orders
+from symid.blackbox.polynomial.held_out import Judge, by_simulation
 from symid.blackbox.polynomial.lagged import LaggedRegression, OutputFit, Records
 from symid.blackbox.polynomial.orders import Trial, search_orders
 from symid.blackbox.polynomial.prediction_error import prediction_error
 from symid.blackbox.polynomial.result import MOST_HORIZON, STRUCTURES, ArxResult
-from symid.blackbox.polynomial.scoring import continued, require_interval, run, unflattering
-from symid.data.experiment import DataLike, Experiment, as_experiment, several
-from symid.errors import DataError, SymidError, listed, require_choice, whole_number
+from symid.blackbox.polynomial.scoring import continued, run, unflattering
+from symid.blackbox.records import labels_of, read_records, signal_names
+from symid.data.experiment import DataLike, Experiment
+from symid.errors import DataError, SymidError, require_choice, whole_number
 from symid.results.verdict import Finding, doubts_among
 
 MOST_ORDER, MOST_DELAY, MOST_SIGNALS = 30, 150, 10
-_MOST_SEARCHED_ORDER = 10
+# Of the exhaustive search by BIC: by default, and at most.
+_SEARCHED_ORDER, _MOST_SEARCHED_ORDER = 5, 10
+_FEWEST_HELD_OUT = 30
 _MOST_CELLS = 100_000_000
 _OFFSETS = ("auto", "shared", "each", "none")
 
@@ -37,16 +44,18 @@ def arx(
     offset: str = "auto",
     horizon: int = 1,
     validate: DataLike | Sequence[DataLike] | None = None,
-    max_order: int = 5,
+    max_order: int | None = None,
     max_delay: int = 30,
     instrument: str | Sequence[str] = (),
     split: float | None = None,
     initial_samples: int | str | None = None,
+    criterion: str = "simulation",
 ) -> ArxResult:
     """Fit `y(k) + a1 y(k-1) + ... = b1 u(k-NK) + ... + offset + noise` to one experiment or a list of them.
 
     orders: (NA, NB, NK), where NB and NK may have an entry for each input. None searches up to `max_order` and
         `max_delay`.
+    criterion: what the search goes by: "simulation" of held-out rows (`max_order` is then 30), or "bic" (5).
     structure: "arx", "iv" (instrumental variables), "oe" (output error), "armax" or "bj" (Box-Jenkins).
     noise_orders: NC for "armax" and (NC, ND) for "bj". Each is NA by default.
     offset: "shared" by the experiments, one for "each", "none", or "auto" for shared unless they clearly differ.
@@ -57,20 +66,23 @@ def arx(
     require_choice("structure", structure, STRUCTURES)
     require_choice("offset", offset, _OFFSETS)
     horizon = whole_number("the horizon", horizon, 1, MOST_HORIZON)
-    inputs, outputs = _names(inputs, outputs)
+    inputs, outputs = signal_names(inputs, outputs, MOST_SIGNALS)
     instruments = (instrument,) if isinstance(instrument, str) else tuple(instrument)
     if instruments:
         if structure not in ("arx", "iv") or set(instruments) & {*inputs, *outputs}:
             raise SymidError(
                 "an instrument is a signal other than the inputs and outputs, and goes with the structure iv"
             )
-        _names(instruments, outputs)
+        signal_names(instruments, outputs, MOST_SIGNALS)
         structure = "iv"
     noise = _checked_noise_orders(structure, noise_orders)
     given = None if orders is None else _checked_orders(orders, len(inputs))
-    most = whole_number("the highest order of a search", max_order, 1, _MOST_SEARCHED_ORDER)
+    require_choice("criterion", criterion, ("simulation", "bic"))
+    limit = _MOST_SEARCHED_ORDER if criterion == "bic" else MOST_ORDER
+    highest = limit if max_order is None else whole_number("the highest order of a search", max_order, 1, limit)
+    most = _SEARCHED_ORDER if max_order is None else min(highest, _MOST_SEARCHED_ORDER)
     longest = whole_number("the longest delay of a search", max_delay, 0, MOST_DELAY)
-    whole, fresh, sample_time, notes = _read(data, validate, (*inputs, *instruments), outputs, instruments)
+    whole, fresh, sample_time, notes = read_records(data, validate, (*inputs, *instruments), outputs, instruments)
     read = tuple(notes)
     cuts = [len(it) if split is None else len(it.data.split(split)[0]) for it in whole]
     given_signals = [it.inputs[:cut, len(inputs) :] for it, cut in zip(whole, cuts, strict=True) if instruments]
@@ -90,6 +102,10 @@ def arx(
         trials = search_orders(
             records, searched, most, longest, (lambda na: (1, max(na, 1))) if instruments else noise_for
         )
+        # Under feedback the best simulation is that of a biased model, which the other structures exist to avoid.
+        if criterion == "simulation" and not instruments and (structure == "arx" or not _is_looped(records)):
+            most = highest if structure == "arx" else max(min(highest, 8), most)
+            trials = by_simulation(trials, most, _judge(experiments, signals, records, structure, noise_for))
         given = trials[0].orders
         notes += _at_limits(given, most, longest)
     records = replace(records, instruments=given_signals)
@@ -132,21 +148,6 @@ def arx(
     )
 
 
-def _names(inputs: str | Sequence[str], outputs: str | Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    ins, outs = ((names,) if isinstance(names, str) else tuple(names) for names in (inputs, outputs))
-    for what, names in (("inputs", ins), ("outputs", outs)):
-        whole_number(f"the number of {what}", len(names), 1, MOST_SIGNALS)
-    for name in (*ins, *outs):
-        if not isinstance(name, str) or not name.isidentifier() or name in ("t", "pi"):
-            raise SymidError(
-                f"'{name}' cannot name a signal; choose a name of letters, digits and _, other than t and pi, and give "
-                "it its column with --column NAME=HEADER"
-            )
-        if (*ins, *outs).count(name) > 1:
-            raise SymidError(f"'{name}' is listed twice among the inputs and outputs")
-    return ins, outs
-
-
 def _checked_orders(orders: Sequence[Any], inputs: int) -> Orders:
     if isinstance(orders, str) or not hasattr(orders, "__len__") or len(orders) != 3:
         raise SymidError(f"the orders are three whole numbers, NA,NB,NK, not {orders!r}")
@@ -174,36 +175,15 @@ def _checked_noise_orders(structure: str, given: int | Sequence[int] | None) -> 
     return nc, nd
 
 
-def _read(
-    data: DataLike, validate: DataLike, inputs: Sequence[str], outputs: Sequence[str], instruments: Sequence[str]
-) -> tuple[list[Experiment], list[Experiment], float, list[str]]:
-    """The records to fit and to validate on, their sample time, and what there is to say about reading them."""
-    sources, notes = several(data), []
-    first = as_experiment(sources[0], inputs, outputs, dt=1.0)
-    if len(first) < 2:
-        raise DataError(f"{first.label}: one row is too few for a difference equation")
-    if not as_experiment(first.data, inputs, outputs, need_time=False).has_time:
-        notes.append(f"{first.label}: there is no time column, so time counts samples; give the sample time with --dt")
-    require_interval(first, float(np.median(np.diff(first.elapsed))))
-    sample_time = float(f"{first.elapsed[-1] / (len(first) - 1):.12g}")
-    experiments = [first, *(as_experiment(source, inputs, outputs, dt=sample_time) for source in sources[1:])]
-    experiments += [
-        as_experiment(source, inputs, outputs, dt=sample_time, impulses=instruments, optional=instruments)
-        for source in (several(validate) if validate is not None else [])
-    ]
-    for experiment in experiments:
-        require_interval(experiment, sample_time)
-        notes += experiment.notes
-    return experiments[: len(sources)], experiments[len(sources) :], sample_time, notes
-
-
 def _centred(
     experiments: Sequence[Experiment], inputs: tuple[str, ...], outputs: tuple[str, ...], offset: str
 ) -> tuple[Signals, Records]:
     u, y = np.vstack([it.inputs for it in experiments]), np.vstack([it.outputs for it in experiments])
     for name, column in zip(outputs, y.T, strict=True):
         if np.isnan(column).all() or np.nanmin(column) == np.nanmax(column):
-            raise DataError(f"{_labels(experiments)}: the output '{name}' never changes, so there is nothing to model")
+            raise DataError(
+                f"{labels_of(experiments)}: the output '{name}' never changes, so there is nothing to model"
+            )
     # The midrange of a constant input takes it to zero exactly.
     levels = [(np.nanmin(it, axis=0) + np.nanmax(it, axis=0)) / 2 * (offset != "none") for it in (u, y)]
     count = {"none": 0, "shared": 1}.get(offset, len(experiments))
@@ -211,10 +191,6 @@ def _centred(
         [it.inputs - levels[0] for it in experiments], [it.outputs - levels[1] for it in experiments], count
     )
     return Signals(inputs, outputs, *levels), records
-
-
-def _labels(experiments: Sequence[Experiment]) -> str:
-    return listed(dict.fromkeys(it.label for it in experiments))
 
 
 def _searchable(experiments: Sequence[Experiment], records: Records, most: int, longest: int) -> tuple[int, int]:
@@ -227,15 +203,61 @@ def _searchable(experiments: Sequence[Experiment], records: Records, most: int, 
         regressions = [LaggedRegression(records, widest, i, True) for i in range(outputs)]
         if all(len(it.target) >= 3 * it.size for it in regressions):
             return order, longest
-    raise DataError(f"{_labels(experiments)}: there are too few complete rows to search for the orders")
+    raise DataError(f"{labels_of(experiments)}: there are too few complete rows to search for the orders")
 
 
 def _require_room(experiments: Sequence[Experiment], columns: int) -> None:
     if (rows := sum(map(len, experiments))) * columns > _MOST_CELLS:
         raise DataError(
-            f"{_labels(experiments)}: {rows} rows times {columns} coefficients pass the limit of {_MOST_CELLS:.0e}; "
+            f"{labels_of(experiments)}: {rows} rows times {columns} coefficients pass the limit of {_MOST_CELLS:.0e}; "
             "lower the orders or the limits of the search, or take fewer rows with --window"
         )
+
+
+def _is_looped(records: Records) -> bool:
+    scaled = Scaled(
+        *(
+            [(it - np.nanmean(np.vstack(part), 0)) / (np.nanstd(np.vstack(part), 0) + 1e-300) for it in part]
+            for part in (records.u, records.y)
+        )
+    )
+    return looped_input(scaled.u, scaled.filled) is not None
+
+
+def _judge(
+    experiments: Sequence[Experiment],
+    signals: Signals,
+    records: Records,
+    structure: str,
+    noise_for: Callable[[int], tuple[int, int]],
+) -> Judge:
+    spreads = np.nanstd(np.vstack(records.y), axis=0)
+    whole = Scaled(records.u, [it.outputs / spreads for it in experiments])
+    early = whole.first(1 - HELD_OUT)
+    first = replace(records, u=early.u, y=[it[: len(u)] for it, u in zip(records.y, early.u, strict=True)])
+
+    def judge(orders: Orders) -> tuple[float, Array] | None:
+        if 4 * (orders.na * len(spreads) + sum(orders.nb)) > early.rows or whole.rows - early.rows < _FEWEST_HELD_OUT:
+            return None
+        try:
+            fitted = _fit(experiments, first, Orders(orders.na, orders.nb, orders.nk, *noise_for(orders.na)), structure)
+        except DataError:
+            return None
+        equations, offsets = equations_of(signals, fitted, structure in ("oe", "bj"))
+        simulated = []
+        for it, u, offset in zip(experiments, early.u, offsets, strict=True):
+            rows = min(len(u), 200 + 4 * equations.memory)
+            with np.errstate(all="ignore"):
+                simulated.append(
+                    equations.simulate(
+                        it.inputs, offset, equations.initial_state(it.inputs[:rows], it.outputs[:rows], offset)
+                    )
+                    / spreads
+                )
+        errors, by_stretch = whole.errors_after(early, simulated)
+        return float(errors.mean()), by_stretch
+
+    return judge
 
 
 def _at_limits(orders: Orders, most: int, longest: int) -> Iterator[str]:
@@ -258,13 +280,15 @@ def _fit(
         states = max(orders.na * (structure in ("oe", "bj")) + orders.nc, orders.nd)
         rows = sum(max(part.stop - part.start - states, 0) for part in regression.parts)
         if rows <= (count := regression.size + orders.nc + orders.nd):
-            raise DataError(f"{_labels(experiments)}: {rows} usable rows are too few for {count} coefficients")
+            raise DataError(f"{labels_of(experiments)}: {rows} usable rows are too few for {count} coefficients")
         if structure in ("arx", "iv"):
             solution: OutputFit | None = regression.instrumental() if structure == "iv" else regression.least_squares()
         else:
             solution = prediction_error(regression, structure)
         if solution is None:
-            raise DataError(f"{_labels(experiments)}: the {structure} structure has no stable predictor here; use arx")
+            raise DataError(
+                f"{labels_of(experiments)}: the {structure} structure has no stable predictor here; use arx"
+            )
         fitted.append((regression, solution))
     return fitted
 

@@ -24,28 +24,38 @@ class Signals:
     output_levels: Array
 
 
+def equations_of(
+    signals: Signals, fitted: Sequence[tuple[LaggedRegression, OutputFit]], on_output: bool
+) -> tuple[DifferenceEquations, Array]:
+    """With what is added to each equation, for each experiment."""
+    records, orders = fitted[0][0].records, fitted[0][0].orders
+    a, b = (np.zeros((orders.memory + 1, len(fitted), len(names))) for names in (signals.outputs, signals.inputs))
+    a[0], offsets, noise = np.eye(len(fitted)), np.zeros((len(records.y), len(fitted))), []
+    for i, (regression, solution) in enumerate(fitted):
+        ends = np.cumsum([regression.poles, len(orders.input_lags), records.offsets, orders.nc])
+        of_outputs, of_inputs, own, c, d = np.split(solution.theta, ends)
+        a[1 : orders.na + 1, i, regression.sources] = of_outputs.reshape(len(regression.sources), orders.na).T
+        for (j, lag), value in zip(orders.input_lags, of_inputs, strict=True):
+            b[lag, i, j] = value
+        if records.offsets:
+            offsets[:, i] = (
+                own + a[:, i].sum(axis=0) @ signals.output_levels - b[:, i].sum(axis=0) @ signals.input_levels
+            )
+        c, d = np.append(1.0, c), np.append(1.0, d)
+        noise.append((np.convolve(a[: orders.na + 1, i, i], c) if on_output else c, d))
+    return DifferenceEquations(a, b, tuple(noise)), offsets
+
+
 class Coefficients:
     def __init__(self, signals: Signals, fitted: Sequence[tuple[LaggedRegression, OutputFit]], on_output: bool) -> None:
         self.signals, self._fitted = signals, fitted
         self.spreads = [Spread(regression.by_record(it), it.jacobian, spent=it.spent) for regression, it in fitted]
         self.terms: list[Term] = []
         self.parameters: dict[str, Estimate] = {}
-        records, orders = fitted[0][0].records, fitted[0][0].orders
-        # What is added to each equation, for each experiment.
-        self.offsets = np.zeros((len(records.y), len(fitted)))
         self._places: dict[Term, int] = {}
         for i in range(len(fitted)):
             self._add_output(i)
-        a, b = (np.zeros((orders.memory + 1, len(fitted), len(names))) for names in (signals.outputs, signals.inputs))
-        a[0] = np.eye(len(fitted))
-        for term in self.terms:
-            if term.letter in "ab":
-                (a if term.letter == "a" else b)[term.lag, term.output, term.source] = self.parameters[term.name].value
-        noise = []
-        for i, (regression, solution) in enumerate(fitted):
-            c, d = (np.append(1.0, part) for part in np.split(solution.theta[regression.size :], [orders.nc]))
-            noise.append((np.convolve(a[: orders.na + 1, i, i], c) if on_output else c, d))
-        self.equations = DifferenceEquations(a, b, tuple(noise))
+        self.equations, self.offsets = equations_of(signals, fitted, on_output)
 
     def _add_output(self, i: int) -> None:
         signals, (regression, solution) = self.signals, self._fitted[i]
@@ -76,7 +86,6 @@ class Coefficients:
             gradient = np.array(levels) @ unit[: len(plant)] + unit[len(plant) + k]
             value = signals.output_levels[i] + gradient @ solution.theta
             self.parameters[f"offset{own}" + f"[{k + 1}]" * (count > 1)] = spread.estimate(value, gradient)
-            self.offsets[k if count > 1 else slice(None), i] = value
 
     def derived(self, sample_time: float) -> dict[str, Estimate]:
         """The static gains of a stable model, and what a first-order one is in continuous time."""

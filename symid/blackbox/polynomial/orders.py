@@ -23,10 +23,14 @@ _GROWING = 20.0
 
 @dataclass(frozen=True)
 class Trial:
-    """`excess` is how much worse the criterion is than the best; under about 2 the data cannot tell them apart."""
+    """`excess` is how much worse the criterion is than the best; under about 2 the data cannot tell them apart.
+
+    `held_out` is the error in simulating the last rows without having seen them, as a share of the outputs' spread.
+    """
 
     orders: Orders
     excess: float
+    held_out: float = math.nan
 
 
 def search_orders(

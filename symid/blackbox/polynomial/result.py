@@ -9,13 +9,14 @@ import numpy as np
 from symid.arrays import Array
 from symid.blackbox.polynomial.difference import DifferenceEquations, Orders
 from symid.blackbox.polynomial.orders import Trial
-from symid.blackbox.polynomial.scoring import ScoredRecord, require_interval, scores_of
+from symid.blackbox.polynomial.scoring import ScoredRecord, scores_of
+from symid.blackbox.records import require_interval
 from symid.blackbox.regression import folded
 from symid.data.experiment import DataLike, Experiment, as_experiment
 from symid.errors import whole_number
 from symid.results.estimates import Estimate, Estimation, as_dicts, estimate_table
 from symid.results.scores import Score, score_table
-from symid.results.summary import Summary, Table
+from symid.results.summary import Summary, Table, rounded
 from symid.results.verdict import FRESH_DATA
 
 if TYPE_CHECKING:
@@ -168,13 +169,14 @@ class ArxResult(Estimation):
             "poles": [[pole.real, pole.imag] for pole in self.poles.astype(complex).tolist()],
             "outputs": plain(self.scores),
             "validation": plain(self.validation),
-            "search": [vars(it.orders) | {"excess": it.excess} for it in self.search],
+            "search": [vars(it.orders) | {"excess": it.excess, "held_out": it.held_out} for it in self.search],
         }
 
     def summary(self) -> Summary:
         poles = sorted((pole for pole in self.poles.astype(complex) if pole.imag >= 0), key=abs, reverse=True)
         named = [f"{pole.real:.4g}" + (f" ± {pole.imag:.4g}j" if pole.imag else "") for pole in poles]
-        trials = [(_spelt(it.orders), round(it.excess, 1)) for it in self.search]
+        trials = [(_spelt(it.orders), round(it.excess, 1), rounded(100 * it.held_out, 3)) for it in self.search]
+        by = "by their simulation of held-out rows" if self.search and self.search[0].held_out >= 0 else "by BIC"
         start = ", or ".join(dict.fromkeys(it.start for it in self._fresh))
         blocks: list[Table | str] = [
             "\n".join(map(folded, self.equations())),
@@ -182,7 +184,9 @@ class ArxResult(Estimation):
             f"Poles in z: {', '.join(named)}" if named else "",
             _score_table(self.scores, "Simulation uses the inputs alone, from an initial state fitted to each record:"),
             _score_table(self.validation, f"On the validation data, with the initial state {start}:"),
-            Table(("NA,NB,NK", "Worse by"), trials, "The best orders by BIC; a difference under 2 means little:"),
+            Table(
+                ("NA,NB,NK", "BIC worse by", "Held-out error %"), trials, f"The best orders {by}, the chosen one first:"
+            ),
         ]
         title = f"{STRUCTURES[self.structure]}, orders {_spelt(self.orders)}, sample time {self.sample_time:.6g}"
         verdict = self._verdict("save it (--save-model) and use it as a model" if self._fresh else FRESH_DATA)

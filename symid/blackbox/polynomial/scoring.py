@@ -9,11 +9,7 @@ from symid.analysis.initial_rows import flatters, in_words, rows_for
 from symid.arrays import Array
 from symid.blackbox.polynomial.difference import DifferenceEquations
 from symid.data.experiment import Experiment
-from symid.errors import DataError
 from symid.results.scores import Score, score
-
-# The share by which a time step may differ from the sample time, as when any discrete model is simulated.
-_JITTER = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,13 +71,3 @@ def scores_of(runs: Sequence[ScoredRecord], horizon: int) -> list[dict[str, Scor
         }
         for y, free, ahead in zip(measured.T, simulated.T, predicted.T, strict=True)
     ]
-
-
-def require_interval(experiment: Experiment, sample_time: float) -> None:
-    steps = np.diff(experiment.elapsed)
-    if (wrong := ~(np.abs(steps - sample_time) <= _JITTER * sample_time) | (steps == 0)).any():
-        row = int(wrong.argmax())
-        raise DataError(
-            f"{experiment.data.place(row + 1)}: the time step is {steps[row]:g}, but a difference equation needs "
-            f"evenly spaced rows, here {sample_time:g} apart. Resample the data, or give --dt to take the rows as even"
-        )

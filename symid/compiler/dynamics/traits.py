@@ -21,6 +21,7 @@ from symid.spec.parts import TIME
 
 # From this many states on, scalar equations take longer to compile than they save.
 _LARGE, _LARGE_IF_LINEAR = 25, 60
+_MANY_COEFFICIENTS = 100
 INTEGRATORS = {
     "direct": "direct evaluation",
     "exact": "exact discretisation",
@@ -73,6 +74,12 @@ def traits_of(model: Model) -> Traits:
             return traits
     is_held = all(it.hold in ("zero", "impulse") for it in model.inputs)
     return replace(traits, integrators=traits.integrators + ("bdf",) * is_held, is_large=True)
+
+
+def has_many_coefficients(model: Model) -> bool:
+    """Whether a model in discrete time is better run on whole vectors, as those that are learnt from data are."""
+    is_plain = not (model.delays or model._filtering or any(it.initial is None for it in model.states))
+    return model.kind == "discrete" and is_plain and len(model.unknowns) + len(model.knowns) >= _MANY_COEFFICIENTS
 
 
 def _is_undriven_core(model: Model) -> bool:

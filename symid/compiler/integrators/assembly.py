@@ -17,7 +17,7 @@ from symid.compiler.dynamics.lanes import Lanes
 from symid.compiler.dynamics.large import LargePlant, LargeSystem
 from symid.compiler.dynamics.system import Plant, System, known_symbols
 from symid.compiler.dynamics.timeline import MergedTimeline, RecordArrays
-from symid.compiler.dynamics.traits import traits_of
+from symid.compiler.dynamics.traits import has_many_coefficients, traits_of
 from symid.compiler.integrators.fixed import EvenFixedSteps, FixedSteps, LaneSteps
 from symid.compiler.integrators.linear import EvenSteps, EvenTimeline, ExactSteps, LinearEquations
 from symid.compiler.integrators.march import Controls, Integrator, Loop, Observer, Outcome, counted_loop, scan_loop
@@ -48,7 +48,7 @@ class Recipe:
 
 def assemble(model: Model, recipe: Recipe) -> Run:
     adaptive = recipe.integrator in ("adaptive", "stiff", "bdf")
-    is_large = adaptive and traits_of(model).is_large
+    is_large = (adaptive and traits_of(model).is_large) or has_many_coefficients(model)
     system = LargeSystem(model, recipe.reversible) if is_large else System(model, adaptive, recipe.reversible)
     integrator = _integrator(system, recipe)
     loop, count = _loop(recipe), len(known_symbols(model))

@@ -12,6 +12,7 @@ from symid.spec.building.algebraic import solutions
 from symid.spec.building.conditions import conditions_of
 from symid.spec.building.declarations import Declarations, Steady
 from symid.spec.building.delays import Delays
+from symid.spec.building.networks import function_of, with_penalty, with_weights
 from symid.spec.building.noise import with_noise_levels
 from symid.spec.building.sharing import Sharing
 from symid.spec.building.source import Source
@@ -30,8 +31,9 @@ _IMPLICIT = "To solve them together, write one as an equation in [algebraic]"
 def model_fields(document: Mapping[str, Any], source: Source, default_name: str) -> dict[str, Any]:
     """The arguments of `Model`."""
     declared = Declarations(document, source)
-    if (completed := with_noise_levels(document, declared)) is not None:
-        document, declared = completed, Declarations(completed, source)
+    for complete in (with_weights, with_noise_levels):
+        if (completed := complete(document, declared)) is not None:
+            document, declared = completed, Declarations(completed, source)
     try:
         return _Builder(declared, shares=False).fields(document, default_name)
     except ModelError as error:
@@ -107,7 +109,8 @@ class _Builder:
             label=self.source.label,
             sample_time=declared.sample_time,
             inputs=tuple(declared.inputs),
-            parameters=tuple(self._limited(it, lengths, noises) for it in declared.parameters),
+            parameters=tuple(self._limited(it, lengths, noises) for it in with_penalty(declared)),
+            networks=tuple(declared.networks.values()),
             constants=declared.constants,
             states=tuple(self.states.values()),
             outputs=outputs,
@@ -236,6 +239,8 @@ class _Builder:
             return self.written[name]
         if name in self.declared.tables:
             raise ExpressionError(f"'{name}' is a table; use it as {name}(x)")
+        if name in self.declared.networks:
+            raise ExpressionError(f"'{name}' is a network; use it as {name}(x)")
         if name in self.named:
             raise ExpressionError(f"a table's values are numbers, parameters or constants, and '{name}' is none")
         if name in self.section_of or name == "t":
@@ -272,10 +277,12 @@ class _Builder:
         def lookup(*points: sp.Expr) -> Callable[[sp.Expr], sp.Expr]:
             return lambda x: Lookup(x, *points)
 
+        for name in [*self.declared.tables, *self.declared.networks]:
+            if name in self.functions or name == "where":
+                raise self.source.error((self.section_of[name], name), f"'{name}' is already a function")
+        self.functions |= {name: function_of(it) for name, it in self.declared.networks.items()}
         for name, (knots, nodes) in self.declared.tables.items():
             with self.source.at("tables", name):
-                if name in self.functions or name == "where":
-                    raise ExpressionError(f"'{name}' is already a function")
                 values = [self._require_static(self.scope.build(node), "a table") for node in nodes]
                 self.functions[name] = (1, lookup(*map(exact, knots), *values))
 
@@ -439,7 +446,14 @@ class _Builder:
                 if self.declared.operating_point == "drifting":
                     equation += sp.Symbol(f"{name}(drift)") * (TIME - self._rest_level("t"))
         return Output(
-            name, equation, declared.unit, declared.description, declared.noise, declared.sensor, *declared.kind
+            name,
+            equation,
+            declared.unit,
+            declared.description,
+            declared.noise,
+            declared.sensor,
+            *declared.kind,
+            declared.range,
         )
 
     def _expand_delays(self, outputs: list[Output]) -> tuple[Output, ...]:

@@ -10,11 +10,11 @@ from symid.spec.building.source import Source
 from symid.spec.language import limits
 from symid.spec.language.indices import Bound, Indices
 from symid.spec.language.parser import NAME, ExpressionError, Node, parse
-from symid.spec.parts import Input, Parameter, Prior, Sensor
+from symid.spec.parts import Input, Network, Parameter, Prior, Sensor
 
 FORMAT = 1
 _SETTINGS = ("format", "name", "description", "sample_time", "start_time", "hold", "operating_point", "any_outputs")
-_VALUES = ("inputs", "parameters", "constants", "tables", "states", "conditions")
+_VALUES = ("inputs", "parameters", "constants", "tables", "networks", "states", "conditions")
 _EQUATIONS = (
     "definitions",
     "dynamics",
@@ -30,7 +30,7 @@ _EQUATIONS = (
 _TOP_LEVEL = _SETTINGS + _VALUES + _EQUATIONS
 _LABELS = ("unit", "description")
 _RANGE = ("guess", "min", "max", "scale", "prior", *_LABELS)
-_OF_OUTPUTS = ("equation", "noise", "scale", "distribution", "min", "max", "resolution", "rest", "drift")
+_OF_OUTPUTS = ("equation", "noise", "scale", "distribution", "min", "max", "resolution", "rest", "drift", "range")
 _HOLDS = ("zero", "linear", "smooth", "impulse")
 
 Keys = tuple[str, ...]
@@ -51,6 +51,7 @@ class DeclaredOutput:
     kind: tuple[str, str]
     rest: float | None
     drift: float
+    range: tuple[float, float] | None
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,7 @@ class Declarations:
         self.parameters = [self._parameter(name, entry) for name, entry in self._section("parameters")]
         self.constants = {name: self._number(("constants", name), entry) for name, entry in self._section("constants")}
         self.tables = {name: self._lookup(name, entry) for name, entry in self._section("tables")}
+        self.networks = {name: self._network(name, entry) for name, entry in self._section("networks")}
         self.states = {name: self._state(name, entry) for name, entry in self._section("states")}
         self.definitions, self.transfer, self.derived = map(self._expressions, ("definitions", "transfer", "derived"))
         self.equation_section = "dynamics" if self.sample_time is None else "updates"
@@ -223,8 +225,20 @@ class Declarations:
 
     def _input(self, name: str, entry: Any, hold: str) -> Input:
         keys = ("inputs", name)
-        table = self._table(keys, entry, ("hold", *_LABELS))
-        return Input(name, self._choice((*keys, "hold"), table.get("hold", hold), _HOLDS), *self._labels(keys, table))
+        table = self._table(keys, entry, ("hold", "range", *_LABELS))
+        return Input(
+            name,
+            self._choice((*keys, "hold"), table.get("hold", hold), _HOLDS),
+            *self._labels(keys, table),
+            self._span((*keys, "range"), table["range"]) if "range" in table else None,
+        )
+
+    def _span(self, keys: Keys, value: Any) -> tuple[float, float]:
+        if not (
+            isinstance(value, list) and len(value) == 2 and self._number(keys, value[0]) < self._number(keys, value[1])
+        ):
+            raise self.source.error(keys, "must be a lowest and a higher value, as [0, 10]")
+        return float(value[0]), float(value[1])
 
     def _parameter(self, name: str, entry: Any) -> Parameter:
         keys = ("parameters", name)
@@ -331,6 +345,22 @@ class Declarations:
             raise self.source.error((*keys, "x"), "the values must increase")
         return knots, [self._expression((*keys, "y"), value) for value in y]
 
+    def _network(self, name: str, entry: Any) -> Network:
+        keys = ("networks", name)
+        table = self._table(keys, entry, ("ranges", "size", "hidden", "penalty"), needed=("ranges", "size"))
+        ranges, hidden = table["ranges"], table.get("hidden", 6)
+        if not (
+            isinstance(ranges, list) and 0 < len(ranges) <= limits.NETWORK_ARGUMENTS and isinstance(ranges[0], list)
+        ):
+            cause = f"must have a range for each argument, as [[0, 10]], and at most {limits.NETWORK_ARGUMENTS}"
+            raise self.source.error((*keys, "ranges"), cause)
+        if type(hidden) is not int or not 0 < hidden <= limits.NETWORK_UNITS:
+            raise self.source.error(
+                (*keys, "hidden"), f"must be a whole number from 1 to the limit of {limits.NETWORK_UNITS}"
+            )
+        size, penalty = (self._positive((*keys, key), table.get(key, 1.0)) for key in ("size", "penalty"))
+        return Network(name, tuple(self._span((*keys, "ranges"), it) for it in ranges), size, hidden, penalty)
+
     def _output(self, name: str, entry: Any) -> DeclaredOutput:
         keys = ("outputs", name)
         table = entry if isinstance(entry, dict) else {"equation": entry}
@@ -352,7 +382,8 @@ class Declarations:
         if kind != ("linear", "normal") and (self.process_noise or sensor.is_limited or isinstance(noise, str)):
             cause = 'scale and distribution go with neither process noise, a limited sensor, "log" nor "proportional"'
             raise self.source.error(keys, cause)
-        return DeclaredOutput(equation, *self._labels(keys, table), noise, sensor, kind, rest, drift)
+        span = self._span((*keys, "range"), table["range"]) if "range" in table else None
+        return DeclaredOutput(equation, *self._labels(keys, table), noise, sensor, kind, rest, drift, span)
 
     def _sensor(self, keys: Keys, table: Mapping[str, Any]) -> Sensor:
         low, high = self._range(keys, table)

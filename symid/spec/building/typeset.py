@@ -12,6 +12,7 @@ from symid.spec.language.parser import Node
 def equations(declared: Declarations) -> list[str]:
     functions: dict[str, Builder] = FUNCTIONS | {"delay": (2, sp.Function("delay")), "sqrt": (1, _root)}
     functions |= {name: (1, sp.Function(name)) for name in declared.tables}
+    functions |= {name: (len(it.ranges), sp.Function(name)) for name, it in declared.networks.items()}
     scope = Scope(lambda name: sp.pi if name == "pi" else sp.Symbol(name), functions)
 
     def lines(table: Mapping[str, Node], left: str = "{}") -> list[str]:

@@ -1,0 +1,1 @@
+"""What `statespace` and `nonlinear` share: scaled records, scores, doubts and the result."""

@@ -1,0 +1,163 @@
+"""Records with every signal centred and of unit spread, and the rows that are held out to choose a model by."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from symid.arrays import Array
+from symid.blackbox.lags import Window
+from symid.blackbox.records import labels_of, read_records, signal_names
+from symid.data.experiment import DataLike, Experiment
+from symid.errors import DataError
+from symid.results.verdict import Finding
+
+MOST_SIGNALS = 60
+HELD_OUT = 0.25
+_FEWEST_ROWS, _STRETCHES = 24, 6
+
+
+class Scale(NamedTuple):
+    names: tuple[str, ...]
+    levels: Array
+    spreads: Array
+    lowest: Array
+    highest: Array
+
+    def down(self, values: Array) -> Array:
+        return np.asarray((values - self.levels) / self.spreads)
+
+    def up(self, values: Array) -> Array:
+        return np.asarray(values * self.spreads + self.levels)
+
+
+class Learnt(Protocol):
+    """A model of scaled signals. `starts` has its initial state on each record that it was fitted to."""
+
+    @property
+    def starts(self) -> Sequence[Array]: ...
+
+    def simulate(self, u: Array, start: Array) -> Array: ...
+
+    def start_for(self, u: Array, y: Array) -> Array: ...
+
+    def tables(self, inputs: Sequence[str], start: Array, stem: str) -> tuple[dict[str, Any], list[str]]:
+        """Of a model file, and each output's formula. `inputs` are formulas too; own names begin with `stem`."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """Only `y` holds NaN."""
+
+    u: Sequence[Array]
+    y: Sequence[Array]
+
+    @property
+    def rows(self) -> int:
+        return sum(int(np.isfinite(it).all(axis=1).sum()) for it in self.y)
+
+    @property
+    def filled(self) -> list[Array]:
+        """The outputs with lines across their gaps, for the methods that only give a start."""
+
+        def line(column: Array) -> Array:
+            known = np.flatnonzero(np.isfinite(column))
+            return np.interp(np.arange(len(column)), known, column[known]) if len(known) else np.zeros(len(column))
+
+        return [it if np.isfinite(it).all() else np.column_stack([line(column) for column in it.T]) for it in self.y]
+
+    def first(self, share: float) -> "Scaled":
+        cuts = [max(round(share * len(it)), 1) for it in self.u]
+        return Scaled(*([it[:cut] for it, cut in zip(part, cuts, strict=True)] for part in (self.u, self.y)))
+
+    def errors_after(self, fitted: "Scaled", simulated: Sequence[Array]) -> tuple[Array, Array]:
+        """Each output's root mean square error on the rows after those of `fitted`; and the mean one of each
+        stretch.
+        """
+        errors = np.vstack([(y - own)[len(it) :] for y, own, it in zip(self.y, simulated, fitted.y, strict=True)])
+        known = np.vstack([np.isfinite(y[len(it) :]) for y, it in zip(self.y, fitted.y, strict=True)])
+
+        def size(rows: Array) -> Array:
+            squares = np.sum(errors[rows] ** 2, 0, where=known[rows]) / np.maximum(known[rows].sum(0), 1)
+            return np.nan_to_num(np.sqrt(squares), nan=np.inf, posinf=np.inf)
+
+        with np.errstate(all="ignore"):
+            rows = np.arange(len(errors))
+            return size(rows), np.array([size(it).mean() for it in np.array_split(rows, _STRETCHES)])
+
+    def error_of(self, model: Learnt) -> float:
+        """The mean of the outputs' errors, on all rows."""
+        nothing = Scaled(*([it[:0] for it in part] for part in (self.u, self.y)))
+        return float(self.errors_after(nothing, self.simulated_by(model))[0].mean())
+
+    def simulated_by(self, model: Learnt) -> list[Array]:
+        with np.errstate(all="ignore"):
+            return [model.simulate(u, start) for u, start in zip(self.u, model.starts, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """The records of a call. `whole` goes on where `experiments` were split."""
+
+    inputs: Scale
+    outputs: Scale
+    sample_time: float
+    experiments: Sequence[Experiment]
+    whole: Sequence[Experiment]
+    fresh: Sequence[Experiment]
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        data: DataLike,
+        inputs: str | Sequence[str],
+        outputs: str | Sequence[str],
+        validate: DataLike,
+        split: float | None,
+        most: int = MOST_SIGNALS,
+    ) -> "Setting":
+        inputs, outputs = signal_names(inputs, outputs, most)
+        whole, fresh, sample_time, notes = read_records(data, validate, inputs, outputs)
+        experiments = [it if split is None else it.rows(0, len(it.data.split(split)[0])) for it in whole]
+        label, u, y = (
+            labels_of(experiments),
+            *(np.vstack([getattr(it, key) for it in experiments]) for key in ("inputs", "outputs")),
+        )
+        complete = int(np.isfinite(y).all(axis=1).sum())
+        if complete < max(_FEWEST_ROWS, len(y) / 2):
+            raise DataError(
+                f"{label}: {complete} rows with every output are too few; it takes {_FEWEST_ROWS}, and half of all"
+            )
+        scales = _scale(label, "input", inputs, u), _scale(label, "output", outputs, y)
+        return cls(*scales, sample_time, experiments, whole, fresh, tuple(dict.fromkeys(notes)))
+
+    @property
+    def label(self) -> str:
+        return labels_of(self.experiments)
+
+    @property
+    def scaled(self) -> Scaled:
+        return Scaled(
+            [self.inputs.down(it.inputs) for it in self.experiments],
+            [self.outputs.down(it.outputs) for it in self.experiments],
+        )
+
+    def poor_inputs(self, order: int) -> Iterator[Finding]:
+        """A model of this order needs inputs whose last `2 * order + 1` values do not determine one another."""
+        u = self.scaled.u
+        length = min(2 * order // len(self.outputs.names) + 1, 200 // len(self.inputs.names) + 1)
+        window = Window.of(u, [it[:, :0] for it in u], length)
+        if (rank := int(np.sum(np.linalg.eigvalsh(window.covariance) > 1e-9))) < len(window.covariance) - len(u[0].T):
+            evidence = f"the inputs move in only {rank} independent way(s), too few for {order} states"
+            yield Finding(evidence, "poor_input", "Use richer inputs that differ from one another, or a lower order")
+
+
+def _scale(label: str, kind: str, names: tuple[str, ...], values: Array) -> Scale:
+    lowest, highest = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
+    for name in np.array(names)[lowest == highest]:
+        cause = "its effect cannot be found; leave it out" if kind == "input" else "there is nothing to model"
+        raise DataError(f"{label}: the {kind} '{name}' never changes, so {cause}")
+    spreads = np.nanstd(values / (highest - lowest), axis=0) * (highest - lowest)
+    return Scale(names, np.nanmean(values, axis=0), spreads, lowest, highest)

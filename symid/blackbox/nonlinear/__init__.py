@@ -1,0 +1,1 @@
+"""Nonlinear models from data alone: difference equations, blocks and networks."""

@@ -1,0 +1,222 @@
+"""`symid.spectrum`: frequency response, coherence and impulse response, with no structure assumed."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from symid.arrays import Array
+from symid.blackbox.lags import looped_input
+from symid.blackbox.learnt.result import LearntResult
+from symid.blackbox.learnt.scaled import HELD_OUT, Scaled, Setting
+from symid.blackbox.spectrum import estimates
+from symid.blackbox.spectrum.realisation import lags_holding, measured_impulse, realised
+from symid.data.experiment import DataLike
+from symid.errors import DataError, SymidError, require_choice, whole_number
+from symid.estimation.threads import one_blas_thread
+from symid.results.summary import Summary, Table, rounded
+from symid.results.verdict import Finding
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_SIGNALS, _SHOWN = 12, 12
+# Welch's method is the default when so many segments fit, each so many times the plant's memory.
+_SEGMENTS, _MEMORIES = 40, 24
+_METHODS = {"welch": "Welch's method", "local": "local polynomials", "periodic": "the harmonics of a periodic input"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SpectrumResult(LearntResult):
+    """`gain` and `std` are (frequencies, outputs, inputs), `coherence` is (frequencies, outputs), and `impulse` is
+    (lags, outputs, inputs). The scores and the model are those of the impulse response.
+    """
+
+    method: str
+    hold: str
+    frequency: Array
+    gain: np.ndarray
+    std: Array
+    coherence: Array
+    impulse: Array
+    _freedom: Array
+
+    _name = "spectrum"
+    _believed = (
+        "No doubts: the checks found nothing against the 95 % bands",
+        "write the table (--output) for symid frequency",
+    )
+    _remedies: ClassVar[Mapping[str, str]] = {
+        "nonlinearity": "The response holds for this amplitude only; see symid nonlinear"
+    }
+
+    @property
+    def radius(self) -> Array:
+        """Of the circle around each gain that holds the true one with 95 % confidence, by Fisher's distribution."""
+        freedom = self._freedom[:, None, None]
+        return np.asarray(self.std * np.sqrt(freedom * (0.05 ** (-1 / freedom) - 1)))
+
+    @property
+    def paths(self) -> dict[str, tuple[int, int]]:
+        """The output's and the input's number, for each `input:output`."""
+        inputs, outputs = self._setting.inputs.names, self._setting.outputs.names
+        return {f"{u}:{y}": (i, j) for i, y in enumerate(outputs) for j, u in enumerate(inputs)}
+
+    def _columns(self) -> dict[str, Any]:
+        count, rows = len(self.paths), len(self.frequency)
+        gain, std, radius = (it.reshape(rows, -1).T.ravel() for it in (self.gain, self.std, self.radius))
+        return {
+            **({"path": np.repeat(list(self.paths), rows)} if count > 1 else {}),
+            **{"f": np.tile(self.frequency, count), "re": gain.real, "im": gain.imag, "radius": radius},
+            "coherence": np.repeat(self.coherence.T, self.gain.shape[2], axis=0).ravel(),
+            "amplitude": 1 / np.maximum(std, 1e-9 * np.abs(gain).max()),
+            **({"held_for": np.full(len(gain), self.sample_time)} if self.hold == "zero" else {}),
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        """As `symid.fit_frequency` takes it."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns())
+
+    def _impulse_columns(self) -> dict[str, Array]:
+        return {"t": np.arange(len(self.impulse)) * self.sample_time} | {
+            name: self.impulse[:, *it] for name, it in self.paths.items()
+        }
+
+    @property
+    def _title(self) -> str:
+        return f"Frequency response by {_METHODS[self.method]}, at {len(self.frequency)} frequencies"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"method": self.method, "response": self._columns(), "impulse": self._impulse_columns(), **self._keys()}
+
+    def summary(self) -> Summary:
+        shown = np.unique(
+            np.geomspace(1, len(self.frequency), max(_SHOWN // len(self.paths), 4)).round().astype(int) - 1
+        )
+        size, radius = np.abs(self.gain), self.radius
+        rows = [
+            (
+                name * (len(self.paths) > 1),
+                *(
+                    rounded(float(it), 4)
+                    for it in (self.frequency[k], size[k, i, j], np.degrees(np.angle(self.gain[k, i, j])))
+                ),
+                *(rounded(radius[k, i, j], 2), round(float(self.coherence[k, i]), 3)),
+            )
+            for name, (i, j) in self.paths.items()
+            for k in shown
+        ]
+        caption = "Some of them, in cycles per unit of time; --output writes all:"
+        table = Table(("Path", "Frequency", "Gain", "Phase", "95 % radius", "Coherence"), rows, caption)
+        return self._summary(
+            [f"The scores are those of the impulse response, which has {len(self.impulse)} lags.", table]
+        )
+
+
+def spectrum(
+    data: DataLike | Sequence[DataLike],
+    *,
+    inputs: str | Sequence[str] = "u",
+    outputs: str | Sequence[str] = "y",
+    method: str = "auto",
+    segment: int | None = None,
+    hold: str = "zero",
+    validate: DataLike | Sequence[DataLike] | None = None,
+    split: float | None = None,
+) -> SpectrumResult:
+    """The response of each output to each input, from one experiment or a list of them.
+
+    method: "welch", "local" polynomials, or "auto", which takes the first for long records that are not periodic.
+    segment: the rows in each of Welch's segments.
+    hold: "zero" if the inputs were held between rows, or "smooth" if they were band-limited. `fit_frequency` allows
+        for it.
+    validate, split: as for `symid.fit`.
+    """
+    require_choice("method", method, ("auto", "welch", "local"))
+    require_choice("hold", hold, ("zero", "smooth"))
+    if segment is not None and method == "local":
+        raise SymidError("a segment belongs to the method welch")
+    segment = None if segment is None else whole_number("the segment", segment, 8, 10**8)
+    setting = Setting.of(data, inputs, outputs, validate, split, _MOST_SIGNALS)
+    records = setting.scaled
+    early = records.first(1 - HELD_OUT)
+    with one_blas_thread():
+        looped = looped_input(records.u, records.filled)
+        impulse = measured_impulse(records, looped is None)
+        memory = lags_holding(impulse, 0.99)
+        method, segment, found = _estimated(setting, records, "welch" if segment else method, segment, memory)
+        partial = realised(measured_impulse(early, looped is None), early)
+        errors = records.errors_after(early, records.simulated_by(partial))[0] * setting.outputs.spreads
+    if not len(found.frequency):
+        raise DataError(f"{setting.label}: {records.rows} rows are too few for a frequency response")
+    units = setting.outputs.spreads[:, None] / setting.inputs.spreads
+    return SpectrumResult(
+        *(setting, realised(impulse, records), dict(zip(setting.outputs.names, errors.tolist(), strict=True))),
+        tuple(_findings(setting, looped, segment, memory, found)),
+        method=method,
+        hold=hold,
+        frequency=found.frequency / setting.sample_time,
+        gain=found.gain * units,
+        std=np.sqrt(found.variance) * units,
+        coherence=found.coherence,
+        impulse=impulse * units,
+        _freedom=found.freedom,
+    )
+
+
+def _estimated(
+    setting: Setting, records: Scaled, method: str, segment: int | None, memory: int
+) -> tuple[str, int, estimates.Response]:
+    """The method, the rows whose reciprocal is its resolution, and the estimate."""
+    u, y, inputs = records.u, records.filled, records.u[0].shape[1]
+    period = estimates.period_of(u[0]) if method != "welch" else None
+    if period and inputs == len(u) == 1:
+        return "periodic", 0, estimates.periodic(u[0], y[0], period)
+    wanted = 2 ** int(np.ceil(np.log2(max(_MEMORIES * memory, 256))))
+
+    def segments(rows: int) -> int:
+        return sum(max(2 * len(it) // rows - 1, 0) for it in u)
+
+    if method == "welch" or (method == "auto" and not period and segments(wanted) >= _SEGMENTS * inputs):
+        while not segment and wanted > 8 and segments(wanted) < 8 + 2 * inputs:
+            wanted //= 2
+        if segments(segment := segment or wanted) < inputs + 3:
+            raise DataError(
+                f"{setting.label}: {records.rows} rows are too few for segments of {segment}; it takes "
+                f"{inputs + 3} of them"
+            )
+        return "welch", segment, estimates.welch(u, y, segment)
+    mean = sum(map(len, u)) / len(u)
+    width = max(estimates.fewest_lines(inputs, len(u)) / (period or mean), min(0.25 / memory, 30 / mean))
+    return "local", round(_MEMORIES * 0.5 / width), estimates.local(u, y, width)
+
+
+def _findings(
+    setting: Setting, looped: int | None, segment: int, memory: int, found: estimates.Response
+) -> Iterator[Finding]:
+    if looped is not None:
+        evidence = f"the input '{setting.inputs.names[looped]}' answers to the outputs, so the plant is under feedback"
+        remedy = (
+            "Take the set point as the input, for both the plant's input and its output, and divide; or "
+            "use symid statespace"
+        )
+        yield Finding(
+            f"{evidence}, and the frequency response leans towards the controller's inverse", "feedback", remedy
+        )
+    if 0 < segment < _MEMORIES * memory / 3:
+        evidence = (
+            f"the plant remembers about {memory} rows, too long for this resolution, so peaks are "
+            "flattened beyond the bands"
+        )
+        yield Finding(evidence, "resolution", "Use a longer record or --segment, or a periodic input")
+    if np.median(np.sqrt(found.variance) / (np.abs(found.gain) + 1e-300), axis=(1, 2)).min() > 0.3:
+        yield Finding(
+            "at no frequency does the response stand clear of the noise",
+            "poor_input",
+            "Use a larger input, or a longer record",
+        )
+    if any(np.isnan(it.outputs).any() for it in setting.experiments):
+        yield Finding("missing outputs were bridged by straight lines, which lowers the gain at high frequencies")

@@ -1,0 +1,73 @@
+"""`symid.bode_guess`: a first model of a measured response, as corners or as a sum of modes."""
+
+from typing import Any
+
+import numpy as np
+
+from symid.data.experiment import DataLike
+from symid.data.spectrum import as_spectrum
+from symid.errors import DataError
+from symid.estimation.threads import one_blas_thread
+from symid.linear.asymptotes import Asymptotes
+from symid.linear.vector_fitting import Measured, Modes, best_modes, residues_of
+from symid.spec.loading import load
+from symid.spec.model import Model
+
+_MOST_FREQUENCIES = 1500
+# By how much the modes must beat the corners, which are easier to read.
+_CLEARLY = 15
+
+
+def bode_guess(data: DataLike) -> Model:
+    """A transfer function from `u` to `y`, to start `fit_frequency` from.
+
+    It has up to five corners and a delay, unless a sum of modes, of any number, fits clearly better.
+    """
+    spectrum = as_spectrum(data)
+    rows = np.argsort(spectrum.omega)[:: (len(spectrum.omega) - 1) // _MOST_FREQUENCIES + 1]
+    omega, gain, amplitude = spectrum.omega[rows], spectrum.without_hold[rows], spectrum.amplitude[rows]
+    if len(np.unique(omega)) < 5 or not np.all(gain != 0):
+        raise DataError(f"{spectrum.data.label}: a guess from asymptotes needs a gain at five frequencies or more")
+    weightings, clear = [Measured(omega, gain, it) for it in (amplitude, 1 / np.abs(gain))], np.ones(len(omega), bool)
+    if spectrum.held_for:
+        # This is a table of `symid.spectrum`, whose amplitudes are reciprocal standard errors. Aliases bend its upper
+        # end, and only the fit allows for them.
+        aliases = np.median(np.abs(gain[-3:])) * omega * spectrum.held_for / np.pi
+        weightings = [Measured(omega, gain, 1 / np.hypot(1 / amplitude, aliases), len(omega))]
+        clear = np.abs(gain) * weightings[0].weights > 3
+        clear |= clear.sum() < 5
+    with one_blas_thread(), np.errstate(all="ignore"):
+        corners = Asymptotes.of(omega[clear], gain[clear])
+        modes, measured = best_modes(weightings, corners.delay)
+        is_enough = (
+            measured.criterion(*corners.errors_when_fitted(omega, gain, measured.weights)) <= modes.score + _CLEARLY
+        )
+    parameters, blocks = corners.written() if is_enough else _written(modes)
+    return load({"name": "bode_guess", "inputs": ["u"], "outputs": ["y"], "parameters": parameters, "transfer": blocks})
+
+
+def _written(modes: Modes) -> tuple[dict[str, Any], dict[str, str]]:
+    """Each mode has its share `K` of the static gain, and a resonance its `w` in radians per unit of time."""
+    parameters: dict[str, Any] = {}
+    source, blocks = "late" if modes.delay else "u", {}
+    each = sorted(zip(modes.poles.tolist(), residues_of(modes), strict=True), key=lambda it: abs(it[0]))
+    for k, (pole, residue) in enumerate(each, start=1):
+        size = abs(pole)
+        if pole.imag:
+            parameters[f"w{k}"], parameters[f"zeta{k}"] = (
+                {"guess": _short(it), "min": 0} for it in (size, -pole.real / size)
+            )
+            parameters[f"K{k}"] = _short(-2 * (residue[0] * pole.real + residue[1] * pole.imag) / size**2)
+            parameters[f"C{k}"] = _short(2 * residue[0] / size)
+            blocks[f"mode{k}"] = f"(K{k} + C{k}*s/w{k})/(s^2/w{k}^2 + 2*zeta{k}*s/w{k} + 1) * {source}"
+        else:
+            parameters |= {f"T{k}": {"guess": _short(1 / size), "min": 0}, f"K{k}": _short(residue[0] / size)}
+            blocks[f"mode{k}"] = f"K{k}/(T{k}*s + 1) * {source}"
+    parameters |= {"D": _short(modes.direct)} if modes.direct else {}
+    parameters |= {"L": {"guess": _short(modes.delay), "min": 0}} if modes.delay else {}
+    total = " + ".join([*blocks, *[f"D*{source}"] * bool(modes.direct)])
+    return parameters, ({"late": "exp(-L*s) * u"} if modes.delay else {}) | blocks | {"y": total}
+
+
+def _short(value: float) -> float:
+    return float(f"{value:.7g}")

@@ -1,0 +1,142 @@
+"""Plots of the models that are learnt from data alone, and of a network in a physical model."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from symid.errors import SymidError
+from symid.report.figures import DATA, MODEL, OTHER, line, measured, panels, plain
+
+if TYPE_CHECKING:
+    from symid.blackbox.learnt.result import LearntResult
+    from symid.blackbox.nonlinear.nonlinear import NonlinearResult
+    from symid.blackbox.spectrum.spectrum import SpectrumResult
+    from symid.blackbox.statespace.statespace import StateSpaceResult
+    from symid.fitting.result import Fit
+
+_MOST_RECORDS, _MOST_OUTPUTS, _MOST_PATHS = 3, 6, 4
+
+
+def learnt(result: "LearntResult") -> Figure:
+    """Of `statespace`, `nonlinear` or `spectrum`. The first two show the simulation over what led to the choice."""
+    own: Any = result
+    if result._name == "spectrum":
+        return _spectrum(own)
+    fresh = [(it, "validation") for it in result._fresh[:1]]
+    runs = [(it, "fitted") for it in result._runs[: _MOST_RECORDS - len(fresh)]] + fresh
+    names = list(result.outputs)[:_MOST_OUTPUTS]
+    figure = Figure(figsize=(7 + 2.5 * len(runs), 4 + 1.8 * len(names)), layout="constrained")
+    above, below = figure.subfigures(2, squeeze=False, height_ratios=[0.8 + 1.8 * len(names), 3.2])[:, 0]
+    axes = above.subplots(len(names), len(runs), squeeze=False, sharex="col")
+    for column, (run, role) in zip(axes.T, runs, strict=True):
+        t = run.experiment.time
+        for panel, y, simulated in zip(column, run.experiment.outputs.T, run.simulated.T, strict=False):
+            # A simulation that runs away would flatten everything else.
+            simulated = np.where(
+                np.abs(simulated - np.nanmean(y)) <= 3 * (np.nanmax(y) - np.nanmin(y)), simulated, np.nan
+            )
+            measured(panel, t, y)
+            line(panel, t, simulated, color=MODEL, linewidth=0.8, label="simulation")
+            line(panel, t, y - simulated + np.nanmean(y), color=OTHER, linewidth=0.6, label="error, around the mean")
+        column[0].set_title(plain(f"{run.experiment.label[-50:]} ({role})"), fontsize="medium")
+        column[-1].set(xlabel=plain("t", run.experiment.units.get("t", "")))
+    for panel, name in zip(axes[:, 0], names, strict=True):
+        panel.set(ylabel=plain(name, runs[0][0].experiment.units.get(name, "")))
+    left_out = f" ({len(result.outputs) - len(names)} more outputs are not shown)" * (len(result.outputs) > len(names))
+    above.suptitle(plain(result._title) + left_out)
+    above.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    (_orders if result._name == "statespace" else _structures)(own, below)
+    for panel in figure.axes:
+        panel.grid(alpha=0.25)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _orders(result: "StateSpaceResult", figure: Any) -> None:
+    values, errors, poles = figure.subplots(1, 3)
+    shown = result.singular_values[: max(2 * result.order, 15)]
+    values.semilogy(np.arange(1, len(shown) + 1), np.maximum(shown, 1e-16), "o", color=DATA, markersize=4)
+    errors.semilogy(
+        list(result.search), 100 * np.clip(list(result.search.values()), 1e-16, 10), "o-", color=DATA, markersize=4
+    )
+    for panel, name in ((values, "singular value"), (errors, f"held-out {result.focus} error (%)")):
+        panel.axvline(result.order, color=MODEL, linewidth=1)
+        panel.set(xlabel="order", ylabel=name)
+        panel.xaxis.get_major_locator().set_params(integer=True)
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
+    poles.plot(circle.real, circle.imag, color=DATA, linewidth=0.6)
+    poles.plot(result.poles.real, result.poles.imag, "x", color=MODEL)
+    poles.set(aspect="equal", xlabel="real part of the poles", ylabel="imaginary part")
+
+
+def _structures(result: "NonlinearResult", figure: Any) -> None:
+    curves = result.curves[:3]
+    errors, *others = figure.subplots(1, 1 + len(curves), squeeze=False)[0]
+    colours = [MODEL if name == result.structure else DATA for name in result.search]
+    errors.barh(list(result.search), [100 * min(it, 10) for _, it in result.search.values()], color=colours, log=True)
+    errors.set(xlabel="held-out simulation error (%)")
+    errors.invert_yaxis()
+    setting = result._setting
+    for k, (panel, (x, y)) in enumerate(zip(others, curves, strict=True)):
+        panel.plot(x, y, "o-", color=MODEL, markersize=3)
+        panel.set_xlabel(
+            plain(setting.inputs.names[k]) if result.structure == "hammerstein" else "into the curve (scaled)"
+        )
+        panel.set_ylabel(
+            plain(setting.outputs.names[k]) if result.structure == "wiener" else "out of the curve (scaled)"
+        )
+
+
+def _spectrum(result: "SpectrumResult") -> Figure:
+    paths, f = list(result.paths.items())[:_MOST_PATHS], result.frequency
+    figure, axes = panels(4, len(paths), 1.9, 5 + 3 * len(paths), height_ratios=[1.5, 1.2, 0.8, 1])
+    unit = result._setting.experiments[0].units.get("t", "")
+    for (size, phase, coherence, impulse), (name, (i, j)) in zip(axes.T, paths, strict=True):
+        gain, radius = np.abs(result.gain[:, i, j]) + 1e-300, result.radius[:, i, j]
+        angle, marker = np.degrees(np.unwrap(np.angle(result.gain[:, i, j]))), "o" * (len(f) < 60)
+        size.loglog(f, gain, color=MODEL, marker=marker, markersize=3)
+        size.set_ylim(size.get_ylim())
+        size.fill_between(
+            f, np.maximum(gain - radius, 1e-300), gain + radius, color=MODEL, alpha=0.2, linewidth=0, label="95 % band"
+        )
+        reach = np.where(radius < gain, np.degrees(np.arcsin(np.minimum(radius / gain, 1))), 180)
+        phase.semilogx(f, angle, color=MODEL, marker=marker, markersize=3)
+        phase.fill_between(f, angle - reach, angle + reach, color=MODEL, alpha=0.2, linewidth=0)
+        coherence.semilogx(f, result.coherence[:, i], color=OTHER, marker=marker, markersize=3)
+        coherence.set(ylim=(0, 1.05), xlabel=plain(f"frequency (cycles per {unit or 'unit of time'})"))
+        line(impulse, np.arange(len(result.impulse)) * result.sample_time, result.impulse[:, i, j], color=MODEL)
+        impulse.set(xlabel=plain("lag", unit))
+        size.set_title(plain(name.replace(":", " to ")))
+    for panel, name in zip(axes[:, 0], ("gain", "phase (degrees)", "coherence", "impulse response"), strict=True):
+        panel.set(ylabel=name)
+    axes[0, 0].legend(fontsize="small")
+    figure.suptitle(
+        result._title
+        + f" ({len(result.paths) - len(paths)} more paths are not shown)" * (len(result.paths) > len(paths))
+    )
+    return figure
+
+
+def networks(result: "Fit") -> Figure:
+    """Each network against each of its arguments, with the others at the middle of their ranges."""
+    if not (found := result.model.networks):
+        raise SymidError(f"{result.model.label}: the model has no [networks]")
+    figure, axes = panels(
+        len(found), max(len(it.ranges) for it in found), 3.0, 3 + 3.5 * max(len(it.ranges) for it in found)
+    )
+    for row, network in zip(axes, found, strict=True):
+        for k, panel in enumerate(row):
+            panel.set_visible(k < len(network.ranges))
+            if k < len(network.ranges):
+                x = np.linspace(*network.ranges[k], 200)
+                value, half = result.network(
+                    network.name, *(x if j == k else sum(it) / 2 for j, it in enumerate(network.ranges))
+                )
+                panel.plot(x, value, color=MODEL, label="learnt")
+                panel.fill_between(
+                    x, value - half, value + half, color=MODEL, alpha=0.2, linewidth=0, label="95 % band"
+                )
+                panel.set(xlabel=f"argument {k + 1}" if len(row) > 1 else "argument", ylabel=plain(network.name))
+    axes[0, 0].legend(fontsize="small")
+    return figure
