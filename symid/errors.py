@@ -22,6 +22,10 @@ class SimulationError(SymidError):
     """A model that cannot be simulated at the given parameter values."""
 
 
+class InputWarning(UserWarning):
+    """For what has no result to stand in. The command line prints it as a plain warning."""
+
+
 def did_you_mean(word: str, known: Iterable[str]) -> str:
     """Text to append to a message about an unknown word: the nearest known one, or nothing."""
     names = list(known)

@@ -1,6 +1,7 @@
 """Every plot. Each function returns a matplotlib figure, which `savefig` writes and a notebook shows."""
 
 from symid.report.blackbox_plots import arx_response, static_curve, step_response
+from symid.report.data_plots import data
 from symid.report.design_plots import design, signal, sweep
 from symid.report.fit_plots import (
     bode,
@@ -24,6 +25,7 @@ __all__ = [
     "bode",
     "contours",
     "correlations",
+    "data",
     "design",
     "ellipses",
     "fit",

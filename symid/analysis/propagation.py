@@ -1,5 +1,6 @@
 """Values with error bars: of the unknowns, of derived quantities, and of identifiable combinations."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
@@ -12,6 +13,7 @@ from symid.estimation.objective import Objective
 from symid.results.estimates import AT_BOUND, FIXED, UNDETERMINED, Estimate, interval_around
 from symid.spec.algebra.removable import with_limits
 from symid.spec.language.functions import value_of
+from symid.spec.units import time_constants
 
 
 def _estimates(uncertainty: Uncertainty, values: list[float], gradients: Array, units: list[str]) -> list[Estimate]:
@@ -56,7 +58,13 @@ def of_unknowns(uncertainty: Uncertainty, unidentifiable: set[str]) -> dict[str,
             half = estimate.interval[1] - estimate.value
             estimate = replace(estimate, interval=interval_around(estimate.value, half, "log"))
         found[parameter.name][name] = estimate
-    return {name: estimate for group in found.values() for name, estimate in group.items()}
+    labels, times = point.objective.experiments[0].labels, time_constants(model)
+    # An initial value or an operating point has the unit of its signal.
+    units = {
+        key: labels.unit("t") if key in times else labels.unit(re.sub(r"\((0|rest)\)$", "", key)) * key.endswith(")")
+        for key in found
+    }
+    return {name: replace(it, unit=it.unit or units[key]) for key, group in found.items() for name, it in group.items()}
 
 
 def _variants(

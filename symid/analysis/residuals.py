@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from symid.arrays import Array, root_mean_square
 from symid.compiler.noisy import NoisyRunner
 from symid.estimation.point import Point
 from symid.estimation.scored import Scored
+from symid.results.labels import Labels
 from symid.results.scores import Score, score, score_table
 from symid.results.summary import Cell, Result, Summary, Table, rounded
 
@@ -34,6 +35,7 @@ class Overlay:
     operating_point: dict[str, float]
     kind: str = "simulation"
     condition: str = ""
+    _labels: Labels = field(default_factory=Labels)
 
     @property
     def errors(self) -> Array:
@@ -44,7 +46,15 @@ def overlays(point: Point) -> list[Overlay]:
     kind = "prediction" if point.objective.is_prediction else "simulation"
     return [
         Overlay(
-            it.label, it.time, it.inputs, it.outputs, point.readings(k), responder.operating_point, kind, it.condition
+            it.label,
+            it.time,
+            it.inputs,
+            it.outputs,
+            point.readings(k),
+            responder.operating_point,
+            kind,
+            it.condition,
+            it.labels,
         )
         for k, (it, responder) in enumerate(zip(point.objective.experiments, point.objective.responders, strict=True))
     ]
@@ -54,7 +64,9 @@ def scores(point: Point, initial_state: str, kind: str = "simulation") -> dict[s
     kind, horizon = ("prediction", 1) if point.objective.is_prediction else (kind, None)
     pairs = zip(point.objective.model.outputs, point.errors_by_output(), strict=True)
     return {
-        it.name: score(*both, unit=it.unit, kind=kind, initial_state=initial_state, horizon=horizon)
+        it.name: score(*both, unit=it.unit, kind=kind, initial_state=initial_state, horizon=horizon).labelled(
+            point.objective.experiments[0].labels, it.name
+        )
         for it, both in pairs
     }
 
@@ -82,7 +94,10 @@ def simulation_scores(point: Point, own: dict[str, Score]) -> dict[str, Score]:
         simulated.append(trace.outputs if trace.ok else np.nan * responder.experiment.outputs)
     measured = np.concatenate([it.outputs for it in objective.experiments])
     each = zip(own.items(), measured.T, (np.concatenate(simulated) - measured).T, strict=True)
-    return {name: score(y, errors, unit=it.unit, initial_state=it.initial_state) for (name, it), y, errors in each}
+    return {
+        name: replace(score(y, errors, unit=it.unit, initial_state=it.initial_state), column=it.column)
+        for (name, it), y, errors in each
+    }
 
 
 def score_tables(

@@ -61,5 +61,6 @@ def require_interval(experiment: Experiment, sample_time: float) -> None:
         row = int(wrong.argmax())
         raise DataError(
             f"{experiment.data.place(row + 1)}: the time step is {steps[row]:g}, but a difference equation needs "
-            f"evenly spaced rows, here {sample_time:g} apart. Resample the data, or give --dt to take the rows as even"
+            f"evenly spaced rows, here {sample_time:g} apart. Give --resample {sample_time:g} to make such "
+            "rows, or --dt to take the rows as even"
         )

@@ -9,41 +9,18 @@ from collections.abc import Sequence
 import typer
 
 from symid import __version__
+from symid.cli.help import COMMANDS, Command, Commands
 from symid.cli.options import with_groups_expanded
-from symid.cli.output import INTERRUPTED, PRINTED, complain
+from symid.cli.output import INTERRUPTED, PRINTED, complain, plain_warnings
 from symid.cli.streams import guarded
 from symid.errors import SymidError
 from symid.interrupts import interruptible
 
-# Each is a module here with a function of the same name.
-_COMMANDS = (
-    "demo",
-    "models",
-    "check",
-    "data",
-    "convert",
-    "fit",
-    "simulate",
-    "validate",
-    "compare",
-    "sensitivity",
-    "frequency",
-    "linearise",
-    "signal",
-    "sweep",
-    "design",
-    "step",
-    "arx",
-    "statespace",
-    "nonlinear",
-    "spectrum",
-    "curve",
-    "track",
-)
+_COMMANDS = tuple(name for names in COMMANDS.values() for name in names)
 
-app = typer.Typer(no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+app = typer.Typer(cls=Commands, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for _name in _COMMANDS:
-    app.command(_name)(with_groups_expanded(getattr(importlib.import_module(f"symid.cli.{_name}"), _name)))
+    app.command(_name, cls=Command)(with_groups_expanded(getattr(importlib.import_module(f"symid.cli.{_name}"), _name)))
 
 
 def _print_version(asked: bool) -> None:
@@ -80,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Sequence[str] | None) -> int:
     # A message that cannot be shown is no reason to give up the work.
-    with guarded("stderr", None):
+    with guarded("stderr", None), plain_warnings():
         try:
             with guarded("stdout", PRINTED):
                 app(arguments, prog_name="symid")

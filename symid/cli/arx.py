@@ -49,7 +49,7 @@ def arx(
     check_targets([*data, *(validate or ())], save_model, plot=plot)
     plant = None if orders is None else _whole_numbers("--orders", orders)
     noise = None if noise_orders is None else _whole_numbers("--noise-orders", noise_orders)
-    records, fresh = [reading.read(source) for source in data], [reading.read(source) for source in validate or ()]
+    records, fresh = reading.read_all(data), reading.read_all(validate or ())
     with progress("Fitting"):
         from symid.blackbox.polynomial import arx as polynomial
 

@@ -37,7 +37,7 @@ def curve(
     """Fit a static curve y = f(x) (columns x, y)."""
     from symid.blackbox.curve import curve as static
 
-    check_targets([data], save_model, plot=plot)
+    check_targets(data, save_model, plot=plot)
     widths = None if dead_zones is None else [options.number("--dead-zones", part) for part in dead_zones.split(",")]
     result = static.curve(
         reading.read(data),

@@ -70,6 +70,8 @@ class Each:
     def _sources(self, files: list[str], reading: Reading) -> list["Source"]:
         from symid.fitting.fleet.sources import Source
 
+        if reading.join:
+            raise SymidError("--join makes one experiment of all the files, so it does not go with --each")
         # A slip in an option is no fault of a record.
         window = reading.settings().get("window")
         if self.by is None:

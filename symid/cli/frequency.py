@@ -36,7 +36,7 @@ def frequency(
 
     DATA has the columns f (or omega), and re and im, or magnitude (or db) and phase in degrees.
     """
-    outputs.check([model, data])
+    outputs.check([model, *data])
     record = reading.read(data)
     if model == "auto":
         from symid.data.spectrum import of_path

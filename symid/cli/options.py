@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 ModelArgument = Annotated[
     str, typer.Argument(metavar="MODEL", help="A model file, a bundled name, a saved fit, SBML, or a PEtab problem.")
 ]
-DataArgument = Annotated[str, typer.Argument(metavar="DATA", help="A data file, or - for standard input.")]
+DataArgument = Annotated[
+    list[str], typer.Argument(metavar="DATA", help="A data file, or - for standard input; several with --join.")
+]
 ExperimentsArgument = Annotated[list[str], typer.Argument(metavar="DATA...", help="One data file for each experiment.")]
 OptionalData = Annotated[
     list[str] | None,

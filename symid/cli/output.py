@@ -1,10 +1,13 @@
 """Results to standard output; progress and warnings to standard error."""
 
 import sys
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from time import monotonic
+from typing import Any
 
+from symid.errors import InputWarning
 from symid.files import strict_json
 from symid.results.summary import Result, printable, wrapped
 
@@ -22,6 +25,23 @@ def say(message: str) -> None:
 
 def warn(message: str) -> None:
     say(wrapped(f"Warning: {message}"))
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Python's warnings about input appear like all others, once each."""
+    others, said = warnings.showwarning, set()
+
+    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if category is not InputWarning:
+            others(message, category, *where, **more)
+        elif str(message) not in said:
+            said.add(str(message))
+            warn(str(message))
+
+    with warnings.catch_warnings(action="always", category=InputWarning):
+        warnings.showwarning = show
+        yield
 
 
 def remark(lines: Iterable[str]) -> None:

@@ -22,12 +22,20 @@ def _option(metavar: str, text: str) -> Any:
 @dataclass(frozen=True)
 class Reading:
     column: Annotated[
-        list[str] | None, _option("NAME=HEADER", "Use this column, by header or by position from 1. Repeatable.")
+        list[str] | None,
+        _option("NAME=HEADER", "A column, by header, tag or position; also -HEADER or 0.001*HEADER. Repeatable."),
     ] = None
     dt: Annotated[float | None, _option("H", "The sample time, for data without a time column.")] = None
     table: Annotated[str | None, _option("N", "The sheet, table or variable to read, by number or name.")] = None
     window: Annotated[str | None, _option("START:STOP", "Keep only these times. Either end may be left out.")] = None
     fill: Annotated[str | None, _option("previous|linear", "Fill missing inputs.")] = None
+    join: Annotated[bool, typer.Option("--join", help="The files are signals of one experiment, joined on time.")] = (
+        False
+    )
+    resample: Annotated[float | None, _option("H", "Make even rows, for the methods that need them.")] = None
+    convert_units: Annotated[bool, typer.Option("--convert-units", help="Bring the columns to the model's units.")] = (
+        False
+    )
     header: Annotated[int | None, _option("LINE", "The line with the names, or 0 for none.")] = None
     separator: Annotated[str | None, _option("CHAR", "What separates cells: a character, tab or space.")] = None
     decimal: Annotated[str | None, _option("point|comma", "The decimal mark, to settle numbers like 1,234.")] = None
@@ -37,15 +45,21 @@ class Reading:
     timezone: Annotated[str | None, _option("ZONE", "The zone of local timestamps, as in Europe/Berlin.")] = None
     encoding: Annotated[str | None, _option("NAME", "The encoding of a text file, as in cp1251.")] = None
 
-    def read(self, source: str) -> "Data":
+    def read(self, source: str | Sequence[str]) -> "Data":
+        """One experiment."""
         from symid.data.reading.reader import read_data
 
-        return read_data(source, **self.settings())
+        files = [source] if isinstance(source, str) else list(source)
+        if len(files) > 1 and not self.join:
+            raise DataError(f"this takes one experiment, not {len(files)} files; if they hold its signals, give --join")
+        return read_data(files if len(files) > 1 else files[0], join=len(files) > 1, **self.settings())
 
-    def read_all(self, sources: Sequence[str], by: str | None) -> list["Data"]:
+    def read_all(self, sources: Sequence[str], by: str | None = None) -> list["Data"]:
         """A record for each file, or for each value of its column `by`."""
+        if self.join and by is not None:
+            raise DataError("--join makes one experiment of several files, and --by several of one; give one of them")
         if by is None:
-            return [self.read(source) for source in sources]
+            return [self.read(sources)] if self.join and sources else [self.read(source) for source in sources]
         parts = [part for source in sources for part in replace(self, window=None).read(source).by(by)]
         return [it.window(*window) for it in parts] if (window := self.settings().get("window")) else parts
 
@@ -58,7 +72,7 @@ class Reading:
         )
 
     def settings(self) -> dict[str, Any]:
-        settings = dict(vars(self))
+        settings = {key: it for key, it in vars(self).items() if key != "join"}
         settings["columns"] = assignments("--column", settings.pop("column"))
         settings["missing"] = self.missing or ()
         if self.window is not None:

@@ -37,7 +37,7 @@ def step(
     reading: Reading,
 ) -> None:
     """Get gain, time constant and delay from a step test (columns t, u, y)."""
-    check_targets([data, reference], save_model, plot=plot)
+    check_targets([*data, reference], save_model, plot=plot)
     pid = None if controller is None else [options.number("--controller", part) for part in controller.split(",")]
     record = reading.read(data)
     with progress("Fitting"):

@@ -15,7 +15,7 @@ from symid.errors import SymidError
 def sweep(
     model: options.ModelArgument,
     data: Annotated[
-        str | None, typer.Argument(metavar="[DATA]", help="A file with the inputs, unless --signal is given.")
+        list[str] | None, typer.Argument(metavar="[DATA]", help="A file with the inputs, unless --signal is given.")
     ] = None,
     *,
     settings: options.Set = None,
@@ -44,8 +44,8 @@ def sweep(
     reading: Reading,
 ) -> None:
     """Compute sensitivity measures for many parameter sets or signals, as CSV."""
-    check_targets([model, data], output, plot=plot, store=running.store)
-    if (data is None) == (signal is None):
+    check_targets([model, *(data or ())], output, plot=plot, store=running.store)
+    if (not data) == (signal is None):
         raise SymidError("give either a DATA file or --signal")
     loaded = options.load_model(model, settings)
     source: Any = (

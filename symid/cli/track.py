@@ -116,13 +116,14 @@ def track(
 
     With - for DATA, each row on standard input is answered at once with a row of CSV.
     """
-    if len(sources) != (2 if polynomials.orders is None else 1):
+    files = sources[polynomials.orders is None :]
+    if not files or (len(files) > 1 and not reading.join):
         raise SymidError("give MODEL DATA, or DATA with --orders NA,NB,NK; one record is tracked at a time")
     if polynomials.orders is None and (given := polynomials.given()):
         raise SymidError(f"{_flag(next(iter(given)))} goes with --orders; a model file says that itself")
     kept = resume and not (save_state and identity(resume) == identity(save_state))
     check_targets([*sources, str(resume) if kept else None], save_state, save_model, output, plot=plot)
-    record = None if sources[-1] == "-" else reading.read(sources[-1])
+    record = None if files == ["-"] else reading.read(files)
     with progress("Tracking"):
         from symid.recursive.tracker import Tracker
         from symid.recursive.whole_record import track_record

@@ -22,6 +22,7 @@ from symid.compiler.symbolic.lowering import Value
 from symid.data.experiment import DataLike, Experiment, as_experiment, is_about_unmeasured, several
 from symid.errors import DataError
 from symid.spec.model import FittedRecord, Model
+from symid.spec.units import time_unit
 
 
 def experiments_for(model: Model, data: DataLike | Sequence[DataLike], every_output: bool = True) -> list[Experiment]:
@@ -71,13 +72,20 @@ def _matched(model: Model, data: DataLike, need_outputs: bool, optional: Sequenc
             # A column of errors may be blank where its output is, and a simulation can do without it.
             impulses=[it.name for it in model.inputs if it.hold == "impulse" or it.name in model.noise_only],
             optional=optional if need_outputs else [name for name in inputs if name in model.noise_only],
+            holds={it.name: it.hold for it in model.inputs},
+            units={it.name: it.unit for it in model.inputs}
+            | {it.name: it.unit for it in model.outputs}
+            | {"t": time_unit(model)},
         )
         experiment = _from_the_start(model, experiment)
     if model.kind == "discrete" and model.sample_time:
         intervals = np.diff(experiment.elapsed)
         if (wrong := np.abs(intervals / model.sample_time - 1) > 0.05).any():
             row = int(np.argmax(wrong))
-            cause = f"the time step is {intervals[row]:g}, but the model's sample_time is {model.sample_time:g}"
+            cause = (
+                f"the time step is {intervals[row]:g}, but the model's sample_time is {model.sample_time:g} "
+                "(see --resample)"
+            )
             raise DataError(f"{experiment.data.place(row + 1)}: {cause}")
     return experiment
 

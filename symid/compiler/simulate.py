@@ -1,6 +1,6 @@
 """`symid.simulate`: a model's response to a record's inputs, checked against the tolerance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from symid.compiler.runtime.devices import on_device
 from symid.compiler.studies.agreement import agreement
 from symid.compiler.studies.runner import NoisyStudyRunner, StudyRunner, on_all_cores
 from symid.data.experiment import DataLike, Experiment
+from symid.results.labels import Labels
 from symid.results.ranges import beyond_range
 from symid.results.summary import Result, Summary, Table
 from symid.spec.loading import ModelLike, load
@@ -40,6 +41,7 @@ class Simulation(Result):
     conditions: Array | None = None
     chi2: float | None = None
     log_likelihood: float | None = None
+    _labels: Labels = field(default_factory=Labels)
 
     def columns(self) -> dict[str, Array]:
         slopes = {f"d{y}/d{name}": column for y, columns in self.jacobian.items() for name, column in columns.items()}
@@ -111,6 +113,7 @@ def _of_study(
     derivatives = np.concatenate([trace.jacobian[it.lead :] for it, trace in pairs])
     names, unknowns = ([it.name for it in parts] for parts in (model.outputs, model.unknowns))
     warnings = [*(note for it in experiments for note in it.notes), *(text for _, texts in runs for text in texts)]
+    chi2, likelihood = np.sum([agreement(model, *it) for it in pairs], axis=0).tolist() if is_scored else (None, None)
     return Simulation(
         np.concatenate([it.time[it.lead :] for it in experiments]),
         dict(zip(names, outputs.T, strict=True)),
@@ -118,7 +121,9 @@ def _of_study(
         runners[0].integrator,
         tuple(dict.fromkeys([*warnings, *late_starts(model, experiments)])),
         np.repeat([it.condition for it in experiments], [len(it) - it.lead for it in experiments]),
-        *(np.sum([agreement(model, *pair) for pair in pairs], axis=0).tolist() if is_scored else ()),
+        chi2,
+        likelihood,
+        experiments[0].labels,
     )
 
 
@@ -158,7 +163,14 @@ def _simulation(model: Model, experiment: Experiment, jacobian: bool, tolerance:
     unknowns = [unknown.name for unknown in model.unknowns]
     slopes = {y: dict(zip(unknowns, trace.jacobian[rows, i].T, strict=True)) for i, y in enumerate(names) if jacobian}
     outputs = dict(zip(names, trace.outputs[rows].T, strict=True))
-    return Simulation(experiment.time[rows], outputs, slopes, runner.integrator, (*experiment.notes, *warnings))
+    return Simulation(
+        experiment.time[rows],
+        outputs,
+        slopes,
+        runner.integrator,
+        (*experiment.notes, *warnings),
+        _labels=experiment.labels,
+    )
 
 
 def outside_ranges(model: Model, experiment: Experiment, simulated: Array) -> list[str]:

@@ -12,9 +12,12 @@ import numpy as np
 from symid.arrays import Array
 from symid.data.columns import names as naming
 from symid.data.columns.names import TIME
+from symid.data.labelling import labelled
 from symid.data.reading.reader import read_data
 from symid.data.record import Data
+from symid.data.remade import on_even_rows, with_signals_joined
 from symid.errors import DataError, listed
+from symid.results.labels import Labels
 
 # A `Data`, a DataFrame, a dict of columns or a path.
 DataLike = Any
@@ -37,8 +40,7 @@ class Experiment:
     notes: tuple[str, ...] = ()
     lead: int = 0
     condition: str = ""
-    # Of the time and the signals, where the file states them.
-    units: Mapping[str, str] = field(default_factory=dict)
+    labels: Labels = field(default_factory=Labels)
 
     @property
     def label(self) -> str:
@@ -100,18 +102,23 @@ def as_experiment(
     dt: float | None = None,
     impulses: Collection[str] = (),
     optional: Collection[str] = (),
+    holds: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
 ) -> Experiment:
     """Match columns to names.
 
     Without a time column, rows are `dt` apart. When time is not needed, its order is not checked, and rows count from 0
     if there is none that can be read. Outputs that are not needed, and not there or not readable, are NaN.
     So are `optional` outputs that have no column. A blank cell of one of the `impulses` is zero, as is all of an
-    `optional` one without a column.
+    `optional` one without a column. Inputs that were read at other times follow their `holds`, by default "zero".
+    `units` are those that a model states.
     """
     data = source if isinstance(source, Data) else read_data(source)
     signals = [*inputs, *outputs]
     naming.refuse_unknown(data.label, data._assigned, signals)
     needed = [*inputs, *(outputs if need_outputs else [])]
+    holds = {name: "impulse" if name in impulses else (holds or {}).get(name, "zero") for name in inputs}
+    data = with_signals_joined(data, signals, [it for it in needed if it not in optional], holds)
     if need_time and dt is None and data._options.dt is None:
         needed.insert(0, TIME)
     matches = naming.match(data._columns, signals, data._assigned, need_time=TIME in needed)
@@ -138,16 +145,33 @@ def as_experiment(
     input_values = np.empty((len(data), len(inputs)))
     for index, name in enumerate(inputs):
         if name in impulses:
-            input_values[:, index] = np.nan_to_num(data._values(found[name])) if name in found else 0.0
+            input_values[:, index] = (
+                np.nan_to_num(data._scaled(name, data._values(found[name]))) if name in found else 0.0
+            )
         else:
-            input_values[:, index] = _input(data, name, found[name], time, notes)
+            input_values[:, index] = data._scaled(name, _input(data, name, found[name], time, notes))
     output_values = np.full((len(data), len(outputs)), np.nan)
     for index, name in enumerate(outputs):
         if name in found:
-            output_values[:, index] = _output(data, name, found[name], need_outputs, notes)
+            output_values[:, index] = _output(data, name, found[name], need_outputs, notes) * data._factors.get(
+                name, 1.0
+            )
     if need_outputs and outputs and np.isnan(output_values).all():
         raise DataError(f"{data.label}: there are no values of {listed(repr(name) for name in outputs)}")
-    return Experiment(data, time, input_values, output_values, has_time, tuple(dict.fromkeys(notes)))
+    labels, conversions, about_units = labelled(data, used, units or {})
+    for table, names in ((input_values, inputs), (output_values, outputs)):
+        for index, change in ((k, conversions[name]) for k, name in enumerate(names) if name in conversions):
+            table[:, index] = change.factor * table[:, index] + change.offset
+    if data._options.resample is not None:
+        if not has_time:
+            raise DataError(f"{data.label}: --resample needs a time column")
+        data, time, input_values, output_values, more = on_even_rows(
+            data, time, holds, input_values, outputs, output_values
+        )
+        notes += more
+    time = time * conversions[TIME].factor if TIME in conversions else time
+    notes = list(dict.fromkeys([*about_units, *notes]))
+    return Experiment(data, time, input_values, output_values, has_time, tuple(notes), labels=labels)
 
 
 def _time(data: Data, found: dict[str, int], needed: bool, dt: float | None, notes: list[str]) -> Array | None:
@@ -201,7 +225,7 @@ def _output(data: Data, name: str, position: int, needed: bool, notes: list[str]
             raise
         notes.append(f"{error}; the measured '{name}' is left out")
         return math.nan
-    if needed and (blank := np.isnan(values)).any():
+    if needed and not data._provenance.is_joined and (blank := np.isnan(values)).any():
         notes.append(
             f"{data.place(int(blank.argmax()))}: left out {_values(int(blank.sum()))} of '{name}', the first here"
         )

@@ -3,13 +3,18 @@
 import copy
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from symid.arrays import Array
+from symid.data.apart.clocks import by_clock, clock_places
+from symid.data.apart.signals import Apart
+from symid.data.apart.tags import by_tag
 from symid.data.columns import names as naming
 from symid.data.columns.column import Column, RowNumbers, shortened
 from symid.data.columns.frames import columns_of, frame_pairs
@@ -35,6 +40,10 @@ class Provenance:
     details: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     gaps: str = ""
+    # The signals that a table of readings was made from.
+    apart: Apart | None = None
+    # Whether outputs were read at their own times, so that a blank cell is no missing value.
+    is_joined: bool = False
 
 
 class Data:
@@ -64,12 +73,55 @@ class Data:
         self._positions = {name: position for position, name in enumerate(naming.unique_names(columns))}
         self._provenance = provenance
         self._options = options
-        self._assigned = naming.assign(label, columns, options.columns)
         self._first_row = 0
+        # Of signals that are apart, which are cut only once they are joined.
+        self._window: tuple[float | None, float | None] = (None, None)
+        # Whether `--column` names tags, and not columns.
+        self._picks_tags = False
+        own = {name: it for name, it in options.columns.items() if name == TIME}
+        self._assigned, self._factors = naming.assign(label, columns, own)
+        try:
+            self._assigned, self._factors = naming.assign(
+                label, columns, options.columns if provenance.apart is None else own
+            )
+        except DataError:
+            if self._apart is None:
+                raise
+            self._picks_tags = True
+        if self._picks_tags or provenance.apart:
+            self._picked()
         # The value that all these rows have in the column that told them from others.
         self._group: str | None = None
         if options.dt is not None and TIME in self._assigned:
             raise DataError(f"{label}: both --dt and --column t=... say what the time is; give one of them")
+
+    @property
+    def _whereabouts(self) -> tuple[str, RowNumbers]:
+        """What a row's number follows in a message, and each row's."""
+        lines, rows = self._provenance.lines, self._first_row + np.arange(len(self))
+        return f"{self.label}, {self._provenance.line_word}", rows + 1 if lines is None else lines[rows]
+
+    @cached_property
+    def _apart(self) -> Apart | None:
+        """The signals, if they have times of their own."""
+        if (
+            self._provenance.apart
+            or self._provenance.is_joined
+            or self._options.dt is not None
+            or len(self._columns) < 3
+        ):
+            return self._provenance.apart
+        if TIME not in self._assigned and (places := clock_places(self._columns)):
+            return by_clock(self.label, self._columns, places, *self._whereabouts)
+        own = {name: at for name, at in self._assigned.items() if name == TIME}
+        time = naming.match(self._columns, (), own, need_time=False).found.get(TIME)
+        return None if time is None else by_tag(self._columns, time, *self._whereabouts)
+
+    def _picked(self) -> tuple[dict[str, int], dict[str, float]]:
+        """What `--column` says of the signals that are apart."""
+        assert self._apart is not None
+        wanted = {name: it for name, it in self._options.columns.items() if name != TIME}
+        return naming.assign(self.label, self._apart.catalogue, wanted)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -92,10 +144,17 @@ class Data:
     def __getitem__(self, name: str) -> Array:
         """A column by its exact header, or by the name given to it when reading."""
         if name not in self:
+            if self._apart and (own := [it for it in self._apart.present if it.column.header == name]):
+                return own[0].readings()[1]
             raise DataError(f"{self.label}: there is no column '{name}'; {naming.inventory(self._columns)}")
         if name == TIME and self._options.dt is not None:
             return self._counted_time(self._options.dt)
-        return self._values(self._assigned[name] if name in self._assigned else self._positions[name], True)
+        return self._scaled(
+            name, self._values(self._assigned[name] if name in self._assigned else self._positions[name], True)
+        )
+
+    def _scaled(self, name: str, values: Array) -> Array:
+        return values * self._factors[name] if name in self._factors else values
 
     def place(self, row: int) -> str:
         """Where a row (counted from 0) stands, for messages."""
@@ -106,6 +165,20 @@ class Data:
         """The rows with `start <= t <= stop`. None leaves an end open. Timestamps count seconds from the first row."""
         if not all(end is None or (isinstance(end, Real) and end == end) for end in (start, stop)):
             raise DataError(f"{self.label}: the ends of a window must be numbers, not {start!r} and {stop!r}")
+        if self._apart is None:
+            return self._rows_within(start, stop)
+        part = copy.copy(self)
+        if self._apart.is_optional and not self._picks_tags:
+            with suppress(DataError):
+                part = self._rows_within(start, stop)
+        (first, last), part._apart = self._window, self._apart
+        part._window = (
+            max((it for it in (first, start) if it is not None), default=None),
+            min((it for it in (last, stop) if it is not None), default=None),
+        )
+        return part
+
+    def _rows_within(self, start: float | None, stop: float | None) -> "Data":
         if self._options.dt is None:
             matches = naming.match(self._columns, (), self._assigned, need_time=True)
             naming.require(self.label, self._columns, matches, [TIME])
@@ -126,6 +199,18 @@ class Data:
         """The first `fraction` of the rows, for fitting, and the rest, for validation."""
         if not (isinstance(fraction, Real) and 0 < fraction < 1):
             raise DataError(f"{self.label}: the fraction to split at must lie between 0 and 1, not {fraction}")
+        if self._apart and (self._picks_tags or not self._apart.is_optional):
+            times = np.concatenate([it.clock.values for it in self._apart.present]) * self._factors.get(TIME, 1.0)
+            first, last = self._window
+            at = float(
+                np.nanquantile(
+                    times[
+                        (times >= (-np.inf if first is None else first)) & (times <= (np.inf if last is None else last))
+                    ],
+                    fraction,
+                )
+            )
+            return self.window(None, at - 8 * _spacing(at)), self.window(at, None)
         cut = round(fraction * len(self))
         if not 0 < cut < len(self):
             raise DataError(f"{self.label}: splitting {len(self)} rows at {fraction:g} leaves one part empty")
@@ -145,7 +230,7 @@ class Data:
             raise DataError(f"{self._cell(int(blank[0]), position)}: the cell is blank, so the row belongs to no group")
         for key, rows in rows_by_value(cells).items():
             own, label = self._first_row + rows, f"{self.label} ({cells.header or column} = {shortened(str(key))})"
-            provenance = replace(self._provenance, lines=own + 1 if lines is None else lines[own])
+            provenance = replace(self._provenance, lines=own + 1 if lines is None else lines[own], apart=None)
             found[key] = Data._of(label, [it.at(rows) for it in self._columns], provenance, self._options)
             found[key]._group = str(key)
         return found
@@ -159,13 +244,14 @@ class Data:
         if self._assigned or self._options.dt or self._options.fill:
             meaning = sorted(self._assigned.items()), float(self._options.dt or 0), self._options.fill
             digest.update(repr(meaning).encode())
+        if extra := [it for it in (self._factors, self._options.resample, self._options.convert_units) if it]:
+            digest.update(repr(extra).encode())
         return digest.hexdigest()
 
     def to_frame(self) -> "pd.DataFrame":
         """Every column, with the names and the time given when reading. Text stays text."""
         import pandas as pd
 
-        given = {position: name for name, position in self._assigned.items()}
         frame: dict[str, Any] = {} if self._options.dt is None else {TIME: self[TIME]}
         for name, position in self._positions.items():
             column = self._columns[position]
@@ -174,7 +260,9 @@ class Data:
                 cells = cells.astype(object)
                 cells[column.text_rows] = column.texts
             displaced = name in self._assigned or name in frame
-            frame[given.get(position, f"{name} #{position + 1}" if displaced else name)] = cells
+            given = [it for it, at in self._assigned.items() if at == position]
+            for key in given or [f"{name} #{position + 1}" if displaced else name]:
+                frame[key] = self[key] if key in given and key in self._factors else cells
         return pd.DataFrame(frame)
 
     def __repr__(self) -> str:
@@ -185,12 +273,13 @@ class Data:
         return f"{self.place(row)}, column {repr(header) if header else position + 1}"
 
     def _values(self, position: int, allow_infinite: bool = False) -> Array:
-        if fault := self._columns[position].fault(allow_infinite):
+        column = self._columns[position].as_used
+        if fault := column.fault(allow_infinite):
             raise DataError(f"{self._cell(fault[0], position)}: {fault[1]}")
-        return self._columns[position].values
+        return column.values
 
     def _time(self, position: int, ordered: bool = True) -> Array:
-        time = self._values(position)
+        time = self._scaled(TIME, self._values(position))
         if (blank := np.isnan(time)).any():
             raise DataError(f"{self._cell(int(blank.argmax()), position)}: the time is missing")
         if ordered and (backwards := time[1:] < time[:-1]).any():
@@ -216,6 +305,7 @@ class Data:
         part = copy.copy(self)
         part._columns = tuple(column.part(start, stop) for column in self._columns)
         part._first_row += start
+        vars(part).pop("_apart", None)
         return part
 
 

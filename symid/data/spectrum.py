@@ -7,6 +7,7 @@ import numpy as np
 
 from symid.arrays import Array
 from symid.data.experiment import DataLike, as_experiment
+from symid.data.impedance import with_impedance_names
 from symid.data.reading.reader import read_data
 from symid.data.record import Data
 from symid.errors import DataError, listed
@@ -58,6 +59,7 @@ def of_path(data: Data, path: str) -> Data:
 
 def as_spectrum(source: DataLike, path: str = ":") -> Spectrum:
     data = of_path(source if isinstance(source, Data) else read_data(source), path)
+    data, understood = with_impedance_names(data)
     names = list(dict.fromkeys([*_FREQUENCIES, *(name for pair in _PAIRS for name in pair), *_OPTIONAL]))
     offered = as_experiment(data, [], names, need_time=False, need_outputs=False)
     present = {name for name, column in zip(names, offered.outputs.T, strict=True) if np.isfinite(column).any()}
@@ -76,7 +78,7 @@ def as_spectrum(source: DataLike, path: str = ":") -> Spectrum:
         if (bad := ~(columns[name] > (0 if positive else -np.inf))).any():
             raise DataError(f"{data.place(int(np.argmax(bad)))}: '{name}' needs a value{' above zero' * positive}")
     first, second = (columns[name] for name in pair)
-    notes = list(offered.notes)
+    notes = [*offered.notes, *understood]
     if pair[1].startswith("phase"):
         size = 10 ** (first / 20) if pair[0] == "db" else first
         gain = size * np.exp(1j * (second if pair[1] == "phase_rad" else np.radians(second)))

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from symid.data.columns import names as naming
 from symid.data.columns import numerals
-from symid.data.columns.column import Column, shortened
+from symid.data.columns.column import SWITCHES, Column, missing_hint, shortened
 from symid.data.columns.conversion import as_part, convert, missing_numbers
 from symid.data.columns.names import TIME
 from symid.data.columns.options import Options
@@ -44,8 +44,9 @@ def read_rows(
     the `unfilled` names.
     """
     options = Options(**settings)
-    if options.table is not None or options.fill == "linear":
-        option = "--table" if options.table is not None else "--fill linear"
+    whole = {"--table": options.table is not None, "--fill linear": options.fill == "linear"}
+    whole |= {"--resample": options.resample is not None, "--convert-units": options.convert_units}
+    for option in filter(whole.get, whole):
         raise DataError(f"{label}: {option} needs the whole file, and cannot be used on rows as they arrive")
     naming.refuse_unknown(label, options.columns, names)
     return _rows(_lines(label, stream, options.encoding), names, label, warn or (lambda _: None), options, unfilled)
@@ -129,7 +130,7 @@ class _RowReader:
         )
         self._kept = [at for at in range(table.width) if table.described(at, []).header or _cell(table.first, at)]
         self._columns = self._converted([table.first])
-        assigned = naming.assign(label, self._columns, options.columns)
+        assigned, self._factors = naming.assign(label, self._columns, options.columns)
         self._needs_time = TIME in names or options.window is not None
         needed = [name for name in names if name != TIME] + [TIME] * (self._needs_time and options.dt is None)
         matches = naming.match(self._columns, names, assigned, TIME in needed)
@@ -144,7 +145,9 @@ class _RowReader:
 
     def read(self, row: Row, unfilled: Collection[str]) -> tuple[float, tuple[float, ...]]:
         """The row's time, or NaN if none is needed, and its values."""
-        values = {name: self._value(row, position) for name, position in self._found.items()}
+        values = {
+            name: self._value(row, position) * self._factors.get(name, 1.0) for name, position in self._found.items()
+        }
         if self._options.dt is not None:
             values[TIME] = self._count * self._options.dt
         elif self._needs_time and not values[TIME] >= self._previous.get(TIME, -math.inf):
@@ -174,10 +177,16 @@ class _RowReader:
             if cell.casefold() in self._options.missing
             else numerals.read_number(cell, self._mark(row, position, cell))
         )
+        value = SWITCHES.get(cell.casefold()) if value is None else value
         if value in self._missing:
             return math.nan
         if value is None or math.isinf(value):
-            raise self._error(row, position, f"'{shortened(cell)}' is not a {'finite ' * (value is not None)}number")
+            raise self._error(
+                row,
+                position,
+                f"'{shortened(cell)}' is not a "
+                f"{'finite ' * (value is not None)}number{missing_hint(cell) * (value is None)}",
+            )
         return value
 
     def _mark(self, row: Row, position: int, cell: str) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from symid.analysis.uncertainty import Uncertainty
 from symid.compiler.records import rows_at_rest
+from symid.data.labelling import MISMATCH
 from symid.errors import listed
 from symid.estimation.point import Point
 from symid.estimation.problem import Stop
@@ -149,6 +150,12 @@ def about_validation(fitted: Mapping[str, Score], validation: Validation | None)
                 "validation",
                 "Fit both records together, and look at the doubts that this raises",
             )
+
+
+def about_units(point: Point) -> Iterator[Finding]:
+    notes = (note for it in point.objective.experiments for note in it.notes)
+    if first := next((it for it in notes if MISMATCH in it), None):
+        yield Finding(first, "units")
 
 
 def about_rest(point: Point) -> Iterator[Finding]:

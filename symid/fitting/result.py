@@ -212,6 +212,7 @@ class Fit(Estimation):
         )
         return [
             *[unconverged] * (not self.converged),
+            *findings.about_units(self._point),
             *findings.about_rest(self._point),
             *findings.about_optimum(self._solution, self._physical),
             *findings.about_estimates(self._physical, list(self.combinations), self._uncertainty),

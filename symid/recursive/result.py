@@ -19,6 +19,7 @@ from symid.recursive.structures.polynomials import ARX
 from symid.recursive.tracker import Tracker
 from symid.recursive.updating.state import TrackerState
 from symid.results.estimates import Estimate, Estimation, estimate_table
+from symid.results.labels import Labels
 from symid.results.scores import Score, score, score_table
 from symid.results.summary import Summary, Table
 from symid.results.verdict import Finding, doubts_among
@@ -85,6 +86,7 @@ class Tracking(Estimation):
     # The latest rows that follow one another.
     _unbroken: Trajectory = field(compare=False)
     _notes: tuple[str, ...] = ()
+    _labels: Labels = field(default_factory=Labels)
 
     @cached_property
     def doubts(self) -> dict[str, str]:
@@ -217,7 +219,10 @@ class Tracking(Estimation):
     def _recent_scores(self) -> dict[str, Score]:
         latest = self._findings.latest
         columns = zip(self.tracker.outputs, latest.measured.T, (latest.measured - latest.prediction).T, strict=True)
-        return {name: score(y + 0 * errors, errors, kind="prediction", horizon=1) for name, y, errors in columns}
+        return {
+            name: score(y + 0 * errors, errors, kind="prediction", horizon=1).labelled(self._labels, name)
+            for name, y, errors in columns
+        }
 
     @property
     def _interval(self) -> float:

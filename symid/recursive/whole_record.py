@@ -92,10 +92,11 @@ def track_record(tracker: Tracker, state: TrackerState, source: DataLike, window
     structure, window = tracker._structure, window_for(tracker, window)
     data = source if isinstance(source, Data) else read_data(source)
     # Read as outputs, inputs may be missing too.
-    inputs = tracker.inputs if data._options.fill else ()
+    inputs = tracker.inputs if data._options.fill or data._options.resample or data._apart else ()
     outputs = (*tracker.inputs[len(inputs) :], *tracker.outputs)
     need_time = tracker._needs_time and not structure.sample_time
     experiment = as_experiment(data, inputs, outputs, need_time=need_time, impulses=structure.impulses)
+    data = experiment.data
     signals, time = np.hstack([experiment.inputs, experiment.outputs]), experiment.time
     step = data._options.dt
     if not experiment.has_time:
@@ -118,7 +119,7 @@ def track_record(tracker: Tracker, state: TrackerState, source: DataLike, window
     warnings = (*experiment.notes, *findings.warnings(), *findings.lapses(rows))
     return Tracking(
         *(tracker, state, data.label, window, warnings, rows, findings),
-        *(lambda: excitation.levels(regressors, window), rows, experiment.notes),
+        *(lambda: excitation.levels(regressors, window), rows, experiment.notes, experiment.labels),
     )
 
 

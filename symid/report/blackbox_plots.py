@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from symid.report.figures import DATA, MODEL, OTHER, line, measured, panels, plain, thinned
+from symid.report.figures import DATA, MODEL, OTHER, line, measured, on_axis, panels, plain, thinned
 
 if TYPE_CHECKING:
     from symid.blackbox.curve.result import CurveResult
@@ -34,10 +34,11 @@ def step_response(result: "StepResult") -> Figure:
         line(errors, t, y - simulated, color=colour, linewidth=0.8)
     errors.axhline(0, color=DATA, linewidth=0.6)
     line(drive, t, bump.input, color=DATA, drawstyle="steps-post")
-    response.set(ylabel="y", title=plain(f"Step test of {bump.experiment.label}"))
+    labels = bump.experiment.labels
+    response.set(ylabel=on_axis(labels, "y"), title=plain(f"Step test of {bump.experiment.label}"))
     response.legend(fontsize="small", loc="lower right" if bump.final >= 0 else "upper right")
-    errors.set(ylabel="simulation error")
-    drive.set(ylabel="u", xlabel="t")
+    errors.set(ylabel=plain("error", labels.unit("y")))
+    drive.set(ylabel=on_axis(labels, "u"), xlabel=plain(labels.caption("t")))
     return figure
 
 
@@ -60,9 +61,9 @@ def arx_response(result: "ArxResult") -> Figure:
         for panel, u in zip(column[len(result.outputs) :], experiment.inputs.T, strict=True):
             line(panel, experiment.time, u, color=DATA, linewidth=0.8, drawstyle="steps-post")
         column[0].set_title(plain(f"{experiment.label[-50:]} ({role})"), fontsize="medium")
-        column[-1].set(xlabel="t")
+        column[-1].set(xlabel=plain(experiment.labels.caption("t")))
     for panel, name in zip(axes[:, 0], (*result.outputs, *result.inputs), strict=True):
-        panel.set(ylabel=plain(name))
+        panel.set(ylabel=on_axis(runs[0][0].experiment.labels, name))
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
 
@@ -89,7 +90,8 @@ def static_curve(result: "CurveResult") -> Figure:
         curve.plot(grid, np.where(inside, values, np.nan), color=colour, label=f"fitted {branch.name}".strip())
         curve.plot(grid, np.where(inside, np.nan, values), color=colour, linestyle=":")
     errors.axhline(0, color=DATA, linewidth=0.6)
-    curve.set(ylabel="y", title=plain(f"Static curve of {result._experiment.label}"))
+    labels = result._experiment.labels
+    curve.set(ylabel=on_axis(labels, "y"), title=plain(f"Static curve of {result._experiment.label}"))
     curve.legend(fontsize="small")
-    errors.set(xlabel="x", ylabel="error")
+    errors.set(xlabel=plain(labels.caption("x")), ylabel=plain("error", labels.unit("y")))
     return figure

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from symid.design.criteria import DesignedInput
 
 _MOST_LINES = 10
+_MEASURES = {"ratio": "ratio R\n(lower is better)", "s_min": "S_min\n(higher is better)"}
 
 
 def _draw_signal(panel: Any, data: Data) -> None:
@@ -55,7 +56,7 @@ def _against(panel: Any, table: Any, varied: list[str], measure: str) -> None:
     for scale, column in ((panel.set_xscale, table[across]), (panel.set_yscale, table[measure])):
         finite = column[np.isfinite(column)]
         scale("log" if len(finite) and finite.min() > 0 and finite.max() > 15 * finite.min() else "linear")
-    panel.set(xlabel=plain(across), ylabel=measure)
+    panel.set(xlabel=plain(across), ylabel=_MEASURES.get(measure, measure))
     if groups:
         panel.legend(fontsize=7)
 
@@ -72,15 +73,28 @@ def sweep(table: Any) -> Figure:
 def design(result: "Design | DesignedInput") -> Figure:
     """The measures against the settings, and the winning signal."""
     if not hasattr(result, "candidates"):
-        return signal(result.data)
+        figure = signal(result.data)
+        figure.suptitle("The designed input, and its spectrum")
+        return figure
     from symid.design.criteria import CRITERIA
 
-    table, varied = result.to_frame(), list(result.varied)  # type: ignore[union-attr]
-    measures = list(dict.fromkeys([CRITERIA[result.criterion].column, "ratio", "s_min"]))  # type: ignore[union-attr]
+    chosen: Any = result
+    table, varied = chosen.to_frame(), list(chosen.varied)
+    measures = list(dict.fromkeys([CRITERIA[chosen.criterion].column, "ratio", "s_min"]))
     figure, axes = panels(len(measures) + 1, height=2.1)
     for panel, measure in zip(axes[:, 0], measures, strict=False):
         _against(panel, table, varied, measure)
         across = max(varied, key=lambda name: table[name].nunique())
-        panel.plot(result.best[across], result.best[measure], "o", color=MODEL, fillstyle="none", markersize=11)  # type: ignore[union-attr]
+        panel.plot(
+            chosen.best[across], chosen.best[measure], "o", color=MODEL, fillstyle="none", markersize=11, label="best"
+        )
     _draw_signal(axes[-1, 0], result.data)
+    handles, labels = axes[0, 0].get_legend_handles_labels()
+    axes[0, 0].legend(handles, [it if it.strip() else "candidates" for it in labels], fontsize=7)
+    axes[-1, 0].set_title(
+        plain("The best: " + ", ".join(f"{name} = {chosen.best[name]:.4g}" for name in varied)), fontsize="medium"
+    )
+    figure.suptitle(
+        plain(f"Design of a {chosen.signal.kind} input for {chosen.model.name}, by {CRITERIA[chosen.criterion].words}")
+    )
     return figure

@@ -1,6 +1,8 @@
 """What every plot shares: its look, users' text kept as text, and saving."""
 
 import io
+import textwrap
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,8 @@ from matplotlib.figure import Figure
 
 from symid.arrays import Array
 from symid.files import PathLike, picture_format, write_atomically
+from symid.report.fonts import lend_letters
+from symid.results.labels import Labels
 from symid.results.summary import printable
 
 DATA, MODEL, OTHER = "#555555", "#d55e00", "#0072b2"
@@ -18,6 +22,11 @@ _MOST_POINTS = 6000
 def plain(text: str, unit: str = "") -> str:
     """A label in which a dollar sign starts no formula."""
     return printable(f"{text} ({unit})" if unit else text)[:120].replace("$", r"\$")
+
+
+def on_axis(labels: Labels, name: str) -> str:
+    """For an upright axis, which is short."""
+    return "\n".join(map(plain, textwrap.wrap(labels.caption(name), 16, break_long_words=False)[:4]))
 
 
 def panels(rows: int, columns: int = 1, height: float = 2.4, width: float = 8.0, **options: Any) -> tuple[Figure, Any]:
@@ -42,7 +51,10 @@ def thinned(y: Array) -> Array:
 
 def picture(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=110)
+    lend_letters(figure)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(buffer, format=kind, dpi=110)
     return buffer.getvalue()
 
 

@@ -13,7 +13,7 @@ from symid.compiler.frequency import frequency_response
 from symid.errors import SymidError, require_choice
 from symid.linear.linearisation import Linearisation, linearise
 from symid.report import study_plots
-from symid.report.figures import DATA, MODEL, OTHER, panels, plain, thinned
+from symid.report.figures import DATA, MODEL, OTHER, on_axis, panels, plain, thinned
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
 
@@ -34,8 +34,8 @@ def _axis(result: "Fit | Validation", record: "Overlay") -> tuple[Any, str]:
     if hasattr(result, "omega"):
         return record.t, "angular frequency"
     if result.model.needs_time or not result.model.inputs:
-        return record.t, "t"
-    return record.inputs[:, 0], plain(result.model.inputs[0].name, result.model.inputs[0].unit)
+        return record.t, plain(record._labels.caption("t"))
+    return record.inputs[:, 0], plain(record._labels.caption(result.model.inputs[0].name))
 
 
 def _measured(panel: Any, x: Any, y: Any, label: str = "measured") -> None:
@@ -91,7 +91,7 @@ def fit(result: "Fit | Validation") -> Figure:
         )
         column[-1].set_xlabel(name)
     for labelled, panel in zip((*model.outputs, *inputs), axes[:, 0], strict=True):
-        panel.set_ylabel(plain(labelled.name, labelled.unit))  # type: ignore[attr-defined]
+        panel.set_ylabel(on_axis(result.records[0]._labels, labelled.name))
     legend = dict(zip(*axes[0, 0].get_legend_handles_labels()[::-1], strict=True))
     axes[0, 0].legend(legend.values(), legend.keys(), fontsize=8)
     figure.suptitle(plain(model.name) + (f" ({left_out} more experiments are not shown)" if left_out else ""))
@@ -105,8 +105,8 @@ def simulation(result: "Simulation") -> Figure:
     for panel, (name, y) in zip(axes[:, 0], result.outputs.items(), strict=True):
         rows = thinned(y)
         panel.plot(result.t[rows], y[rows], color=MODEL)
-        panel.set_ylabel(plain(name))
-    axes[-1, 0].set_xlabel("t")
+        panel.set_ylabel(on_axis(result._labels, name))
+    axes[-1, 0].set_xlabel(plain(result._labels.caption("t")))
     return figure
 
 
@@ -122,7 +122,7 @@ def ranking(result: "Ranking") -> Figure:
             y = it.records[0].simulated[:, list(it.outputs).index(output)]
             rows = order[thinned(y[order])]
             panel.plot(x[rows], y[rows], linewidth=1.2, label=plain(f"{rank}. {name}"))
-        panel.set_ylabel(plain(output, best.outputs[output].unit))
+        panel.set_ylabel(on_axis(best.records[0]._labels, output))
     axes[0, 0].legend(fontsize=8)
     axes[-1, 0].set_xlabel(axis)
     return figure

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from symid.errors import SymidError
-from symid.report.figures import DATA, MODEL, OTHER, line, measured, panels, plain
+from symid.report.figures import DATA, MODEL, OTHER, line, measured, on_axis, panels, plain
 
 if TYPE_CHECKING:
     from symid.blackbox.learnt.result import LearntResult
@@ -40,9 +40,9 @@ def learnt(result: "LearntResult") -> Figure:
             line(panel, t, simulated, color=MODEL, linewidth=0.8, label="simulation")
             line(panel, t, y - simulated + np.nanmean(y), color=OTHER, linewidth=0.6, label="error, around the mean")
         column[0].set_title(plain(f"{run.experiment.label[-50:]} ({role})"), fontsize="medium")
-        column[-1].set(xlabel=plain("t", run.experiment.units.get("t", "")))
+        column[-1].set(xlabel=plain(run.experiment.labels.caption("t")))
     for panel, name in zip(axes[:, 0], names, strict=True):
-        panel.set(ylabel=plain(name, runs[0][0].experiment.units.get(name, "")))
+        panel.set(ylabel=on_axis(runs[0][0].experiment.labels, name))
     left_out = f" ({len(result.outputs) - len(names)} more outputs are not shown)" * (len(result.outputs) > len(names))
     above.suptitle(plain(result._title) + left_out)
     above.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
@@ -91,7 +91,7 @@ def _structures(result: "NonlinearResult", figure: Any) -> None:
 def _spectrum(result: "SpectrumResult") -> Figure:
     paths, f = list(result.paths.items())[:_MOST_PATHS], result.frequency
     figure, axes = panels(4, len(paths), 1.9, 5 + 3 * len(paths), height_ratios=[1.5, 1.2, 0.8, 1])
-    unit = result._setting.experiments[0].units.get("t", "")
+    unit = result._setting.experiments[0].labels.unit("t")
     for (size, phase, coherence, impulse), (name, (i, j)) in zip(axes.T, paths, strict=True):
         gain, radius = np.abs(result.gain[:, i, j]) + 1e-300, result.radius[:, i, j]
         angle, marker = np.degrees(np.unwrap(np.angle(result.gain[:, i, j]))), "o" * (len(f) < 60)

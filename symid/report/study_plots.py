@@ -78,8 +78,8 @@ def fit(result: "Fit | Validation") -> Figure:
                 panel.plot(x[thinned(y)], y[thinned(y)], ".", color=colour, markersize=6 if count < 100 else 2)
     for o, panel in zip(measured, axes, strict=False):
         output = model.outputs[o]
-        panel.set_title(plain(output.name[:45], output.unit), fontsize=9)
-        panel.set_xlabel(plain(model.inputs[0].name) if against_input else "t")
+        panel.set_title(plain(output.name[:45], records[0]._labels.unit(output.name)), fontsize=9)
+        panel.set_xlabel(plain(records[0]._labels.caption(model.inputs[0].name if against_input else "t")))
         if output.scale == "log":
             least = np.nanmin(np.concatenate([it.measured[:, o] for it in records]))
             panel.set(yscale="log")
@@ -95,8 +95,8 @@ def simulation(result: "Simulation") -> Figure:
             rows = np.flatnonzero(result.conditions == condition)
             rows = rows[thinned(y[rows])]
             panel.plot(result.t[rows], y[rows], ".-" if len(rows) < 50 else "-", color=colour)
-        panel.set_title(plain(name[:45]), fontsize=9)
-        panel.set_xlabel("t")
+        panel.set_title(plain(name[:45], result._labels.unit(name)), fontsize=9)
+        panel.set_xlabel(plain(result._labels.caption("t")))
     return figure
 
 

@@ -37,12 +37,12 @@ def trajectories(result: "Tracking") -> Figure:
         panel, rows = free.pop(0), thinned(values)
         panel.plot(time[rows], values[rows], color=DATA, linewidth=0.6)
         _frame(panel, values, 0 * values)
-        panel.set_ylabel(plain(f"error of {name}"))
+        panel.set_ylabel(plain(f"error of {name}", result._labels.unit(name)))
     _excitation(free.pop(0), result)
     for panel in free:
         panel.set_visible(False)
     for panel in list(axes.flat)[count - columns : count]:
-        panel.set_xlabel("t")
+        panel.set_xlabel(plain(result._labels.caption("t")))
         panel.tick_params(labelbottom=True)
     left_out = len(result.parameters) - len(parameters)
     more = f"; {left_out} more parameters are not shown" * bool(left_out)

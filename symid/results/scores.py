@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from symid.arrays import Array, root_mean_square
+from symid.results.labels import Labels
 from symid.results.summary import Table, rounded
 
 
@@ -26,6 +27,11 @@ class Score:
     kind: str = "simulation"
     initial_state: str = "not needed"
     horizon: int | None = None
+    # The header of the measured column, if it says more than the name.
+    column: str = ""
+
+    def labelled(self, labels: Labels, name: str) -> "Score":
+        return replace(self, unit=labels.unit(name) or self.unit, column=labels.header(name))
 
     @property
     def sse(self) -> float:
@@ -59,9 +65,10 @@ def score_table(scores: Iterable[tuple[str, Score]], caption: str = "") -> Table
     rows = [
         (
             name,
+            it.column,
             (f"{it.horizon}-step {it.kind}" if it.horizon else it.kind) * mixed,
             *(rounded(it.rmse, 4), it.unit, rounded(it.fit_percent, 4), rounded(it.errn, 3), it.samples),
         )
         for name, it in pairs
     ]
-    return Table(("Output", "Score of", "RMSE", "Unit", "Fit %", "errn %", "Samples"), rows, caption)
+    return Table(("Output", "Column", "Score of", "RMSE", "Unit", "Fit %", "errn %", "Samples"), rows, caption)

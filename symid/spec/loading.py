@@ -2,6 +2,8 @@
 
 import json
 import numbers
+import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -9,10 +11,10 @@ from typing import Any, Protocol, runtime_checkable
 
 import sympy as sp
 
-from symid.errors import ModelError, did_you_mean
+from symid.errors import InputWarning, ModelError, did_you_mean
 from symid.exchange.kinds import is_petab, is_sbml
 from symid.exchange.reading import petab_problem, sbml_document
-from symid.files import PathLike, decode, read_bytes
+from symid.files import PathLike, decode, detect_encoding, read_bytes
 from symid.spec.building.source import Source
 from symid.spec.language import limits
 from symid.spec.language.spelling import spell
@@ -62,7 +64,11 @@ def load(source: ModelLike) -> Model:
     elif not path.suffix and len(label) < 200 and not path.exists():
         hint = did_you_mean(label, bundled_names()) or "; `symid models` lists them"
         raise ModelError(f"{label}: there is no such file and no bundled model of that name{hint}")
-    text = decode(read_bytes(path, _SAVED_FIT_BYTES, ModelError))
+    text = decode(content := read_bytes(path, _SAVED_FIT_BYTES, ModelError))
+    if not detect_encoding(content).startswith("utf") and (foreign := re.search(r"\S{0,15}[^\0-\x7f]\S{0,15}", text)):
+        line = text.count("\n", 0, foreign.start()) + 1
+        cause = f"the file is not UTF-8, so it is read as Windows-1252. If '{foreign[0]}' looks wrong, save it as UTF-8"
+        warnings.warn(f"{label}, line {line}: {cause}", InputWarning, 2)
     if text.lstrip().startswith("{"):
         return _fitted_model(saved_fit(text, label), label)
     if is_sbml(text) or is_petab(text):

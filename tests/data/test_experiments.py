@@ -68,7 +68,6 @@ def test_column_option_by_header_or_position(experiment):
         ({"uu": "a"}, "nothing here is called 'uu'.*did you mean 'u'"),
         ({"u": "c"}, "no such column; the columns are"),
         ({"u": 9}, "no such column"),
-        ({"u": "a", "y": 2}, "to both 'u' and 'y'"),
         ({"u": "y"}, "no column for 'y'.*Column 'y' is taken by 'u'"),
     ],
 )

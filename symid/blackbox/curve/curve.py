@@ -104,6 +104,7 @@ def curve(
         estimates, own = _judged(experiment, it, ridge)
         parameters, doubts = parameters | estimates, own | doubts
     found = score(np.concatenate([y[rows] for rows in groups.values()]), np.concatenate([it.errors for it in fitted]))
+    found = found.labelled(experiment.labels, "y")
     rmse, cv_rmse = found.rmse, _rms(np.concatenate([it.left_out for it in fitted]))
     findings = list(_findings(fitted, parameters, rising, rmse, cv_rmse, y[np.isfinite(y)]))
     warnings = (*experiment.notes, *(it.text for it in findings))

@@ -94,7 +94,10 @@ class LearntResult(Result):
         )
         start = ", or ".join(dict.fromkeys(it.start for it in runs))
         each = zip(self._setting.outputs.names, measured.T, simulated.T, strict=True)
-        return {name: score(y, y - own, initial_state=start) for name, y, own in each}
+        return {
+            name: score(y, y - own, initial_state=start).labelled(self._setting.experiments[0].labels, name)
+            for name, y, own in each
+        }
 
     @cached_property
     def outputs(self) -> dict[str, Score]:

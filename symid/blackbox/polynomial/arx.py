@@ -129,7 +129,16 @@ def arx(
     if initial_samples is None:
         others = unflattering(equations, others, horizon)
     result = ArxResult(
-        *(structure, chosen, inputs, outputs, sample_time, horizon, found.parameters, found.derived(sample_time)),
+        *(
+            structure,
+            chosen,
+            inputs,
+            outputs,
+            sample_time,
+            horizon,
+            found.parameters,
+            found.derived(sample_time, experiments[0].labels),
+        ),
         search=tuple(trials),
         converged=all(solution.converged for _, solution in fitted),
         warnings=(),

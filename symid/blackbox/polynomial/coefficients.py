@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from symid.blackbox.polynomial.lagged import LaggedRegression, OutputFit
 from symid.blackbox.polynomial.result import Term
 from symid.blackbox.regression import Spread
 from symid.results.estimates import UNDETERMINED, Estimate
+from symid.results.labels import Labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,17 +88,21 @@ class Coefficients:
             value = signals.output_levels[i] + gradient @ solution.theta
             self.parameters[f"offset{own}" + f"[{k + 1}]" * (count > 1)] = spread.estimate(value, gradient)
 
-    def derived(self, sample_time: float) -> dict[str, Estimate]:
+    def derived(self, sample_time: float, labels: Labels) -> dict[str, Estimate]:
         """The static gains of a stable model, and what a first-order one is in continuous time."""
         if np.abs(self.equations.poles()).max(initial=0.0) >= 1 - 1e-9:
             return {}
         found, signals = self._gains(), self.signals
+        units = (labels.ratio(y, u) for y in signals.outputs for u in signals.inputs)
+        found = {name: replace(it, unit=unit) for (name, it), unit in zip(found.items(), units, strict=True)}
         orders = self._fitted[0][0].orders
         if len(signals.outputs) == len(signals.inputs) == orders.na == 1 and orders.nb[0] == 1:
             pole, spread = -self.parameters["a1"].value, self.spreads[0]
             if pole > 0:
                 slope = -sample_time / (pole * math.log(pole) ** 2) * np.eye(len(self._fitted[0][1].theta))[0]
-                found["time_constant"] = spread.estimate(-sample_time / math.log(pole), slope)
+                found["time_constant"] = replace(
+                    spread.estimate(-sample_time / math.log(pole), slope), unit=labels.unit("t")
+                )
         return found
 
     def _gains(self) -> dict[str, Estimate]:

@@ -196,7 +196,8 @@ class ArxResult(Estimation):
         return self.parameters | self.derived
 
     def _scores(self, runs: Sequence[ScoredRecord]) -> dict[str, dict[str, Score]]:
-        return dict(zip(self.outputs, scores_of(runs, self.horizon), strict=True))
+        labels, each = self._runs[0].experiment.labels, zip(self.outputs, scores_of(runs, self.horizon), strict=True)
+        return {name: {kind: it.labelled(labels, name) for kind, it in own.items()} for name, own in each}
 
     def _run(self, experiment: int) -> ScoredRecord:
         return self._runs[whole_number("the experiment", experiment, 1, len(self._runs)) - 1]

@@ -109,7 +109,8 @@ class SpectrumResult(LearntResult):
             for name, (i, j) in self.paths.items()
             for k in shown
         ]
-        caption = "Some of them, in cycles per unit of time; --output writes all:"
+        time = self._setting.experiments[0].labels.unit("t") or "unit of time"
+        caption = f"Some of them, in cycles per {time}; --output writes all:"
         table = Table(("Path", "Frequency", "Gain", "Phase", "95 % radius", "Coherence"), rows, caption)
         return self._summary(
             [f"The scores are those of the impulse response, which has {len(self.impulse)} lags.", table]

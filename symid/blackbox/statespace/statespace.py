@@ -81,6 +81,7 @@ class StateSpaceResult(LearntResult):
         return own | dict(zip("abcd", self.matrices, strict=True)) | dict(self._keys())
 
     def summary(self) -> Summary:
+        time = self._setting.experiments[0].labels.unit("t")
         modes = [tuple(rounded(it, 4) for it in mode.values()) for mode in self.modes]
         orders = sorted(sorted(self.search, key=lambda it: abs(it - self.order))[:_MOST_SHOWN])
         tried = [
@@ -97,7 +98,11 @@ class StateSpaceResult(LearntResult):
         )
         return self._summary(
             [
-                Table(("Frequency", "Damping", "Time constant"), modes, "Modes, in cycles per unit of time:"),
+                Table(
+                    ("Frequency", "Damping", f"Time constant{time and f' ({time})'}"),
+                    modes,
+                    f"Modes, in cycles per {time or 'unit of time'}:",
+                ),
                 Table(("Order", "Singular value", "Error %", "Note"), tried, caption),
             ]
         )

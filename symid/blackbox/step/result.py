@@ -91,7 +91,9 @@ class StepModel:
 
 
 def scored(bump: Bump, method: str, structure: str, process: Process, frequency_error: float) -> StepModel:
-    found = score(bump.y, bump.y - bump.simulate(process), initial_state="at rest")
+    found = score(bump.y, bump.y - bump.simulate(process), initial_state="at rest").labelled(
+        bump.experiment.labels, "y"
+    )
     return StepModel(method, structure, frequency_error, found, process, bump)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -95,6 +96,7 @@ def step(
     else:
         parameters = {name: Estimate(value) for name, value in chosen.values.items()}
         parameters |= {} if bump.slope is None else {"drift": Estimate(bump.slope)}
+    parameters = {name: replace(it, unit=_unit(bump, chosen, name)) for name, it in parameters.items()}
     settled = checks.has_settled(bump, recommended)
     findings = list(checks.findings(bump, chosen, recommended, parameters, settled))
     is_converged = method != "optimal" or converged[chosen.structure]
@@ -106,6 +108,14 @@ def step(
     shown = tuple(candidates) if compare else (chosen,)
     best = recommended if compare else chosen
     return StepResult(chosen, best, shown, parameters, settled, is_converged, warnings, bump, points, doubts)
+
+
+def _unit(bump: Bump, model: StepModel, name: str) -> str:
+    labels = bump.experiment.labels
+    time, gain = labels.unit("t"), labels.ratio("y", "u")
+    if name == "K":
+        return (gain and time and f"{gain}/{time}") if model._process.integrates else gain
+    return {"wn": time and f"rad/{time}", "zeta": "", "drift": labels.ratio("y", "t")}.get(name, time)
 
 
 def _without_drift(bump: Bump, method: str, structure: str) -> tuple[Bump, str]:

@@ -31,6 +31,8 @@ class Clock:
     kind: Kind
     problem: tuple[int, str] | None = None
     notes: tuple[str, ...] = ()
+    epoch: int = 0
+    is_zoned: bool = False
 
 
 def timeline(stamps: Stamps, options: Options, cell: Callable[[int], str]) -> Clock:
@@ -67,7 +69,8 @@ def timeline(stamps: Stamps, options: Options, cell: Callable[[int], str]) -> Cl
         return Clock(values, valid, kind, (row, f"'{cell(row)}' {doubt.args[1]}"))
     nanoseconds = stamps.nanoseconds[valid]
     values[valid] = _as_seconds(seconds - seconds[0], nanoseconds - nanoseconds[0])
-    return Clock(values, valid, kind)
+    epoch = int(seconds[0]) * 10**9 + int(nanoseconds[0])
+    return Clock(values, valid, kind, epoch=epoch, is_zoned=bool(options.timezone or zoned.any()))
 
 
 def _as_seconds(seconds: RowNumbers, nanoseconds: RowNumbers) -> Array:

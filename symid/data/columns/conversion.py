@@ -12,6 +12,7 @@ from symid.arrays import Array
 from symid.data.columns import numerals
 from symid.data.columns.clocks import timeline
 from symid.data.columns.column import Column, RowNumbers
+from symid.data.columns.names import QUALITY
 from symid.data.columns.options import Options
 from symid.data.columns.stamps import fields_of, has_date, read_stamps
 from symid.data.columns.units import split_unit
@@ -92,7 +93,8 @@ def _length(part: Part) -> int:
 
 def _without_missing_words(column: RawColumn, options: Options) -> RawColumn:
     parts = [numerals.plain(part) if isinstance(part, str) else part for part in column.parts]
-    if options.missing:
+    # A blank quality would pass for a good one.
+    if options.missing and not QUALITY.fullmatch(re.sub(r"[\W_]", "", column.header).casefold()):
         words = re.compile(f"^({'|'.join(map(re.escape, options.missing))})$", re.MULTILINE | re.IGNORECASE)
         parts = [words.sub("", part) if isinstance(part, str) else part for part in parts]
     return replace(column, parts=parts)
@@ -173,7 +175,16 @@ def _stamp_fields(column: RawColumn) -> set[str]:
 def _times(column: RawColumn, options: Options) -> Column:
     line = timeline(read_stamps(column.texts(), sum(map(_length, column.parts))), options, column.cell)
     origin = column.cell(int(line.valid.argmax())) if line.kind != "clock" else ""
-    read = Column(column.header, line.values, line.kind, origin=origin, problem=line.problem, notes=line.notes)
+    read = Column(
+        column.header,
+        line.values,
+        line.kind,
+        origin=origin,
+        problem=line.problem,
+        notes=line.notes,
+        epoch=line.epoch,
+        is_zoned=line.is_zoned,
+    )
     read = _completed(read, column, np.flatnonzero(~line.valid))
     is_text = np.array([not numerals.is_missing(text) for text in read.texts], bool)
     return replace(read, text_rows=read.text_rows[is_text], texts=read.texts[is_text])

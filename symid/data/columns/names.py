@@ -9,12 +9,18 @@ from symid.data.columns.units import is_time_unit, is_unit, normalised, split_un
 from symid.errors import DataError, did_you_mean, listed
 
 TIME = "t"
+QUALITY = re.compile(r"(data|opc)?(quality|qual|status)(code|flag|text)?|qualität|flag")
 
 _TIME_WORDS = re.compile(
-    r"(elapsed|relative|rel|test|run)?time(elapsed)?|elapsed|zeit|temps|tiempo|tempo|tijd|tid|время"
+    r"(elapsed|relative|rel|test|run)?time(elapsed)?|elapsed|zeit|temps|tiempo|tempo|tijd|tid|время|xvalue"
 )
 _STAMP_WORDS = re.compile(r"timestamp|datetime|unixtime|epoch|zeitstempel")
 _CALENDAR_WORDS = re.compile(r"(year|month|week|day|hour|minute|second|sec|millisecond)s?|millis|ms")
+_ELAPSED = re.compile(r"(?i)time|elapsed|zeit|runtime|millis|micros|^t$|^secs?$|^seconds$")
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_SCALED = re.compile(
+    rf"(?:(?P<before>{_NUMBER}) *\* *|(?P<minus>-))?(?P<header>.+?)(?: *(?P<how>[*/]) *(?P<after>{_NUMBER}))?"
+)
 _MOST_NAMES_LISTED = 30
 
 
@@ -34,7 +40,7 @@ class _Spelling:
 
     @property
     def may_be_time(self) -> bool:
-        return not self.unit or is_time_unit(self.unit) or not is_unit(self.unit)
+        return self.column.may_be_time
 
     @property
     def others(self) -> list[str]:
@@ -47,6 +53,24 @@ def _squeezed(text: str) -> str:
 
 def _folded(text: str) -> str:
     return _squeezed(text).casefold()
+
+
+def folded_name(column: Column) -> str:
+    """The header without its unit, its spaces and its case."""
+    return _folded(split_unit(column.header)[0])
+
+
+def is_time_word(folded: str) -> bool:
+    return folded == TIME or bool(_TIME_WORDS.fullmatch(folded) or _STAMP_WORDS.fullmatch(folded))
+
+
+def is_elapsed(column: Column) -> bool:
+    return column.may_be_time and bool(is_time_unit(column.stated_unit) or _ELAPSED.search(column.header))
+
+
+def is_plain_header(name: str, header: str) -> bool:
+    """Whether it says no more than the name."""
+    return _folded(header) == _folded(name) or (name == TIME and is_time_word(_folded(header)))
 
 
 _Rule = Callable[[str, _Spelling], object]
@@ -65,6 +89,7 @@ _TIME_RULES: Sequence[_Rule] = (
     lambda _, header: header.column.kind == "timestamp" or _STAMP_WORDS.fullmatch(_folded(header.name)),
     lambda _, header: header.may_be_time and any(_TIME_WORDS.fullmatch(other) for other in header.others),
     lambda _, header: header.column.kind in ("date", "clock") or _CALENDAR_WORDS.fullmatch(_folded(header.name)),
+    lambda _, header: _folded(header.name) in ("x", "xaxis", "test", "total", "run") and is_time_unit(header.unit),
 )
 
 
@@ -114,8 +139,8 @@ def remarks(label: str, columns: Sequence[Column], used: Mapping[str, int], assi
     for name, position in used.items():
         column = columns[position]
         called = f"column '{shortened(column.header)}'" if column.header else f"column {position + 1}"
-        notes += [f"{label}, {called}: {note}" for note in column.notes]
-        if column.kind != "number":
+        notes += [f"{label}, {called}: {note}" for note in column.as_used.notes]
+        if column.kind not in ("number", "text"):
             inexact.append(f"'{name}' is {called}, in seconds{column.origin and ' since '}{column.origin}")
         elif name not in assigned and not _is_plain_match(name, column):
             inexact.append(f"'{name}' is {called}{column.unit and ', in '}{column.unit}")
@@ -183,16 +208,29 @@ def refuse_unknown(label: str, assigned: Iterable[str], names: Sequence[str]) ->
             )
 
 
-def assign(label: str, columns: Sequence[Column], wanted: Mapping[str, str | int]) -> dict[str, int]:
-    """The positions that `--column NAME=HEADER` points at."""
-    assigned: dict[str, int] = {}
+def assign(
+    label: str, columns: Sequence[Column], wanted: Mapping[str, str | int]
+) -> tuple[dict[str, int], dict[str, float]]:
+    """The positions that `--column NAME=HEADER` points at, and the factors of those that are scaled."""
+    assigned, factors = {}, {}
     for name, header in wanted.items():
-        position = locate(f"{label}: --column {name}={header}", columns, header)
-        for other, taken in assigned.items():
-            if taken == position and TIME not in (name, other):
-                raise DataError(f"{label}: --column gives column {position + 1} to both '{other}' and '{name}'")
-        assigned[name] = position
-    return assigned
+        context = f"{label}: --column {name}={header}"
+        try:
+            assigned[name] = locate(context, columns, header)
+        except DataError:
+            parts = _SCALED.fullmatch(str(header))
+            if not parts or parts["header"] == str(header):
+                raise
+            assigned[name], after = locate(context, columns, parts["header"]), float(parts["after"] or 1)
+            factor = float(parts["before"] or (-1 if parts["minus"] else 1)) * (
+                1 / after if parts["how"] == "/" and after else after
+            )
+            if not 0 < (factor if name == TIME else abs(factor)) < float("inf"):
+                raise DataError(
+                    f"{context}: the factor must be a finite number, not zero, and for time above it"
+                ) from None
+            factors[name] = factor
+    return assigned, factors
 
 
 def locate(context: str, columns: Sequence[Column], header: str | int) -> int:

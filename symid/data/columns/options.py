@@ -30,12 +30,15 @@ class Options:
     time_format: str | None = None
     timezone: str | None = None
     encoding: str | None = None
+    resample: float | None = None
+    convert_units: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.columns, Mapping):
             raise DataError("columns must map each name to a header or a position, as in {'u': 'Voltage', 'y': 3}")
-        if self.dt is not None and not (isinstance(self.dt, Real) and 0 < self.dt < math.inf):
-            raise DataError(f"--dt must be a positive number, not {self.dt}")
+        for option, value in (("--dt", self.dt), ("--resample", self.resample)):
+            if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):
+                raise DataError(f"{option} must be a positive number, not {value}")
         if self.header is not None and not (isinstance(self.header, Integral) and self.header >= 0):
             raise DataError(f"--header must be a line number, or 0 for none, not {self.header}")
         if self.window is not None and not (isinstance(self.window, tuple | list) and len(self.window) == 2):

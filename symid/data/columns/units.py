@@ -1,4 +1,4 @@
-"""Telling a unit from a name. Units are recognised and shown, never converted."""
+"""Telling a unit from a name."""
 
 import re
 import unicodedata

@@ -1,9 +1,13 @@
 """MATLAB and NumPy files: vectors of one length make a table, and so does each matrix."""
 
 import io
+import re
+import struct
 import warnings
+import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +17,15 @@ from symid.data.columns.column import Column
 from symid.data.columns.frames import columns_of
 from symid.data.columns.options import Options
 from symid.data.reading.found import Found
+from symid.data.reading.limits import require_room
 from symid.data.reading.tables.finder import MOST_COLUMNS
+from symid.data.reading.timebase import Setting, setting_in, with_time_base
 from symid.data.record import Provenance
 from symid.errors import DataError, listed
+
+MATLAB_OBJECTS = "skipped MATLAB objects, such as a table or iddata; save their columns as arrays"
+_NAMES = re.compile(r"name|label|head|column|channel|signal|item|title|var|field", re.IGNORECASE)
+_PACKED = 15
 
 
 def numpy_tables(label: str, content: bytes, options: Options) -> list[Found]:
@@ -37,12 +47,11 @@ def numpy_tables(label: str, content: bytes, options: Options) -> list[Found]:
     notes = [f"skipped {listed(unread)}: pickled objects are never loaded"] if unread else []
     if unread and not variables:
         raise DataError(f"{label}: {notes[0]}")
-    return _tables("NumPy file", variables, notes, options)
+    return tables_of("NumPy file", variables, notes, options)
 
 
 def matlab_tables(label: str, content: bytes, options: Options) -> list[Found]:
-    if content.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise DataError(f"{label}: HDF5 and MATLAB 7.3 files are not read; in MATLAB, save it with the option -v7")
+    require_room(label, _unpacked_size(content))
     from scipy.io import loadmat
     from scipy.io.matlab import MatlabOpaque
 
@@ -53,11 +62,26 @@ def matlab_tables(label: str, content: bytes, options: Options) -> list[Found]:
         raise DataError(f"{label}: it cannot be read as a MATLAB file: {error}") from None
     variables = {name: value for name, value in loaded.items() if not name.startswith("__")}
     objects = [name for name, value in variables.items() if isinstance(value, MatlabOpaque)]
-    notes = ["skipped MATLAB objects, such as a table or iddata; save their columns as arrays"] if objects else []
-    tables = _tables("MATLAB file", {k: v for k, v in variables.items() if k not in objects}, notes, options)
+    notes = [MATLAB_OBJECTS] if objects else []
+    tables = tables_of("MATLAB file", {k: v for k, v in variables.items() if k not in objects}, notes, options)
     if objects and not tables:
         raise DataError(f"{label}: {notes[0]}")
     return tables
+
+
+def _unpacked_size(content: bytes) -> int:
+    """Each packed variable of a MATLAB file begins with its own size."""
+    tag, at, size = "<II" if content[126:128] == b"IM" else ">II", 128, 0
+    with suppress(struct.error, zlib.error):
+        while content.startswith(b"MATLAB") and at < len(content):
+            kind, length = struct.unpack_from(tag, content, at)
+            head = (
+                zlib.decompressobj().decompress(content[at + 8 : at + 2008], 8)
+                if kind == _PACKED
+                else content[at : at + 8]
+            )
+            size, at = size + struct.unpack(tag, head)[1], at + 8 + length
+    return size
 
 
 def _flattened(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
@@ -65,19 +89,69 @@ def _flattened(variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple
     for name, value in variables.items():
         if isinstance(value, np.ndarray) and value.dtype.names:
             value = {field: value[field] for field in value.dtype.names}
+        elif isinstance(value, list) and value and all(isinstance(it, str) for it in value):
+            value = np.array(value)
         elif isinstance(value, list):
             value = {str(index): entry for index, entry in enumerate(value, 1)}
         if isinstance(value, Mapping):
             yield from _flattened(value, f"{prefix}{name}.")
         else:
-            yield prefix + name, np.squeeze(value) if isinstance(value, np.ndarray) else np.empty(0)
+            yield prefix + name, np.squeeze(value) if isinstance(value, np.ndarray | int | float) else np.empty(0)
 
 
-def _tables(kind: str, variables: Mapping[str, Any], notes: list[str], options: Options) -> list[Found]:
+def _words(array: np.ndarray) -> list[str] | None:
+    if array.ndim != 1 or array.dtype.kind not in "SUO" or not 0 < len(array) <= MOST_COLUMNS:
+        return None
+    cells = [it.decode(errors="replace") if isinstance(it, bytes) else it for it in array.tolist()]
+    return [it.strip(" \0") for it in cells] if all(isinstance(it, str) for it in cells) else None
+
+
+def _with_named_columns(arrays: dict[str, np.ndarray], units: dict[str, str]) -> dict[str, np.ndarray]:
+    """A matrix whose signals are named in another variable, as a vector for each. Their units join `units`."""
+    lists = {name: words for name, array in arrays.items() if (words := _words(array))}
+    matrices = {name: it for name, it in arrays.items() if it.ndim == 2 and it.dtype.kind in "biuf"}
+    lengths = {len(it) for it in arrays.values() if it.ndim == 1 and it.dtype.kind in "biufmM"}
+    found = {
+        name: it
+        for name, it in arrays.items()
+        if name not in lists or len(it) in lengths or not any(len(it) == min(own.shape) for own in matrices.values())
+    }
+    for name, matrix in matrices.items():
+        fitting = {
+            key: it
+            for key, it in lists.items()
+            if len(it) == min(matrix.shape)
+            or (len(it) in matrix.shape and _NAMES.search(key) and len(it) not in lengths)
+        }
+        stated = [it for key, it in fitting.items() if "unit" in key.casefold()]
+        merits = {
+            key: (
+                key.startswith(re.split(r"_(?=[^_]*$)", name)[0]),
+                bool(_NAMES.search(key)),
+            )
+            for key, it in fitting.items()
+            if "unit" not in key.casefold() and all(it) and len(set(it)) == len(it)
+        }
+        if len(best := [key for key, it in merits.items() if it == max(merits.values())]) == 1:
+            words = fitting[best[0]]
+            titles = [f"{name}.{it}" if it in found or len(matrices) > 1 else it for it in words]
+            found = {key: it for key, it in found.items() if key not in (name, best[0])}
+            found |= dict(zip(titles, matrix.T if matrix.shape[1] == len(words) else matrix, strict=True))
+            units |= dict(zip(titles, stated[0] if stated else (), strict=False))
+    return found
+
+
+def tables_of(
+    kind: str, variables: Mapping[str, Any], notes: list[str], options: Options, units: Mapping[str, str] | None = None
+) -> list[Found]:
     by_length: dict[int, dict[str, np.ndarray]] = defaultdict(dict)
-    skipped, turned = [], []
-    arrays = dict(_flattened(variables))
+    skipped, turned, units = [], [], dict(units or {})
+    arrays = _with_named_columns(dict(_flattened(variables)), units)
     lengths = {len(array) for array in arrays.values() if array.ndim == 1}
+    numbers = {name: float(it) for name, it in arrays.items() if not it.ndim and it.dtype.kind in "iuf"}
+    settings = [
+        it for name, value in numbers.items() if (it := setting_in(f"{re.split('[.@]', name)[-1]} = {value!r}"))
+    ]
     for name, array in arrays.items():
         if array.ndim not in (1, 2) or not array.size or (min(array.shape) > MOST_COLUMNS and array.ndim == 2):
             skipped.append(name)
@@ -98,7 +172,7 @@ def _tables(kind: str, variables: Mapping[str, Any], notes: list[str], options: 
     found = []
     for number, group in enumerate(filter(_has_numbers, groups), 1):
         turns = [f"'{name}' is read with one signal in each of its rows" for name in group if name in turned]
-        found.append(_found(number, group, details, notes + turns, options))
+        found.append(_found(number, group, details, notes + turns, options, units, settings))
     return found
 
 
@@ -106,7 +180,15 @@ def _has_numbers(group: Mapping[str, np.ndarray]) -> bool:
     return any(array.dtype.kind in "biufcmM" for array in group.values())
 
 
-def _found(number: int, group: dict[str, np.ndarray], details: list[str], notes: list[str], options: Options) -> Found:
+def _found(
+    number: int,
+    group: dict[str, np.ndarray],
+    details: list[str],
+    notes: list[str],
+    options: Options,
+    units: Mapping[str, str],
+    settings: list[Setting],
+) -> Found:
     def read(label: str) -> tuple[list[Column], Provenance]:
         pairs: list[tuple[str, np.ndarray]] = []
         for name, array in chosen.items():
@@ -115,7 +197,11 @@ def _found(number: int, group: dict[str, np.ndarray], details: list[str], notes:
             else:
                 pairs += [(f"{name}_{at}" if len(chosen) > 1 else "", cells) for at, cells in enumerate(array.T, 1)]
         # The field `run.y` also answers to `y`.
-        columns = [replace(c, other_headers=(c.header.rpartition(".")[2],)) for c in columns_of(pairs, options, label)]
+        columns = [
+            replace(c, other_headers=(c.header.rpartition(".")[2],), unit=units.get(c.header, ""))
+            for c in columns_of(pairs, options, label)
+        ]
+        columns = with_time_base(columns, settings, options)
         read_as = (*details, f"read {listed(list(chosen)[:20])}")
         return columns, Provenance(None, "row", read_as, tuple(f"{label}: {note}" for note in notes))
 

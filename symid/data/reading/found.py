@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from symid.data.columns.column import Column
 from symid.data.columns.conversion import convert
 from symid.data.columns.options import Options
+from symid.data.reading.tables.margins import without_margins
+from symid.data.reading.tables.rows import Row
 from symid.data.reading.tables.table import RawTable
+from symid.data.reading.timebase import Setting, setting_in, with_time_base
 from symid.data.record import Provenance
 from symid.errors import DataError, did_you_mean
 
@@ -45,6 +48,13 @@ def choose(label: str, tables: Sequence[Found], wanted: str | int | None) -> Fou
     return fitting[0]
 
 
+def first_rows(rows: list[Row], separator: str) -> tuple[list[Row], list[tuple[int, Setting]]]:
+    """Without the settings that stand beside them; and those settings that give a time base, each with its line."""
+    rows, beside = without_margins(rows)
+    found = [(it.line, setting_in(it.text or " \t".join(it.filled), separator)) for it in rows if it.starts_with_text]
+    return rows, [(line, it) for line, it in (*found, *((0, setting_in(text)) for text in beside)) if it]
+
+
 def from_table(
     table: RawTable,
     number: str,
@@ -54,6 +64,7 @@ def from_table(
     sheet: str = "",
     where: str,
     semicolons: bool = False,
+    settings: Sequence[tuple[int, Setting]] = (),
 ) -> Found:
     """A table of a text file, or of the sheet with the given name."""
     word = "row" if sheet else "line"
@@ -65,6 +76,7 @@ def from_table(
         if table.problem:
             raise DataError(f"{label}, {worded(table.problem)}")
         lines, columns = table.lines(), convert(table.columns(), options, semicolons)
+        columns = with_time_base(columns, (it for line, it in settings if line < table.first.line), options)
         header = f"names on {word} {table.header.line}" if table.header else "no header"
         extent = f"{header}; data on {word}s {table.first.line} to {table.last_line}"
         notes = tuple(f"{label}: {worded(note)}" for note in table.remarks())

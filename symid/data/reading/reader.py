@@ -6,23 +6,23 @@ import stat
 import sys
 import zipfile
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from symid.data.columns.frames import columns_of, frame_pairs
+from symid.data.columns.names import TIME
 from symid.data.columns.options import Options
-from symid.data.reading import arrays, text, workbook
+from symid.data.reading import arrays, hdf5, limits, recordings, text, workbook
 from symid.data.reading.found import Found, choose
+from symid.data.reading.join import of_files
+from symid.data.reading.timebase import with_finer_clock
 from symid.data.record import Data, Provenance
-from symid.errors import DataError
+from symid.errors import DataError, listed
 from symid.exchange.kinds import is_petab
 from symid.exchange.reading import petab_problem
-
-SIZE_LIMIT = 2_000_000_000
-# A workbook takes far more memory for each byte than text does.
-WORKBOOK_LIMIT = 500_000_000
 
 STANDARD_INPUT = "standard input"
 _PIECE = 1 << 24
@@ -44,11 +44,15 @@ def read_data(
     time_format: str | None = None,
     timezone: str | None = None,
     encoding: str | None = None,
+    join: bool = False,
+    resample: float | None = None,
+    convert_units: bool = False,
 ) -> Data:
     """Read a path, `"-"` (standard input), an open file, a DataFrame, a dict of columns or a matrix.
 
     Args:
-        columns: For each name, the header of its column, or the position counted from 1.
+        columns: For each name, the header of its column, the position counted from 1, or its tag. A header may be
+            negated or scaled, as in `-Current` or `0.001*Voltage`.
         dt: The sample time, for data without a time column.
         table: The number or name of a sheet, table or variable, where there are several.
         window: The first and last time to keep. None leaves an end open.
@@ -61,6 +65,9 @@ def read_data(
         time_format: A `strptime` format for times that are not recognised.
         timezone: The zone of timestamps that state none, such as `"Europe/Berlin"`.
         encoding: The encoding of a text file.
+        join: The source is a list of files, which hold the signals of one experiment.
+        resample: The spacing of even rows, for the methods that need them.
+        convert_units: Bring each column that is used to the unit that the model states.
     """
     options = Options(
         columns={} if columns is None else columns,
@@ -76,15 +83,34 @@ def read_data(
         time_format=time_format,
         timezone=timezone,
         encoding=encoding,
+        resample=resample,
+        convert_units=convert_units,
     )
+    data = _joined(source, options) if join else _read(source, options)
+    return data if window is None else data.window(*window)
+
+
+def _read(source: Any, options: Options) -> Data:
     if isinstance(source, str | os.PathLike | io.IOBase):
         label, tables = _tables(source, options)
-        found = choose(label, tables, table)
+        found = choose(label, tables, options.table)
         label += found.where
-        data = Data._of(label, *found.read(label), options)
+        columns, provenance = found.read(label)
     else:
-        data = Data._of("data", columns_of(_pairs(source), options), Provenance(), options)
-    return data if window is None else data.window(*window)
+        label, columns, provenance = "data", columns_of(_pairs(source), options), Provenance()
+    return Data._of(label, with_finer_clock(columns, options), provenance, options)
+
+
+def _joined(sources: Any, options: Options) -> Data:
+    if not isinstance(sources, list | tuple) or not sources or options.dt is not None:
+        raise DataError("--join takes a list of files, each with a time column of its own")
+    own = replace(options, columns={name: it for name, it in options.columns.items() if name == TIME})
+    parts = [_read(it, own) for it in sources]
+    label = listed(it.label for it in parts) if len(parts) < 4 else f"{parts[0].label} and {len(parts) - 1} more"
+    others = {name: it for name, it in options.columns.items() if name != TIME}
+    if factor := parts[0]._factors.get(TIME):
+        others[TIME] = f"{factor!r}*{TIME}"
+    return Data._of(label, *of_files(label, parts), replace(options, columns=others))
 
 
 def _pairs(source: Any) -> list[tuple[Any, Any]]:
@@ -111,7 +137,17 @@ def _tables(source: Any, options: Options) -> tuple[str, list[Found]]:
         return label, workbook.find_tables(label, content, options)
     elif content.startswith(b"\x93NUMPY"):
         return label, arrays.numpy_tables(label, content, options)
-    elif content.startswith((b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", b"\x89HDF")) or _is_matlab_4(label, content):
+    elif any(content.startswith(b"\x89HDF\r\n", at) for at in (0, 512, 1024, 2048)) or content.startswith(
+        (b"MATLAB 7.3 MAT", b"\x89HDF")
+    ):
+        return label, hdf5.hdf5_tables(label, content, options)
+    elif content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\x15" in content[4:5]):
+        return label, recordings.parquet_tables(label, content, options)
+    elif content.startswith((b"RIFF", b"RIFX", b"RF64")) and content.startswith(b"WAVE", 8):
+        return label, recordings.wav_tables(label, content, options)
+    elif content.startswith(b"TDSm") and 0 in content[4:8]:
+        return label, recordings.tdms_tables(label, content, options)
+    elif content.startswith(b"MATLAB 5.0 MAT") or _is_matlab_4(label, content):
         return label, arrays.matlab_tables(label, content, options)
     else:
         decoded = text.decode_text(label, content, options.encoding)
@@ -141,7 +177,7 @@ def _archive_tables(label: str, content: bytes, options: Options) -> list[Found]
     except (zipfile.BadZipFile, ValueError, NotImplementedError) as error:
         raise DataError(f"{label}: it begins like a workbook or an .npz file, but is damaged: {error}") from None
     is_numpy = all(name.endswith(".npy") for name in names)
-    if size > (limit := SIZE_LIMIT if is_numpy else WORKBOOK_LIMIT):
+    if size > (limit := limits.SIZE_LIMIT if is_numpy else limits.WORKBOOK_LIMIT):
         raise DataError(f"{label}: unpacked, it is larger than the limit of {limit / 1e6:g} MB")
     if is_numpy:
         return arrays.numpy_tables(label, content, options)
@@ -177,5 +213,5 @@ def _read_all(label: str, stream: IO[Any]) -> bytes | str:
 
 
 def _check_size(label: str, size: int) -> None:
-    if size > SIZE_LIMIT:
-        raise DataError(f"{label}: it is larger than the limit of {SIZE_LIMIT / 1e6:g} MB; read a part of it")
+    if size > limits.SIZE_LIMIT:
+        raise DataError(f"{label}: it is larger than the limit of {limits.SIZE_LIMIT / 1e6:g} MB; read a part of it")

@@ -11,11 +11,13 @@ from symid.data.columns import numerals
 from symid.data.columns.conversion import Part
 from symid.data.columns.options import Options
 from symid.data.columns.stamps import SHAPE
-from symid.data.reading.found import Found, from_table
+from symid.data.reading.found import Found, first_rows, from_table
+from symid.data.reading.serial import serial_table
 from symid.data.reading.tables import separators
 from symid.data.reading.tables.finder import TableFinder, main_tables
-from symid.data.reading.tables.rows import COMMENT, INVISIBLE, SPACES, VALUE, kind_of, row_of, split
+from symid.data.reading.tables.rows import COMMENT, INVISIBLE, SPACES, VALUE, Row, kind_of, row_of, split
 from symid.data.reading.tables.table import MOST_SETTINGS, RawTable
+from symid.data.reading.timebase import Setting
 from symid.errors import DataError
 from symid.files import detect_encoding
 
@@ -39,23 +41,29 @@ def decode_text(label: str, content: bytes, encoding: str | None) -> tuple[str, 
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if len(_BINARY.findall(text, 0, 4096)) > 4:
         raise DataError(
-            f"{label}: it is not text, a workbook, a MATLAB file or a NumPy file. Unpack it, or export it as CSV"
+            f"{label}: it is not text, a workbook, or a MATLAB, NumPy, HDF5, Parquet, WAV or TDMS file. Unpack "
+            "it, or export it as CSV"
         )
     return text, used
 
 
 def find_tables(label: str, text: str, encoding: str, options: Options) -> list[Found]:
+    if log := serial_table(text, encoding, options):
+        return [log]
     separator = options.separator or separators.detect_separator(_sample(text), options.decimal)
     finder = TableFinder(label, options.header, separator == SPACES)
-    number = 1
+    number, settings = 1, list[tuple[int, Setting]]()
     for chunk in _chunks(text):
         lines = chunk.split("\n")
         table = finder.open_table
         if table and (parts := _parse_block(table, chunk, lines, separator, options)):
             table.add_block(number, len(lines), parts)
         else:
-            for offset, line in whole_lines(lines, separator):
-                finder.feed(row_of(number + offset, line, separator))
+            rows: Iterable[Row] = (row_of(number + k, line, separator) for k, line in whole_lines(lines, separator))
+            if number == 1:
+                rows, settings = first_rows(list(rows), separator)
+            for row in rows:
+                finder.feed(row)
         number += len(lines)
     tables = main_tables(finder.finish())
     details = [f"{encoding} text, separated by {separators.NAMES.get(separator, repr(separator))}"]
@@ -66,7 +74,9 @@ def find_tables(label: str, text: str, encoding: str, options: Options) -> list[
             table.notes.append(f"the encoding is taken to be {encoding}; if the names look wrong, give --encoding")
         where = f" (table {index})" if len(tables) > 1 else ""
         semicolons = separator == ";" and table.width > 1
-        found.append(from_table(table, str(index), options, details, where=where, semicolons=semicolons))
+        found.append(
+            from_table(table, str(index), options, details, where=where, semicolons=semicolons, settings=settings)
+        )
     return found
 
 

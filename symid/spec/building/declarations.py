@@ -13,7 +13,17 @@ from symid.spec.language.parser import NAME, ExpressionError, Node, parse
 from symid.spec.parts import Input, Network, Parameter, Prior, Sensor
 
 FORMAT = 1
-_SETTINGS = ("format", "name", "description", "sample_time", "start_time", "hold", "operating_point", "any_outputs")
+_SETTINGS = (
+    "format",
+    "name",
+    "description",
+    "sample_time",
+    "start_time",
+    "time_unit",
+    "hold",
+    "operating_point",
+    "any_outputs",
+)
 _VALUES = ("inputs", "parameters", "constants", "tables", "networks", "states", "conditions")
 _EQUATIONS = (
     "definitions",
@@ -76,6 +86,7 @@ class Declarations:
         # The section that gives each name its meaning.
         self.section_of: dict[str, str] = {}
         self.name, self.description = (self._text((key,), document.get(key, "")) for key in ("name", "description"))
+        self._text(("time_unit",), document.get("time_unit", ""))
         self.sample_time = (
             self._positive(("sample_time",), document["sample_time"]) if "sample_time" in document else None
         )

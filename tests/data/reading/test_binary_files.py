@@ -92,8 +92,8 @@ def test_matlab_variables(tmp_path, variables, options):
     np.testing.assert_array_equal([read.time, read.outputs[:, 0]], [T, Y])
 
 
-def test_newer_matlab_file_says_how_to_save_it(saved):
-    with pytest.raises(DataError, match="-v7"):
+def test_a_newer_matlab_file_that_is_cut_short_is_refused(saved):
+    with pytest.raises(DataError, match="cannot be read as an HDF5 file"):
         read_data(saved(b"MATLAB 7.3 MAT-file" + bytes(200), "run.mat"))
 
 

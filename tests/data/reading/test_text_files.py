@@ -6,7 +6,7 @@ import pytest
 
 from symid import DataError, read_data
 from symid.data.experiment import as_experiment
-from symid.data.reading import reader
+from symid.data.reading import limits
 
 BODY = "0,1.5,-2\n0.5,2.5,1200.25\n1,3.5,0.001\n"
 CLEAN = "t,u,y\n" + BODY
@@ -212,7 +212,7 @@ def test_long_file_keeps_exact_values_and_line_numbers(saved, separator, mark, e
 
 
 def test_size_limit_is_checked_before_reading(saved, monkeypatch):
-    monkeypatch.setattr(reader, "SIZE_LIMIT", 10)
+    monkeypatch.setattr(limits, "SIZE_LIMIT", 10)
     with pytest.raises(DataError, match="larger than the limit"):
         read_data(saved(CLEAN))
 

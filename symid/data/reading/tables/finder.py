@@ -12,6 +12,7 @@ from symid.errors import DataError
 MOST_COLUMNS = 5000
 _MOST_LINES_WITHOUT_DATA = 20_000
 _MOST_TABLES = 2000
+_FEW_SETTINGS = 20
 
 
 class TableFinder:
@@ -85,7 +86,8 @@ class TableFinder:
         if not table.fits(row):
             return False
         other_width = len(row.cells) != len(table.first.cells)
-        if table.labelled and not row.starts_with_text and VALUE in row.kinds and (other_width or not table.header):
+        is_preamble = other_width or not table.header or (self._stated is not None and table.length <= _FEW_SETTINGS)
+        if table.labelled and not row.starts_with_text and VALUE in row.kinds and is_preamble:
             return False
         if other_width and table.header is None and table.length == 1:
             return False
@@ -136,7 +138,8 @@ class TableFinder:
         return alike
 
     def _header(self, first: Row, with_numbers: bool) -> Header | None:
-        if self._header_line is None or self.tables:
+        # A few labelled rows may be settings that stand between the names and the samples.
+        if self._header_line is None or not all(it.labelled and it.length <= _FEW_SETTINGS for it in self.tables):
             return find_header(self._waiting, first, self._spaced, with_numbers=with_numbers)
         return stated_header(self._stated, self._waiting, first, self._spaced) if self._stated else None
 

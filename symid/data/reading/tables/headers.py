@@ -50,6 +50,12 @@ def find_header(above: Sequence[Row], first: Row, spaced: bool, *, with_numbers:
         )
 
     chosen = max(reversed(candidates), key=merit)
+    # Over a line of units, `x-axis,1,2` names its channels by number.
+    over = [row for row in above[-_ROWS_SEARCHED:] if row.line == chosen.line - 1 and VALUE in row.kinds]
+    if over and is_unit_row(chosen) and (numbered := _header_with_numbers(over[0], first, spaced)):
+        is_whole = all(kind_of(name) != VALUE or name.isdecimal() for name in numbered.names)
+        if is_whole and len(over[0].kinds) == len(chosen.kinds):
+            return _completed(over[0], numbered.names, near, aligned)
     return _completed(chosen, aligned[chosen.line], near, aligned)
 
 

@@ -1,0 +1,1 @@
+"""Signals that arrive apart, each at its own times."""

@@ -1,0 +1,39 @@
+"""A table in which each signal, or each few, has a column of times before it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from symid.data.apart.signals import Apart, Signal, aligned
+from symid.data.columns.column import Column, RowNumbers
+from symid.data.columns.names import folded_name, is_time_word
+
+
+def clock_places(columns: Sequence[Column]) -> list[int]:
+    """Of `Time, u, Time.1, y`, or `t_u, u, t_y, y`. A time and a date, or a total and a step time, are not such."""
+    names = [folded_name(it) for it in columns]
+    stems = {}
+    for at, (name, following) in enumerate(pairwise(names)):
+        # pandas numbers a repeated header after its unit.
+        bare = folded_name(replace(columns[at], header=re.sub(r"\.\d+$", "", columns[at].header)))
+        for stem in (name.removeprefix(following), name.removesuffix(following), bare.rstrip("0123456789")):
+            if is_time_word(stem) and (stem != "t" or "t" in columns[at].header) and columns[at].may_be_time:
+                stems[at] = stem
+    places = list(stems)
+    is_apart = len(places) > 1 and len(set(stems.values())) == 1 and min(np.diff(places)) > 1
+    return places if is_apart and all(_rises(columns[at]) for at in places) else []
+
+
+def _rises(column: Column) -> bool:
+    known = column.values[~np.isnan(column.values)]
+    return len(known) > 0 and not (np.diff(known) < 0).any()
+
+
+def by_clock(label: str, columns: Sequence[Column], places: Sequence[int], source: str, lines: RowNumbers) -> Apart:
+    clocks = dict(zip(places, aligned(label, [columns[at] for at in places]), strict=True))
+    owners = [max((it for it in places if it <= at), default=places[0]) for at in range(len(columns))]
+    signals = [None if at in clocks else Signal(it, clocks[owners[at]], source, lines) for at, it in enumerate(columns)]
+    return Apart(signals, "a clock for each signal")

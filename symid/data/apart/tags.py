@@ -1,0 +1,89 @@
+"""A table with a row for each reading: a tag, a time, a value, and perhaps a quality and a unit."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from symid.data.apart.signals import Apart, Signal
+from symid.data.columns.column import Column, Kind, RowNumbers, shortened
+from symid.data.columns.groups import rows_by_value
+from symid.data.columns.names import QUALITY, folded_name
+from symid.errors import listed
+
+MOST_TAGS = 100_000
+_TAG = re.compile(
+    r"(tag|signal|channel|variable|var|sensor|point|item|metric|topic|field|entity|parameter|series|key|node)(name|id|path|index)?|name|id"
+)
+_VALUE = re.compile(
+    r"(data|num|numeric|float|real)?(value|val)(numeric)?|reading|wert|messwert|valeur|valor|state|measurement"
+)
+_UNIT = re.compile(r"(eng|engineering)?units?(ofmeasure(ment)?)?|uom|einheit")
+_GOOD = re.compile(r"(?i)good|ok\b|valid|normal|pass|gut|true")
+
+
+def by_tag(columns: Sequence[Column], time: int, source: str, lines: RowNumbers) -> Apart | None:
+    free = {at: folded_name(it).strip("_") for at, it in enumerate(columns) if at != time}
+
+    def named(pattern: re.Pattern[str]) -> list[int]:
+        return [at for at, name in free.items() if pattern.fullmatch(name)]
+
+    quality, unit = named(QUALITY)[:1], named(_UNIT)[:1]
+    others = [at for at in free if at not in (*quality, *unit)]
+    texts = [at for at in others if columns[at].kind == "text" and at not in named(_VALUE)]
+    tags = [at for at in named(_TAG) if at in texts] or named(_TAG) or texts
+    # A column called `state` is the value only for want of a better one.
+    values = sorted(named(_VALUE), key=lambda at: free[at] == "state")[:1] or [
+        at for at in others if columns[at].kind == "number" and at not in tags[:1]
+    ]
+    if not tags or len(values) != 1 or not (named(_TAG) or named(_VALUE) or not any(free.values())):
+        return None
+    tag, value = columns[tags[0]], columns[values[0]]
+    if tag.problem or len(groups := rows_by_value(tag)) > min(MOST_TAGS, len(lines) / 2):
+        return None
+    is_good, notes = _good(columns[quality[0]]) if quality else (None, [])
+    signals = []
+    for key, rows in groups.items():
+        own: list[str] = []
+        if is_good is not None and not (kept := is_good[rows]).all():
+            words = listed(
+                f"'{shortened(str(it), 20)}'" for it in list(rows_by_value(columns[quality[0]].at(rows[~kept])))[:4]
+            )
+            own.append(
+                f"left out {int((~kept).sum())} reading(s) of quality {words}, the first on line "
+                f"{lines[rows[kept.argmin()]]}"
+            )
+            rows = rows[kept]
+        stated = columns[unit[0]].at(rows[:1]).texts.tolist() if unit else []
+        column = value.at(rows)
+        kind: Kind = "text" if 2 * len(column.texts) > len(rows) else "number"
+        column = replace(
+            column,
+            header=str(key),
+            kind=kind,
+            unit="".join(stated) or value.stated_unit,
+            other_headers=(),
+            notes=(*value.notes, *own),
+        )
+        signals.append(Signal(column, columns[time].at(rows), source, lines[rows]))
+    return Apart(signals, "a row for each reading", True, tuple(notes))
+
+
+def _good(quality: Column) -> tuple[np.ndarray | None, list[str]]:
+    """Which readings to keep. OPC's codes are good from 192 to 255, or in its later form at 0."""
+    groups = rows_by_value(quality)
+    words, codes = (
+        [key for key in groups if isinstance(key, str) == is_text and key == key] for is_text in (True, False)
+    )
+    good = [key for key in words if _GOOD.match(str(key))] + [key for key in codes if 192 <= float(key) < 256]
+    notes = []
+    if codes and not good:
+        good = [max(codes, key=lambda key: len(groups[key]))]
+        notes += [f"the commonest '{quality.header}', {good[0]}, is taken to mean good"] * (len(codes) > 1)
+    if not good and not any(key != key for key in groups):
+        return None, [f"no word in '{quality.header}' is known to mean good, so all readings are kept"]
+    is_good = np.zeros(len(quality.values), bool)
+    for key, rows in groups.items():
+        is_good[rows] = key in good or key != key
+    return is_good, notes

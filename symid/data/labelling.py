@@ -1,0 +1,45 @@
+"""The headers and units of the columns in use, and their agreement with a model's."""
+
+from collections.abc import Mapping
+
+from symid.data.columns.names import TIME, is_plain_header
+from symid.data.columns.quantities import Conversion, IncomparableError, conversion
+from symid.data.columns.units import split_unit
+from symid.data.record import Data
+from symid.results.labels import Labels
+
+MISMATCH = ", so the numbers are not in the model's units."
+
+
+def labelled(
+    data: Data, found: Mapping[str, int], wanted: Mapping[str, str]
+) -> tuple[Labels, dict[str, Conversion], list[str]]:
+    """With the conversions that were asked for, and notes. `wanted` are the model's units."""
+    units, headers, conversions, notes = dict(wanted), {}, {}, []
+    for name, position in found.items():
+        column, factor = data._columns[position], data._factors.get(name, 1.0)
+        # Whoever scales a column knows its new unit, and symid does not.
+        unit, own = column.stated_unit * (abs(factor) == 1), wanted.get(name, "")
+        text = split_unit(column.header)[0] if column.stated_unit else column.header
+        if text and (factor != 1 or not is_plain_header(name, text)):
+            headers[name] = text if factor == 1 else f"-{text}" if factor == -1 else f"{factor:g}*{column.header}"
+        units[name] = unit or own
+        stated = f"{data.label}: {'time' if name == TIME else repr(name)} is in {unit}, but the model has it in {own}"
+        try:
+            change = conversion(unit, own)
+        except IncomparableError:
+            notes.append(
+                f"{stated}, which is another kind of unit; check the column, or scale it, as in --column "
+                f"{name}=2*HEADER"
+            )
+            continue
+        if change and data._options.convert_units:
+            conversions[name], units[name] = change, own
+            notes.append(f"{data.label}: converted '{name}' from {unit} to {own}")
+        elif change:
+            how = ", ".join(
+                [f"times {change.factor:.6g}"] * (change.factor != 1)
+                + [f"plus {change.offset:.6g}"] * bool(change.offset)
+            )
+            notes.append(f"{stated}{MISMATCH} --convert-units converts it ({how})")
+    return Labels({name: it for name, it in units.items() if it}, headers), conversions, notes

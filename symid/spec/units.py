@@ -1,0 +1,35 @@
+"""What a model says, or shows, about time."""
+
+import re
+
+import sympy as sp
+
+from symid.spec.model import Model
+from symid.spec.parts import LAPLACE
+
+_TIME = re.compile(r"(?:1/)?(ms|s|sec|seconds?|min|minutes?|h|hr|hours?|d|days?|weeks?|years?)(?:\^-1)?")
+
+
+def time_unit(model: Model) -> str:
+    """As stated; or else that of the parameters which are times or rates, if they agree."""
+    found = {match[1] for it in model.parameters if (match := _TIME.fullmatch(it.unit.replace(" ", "")))}
+    return str(model._document.get("time_unit") or (found.pop() if len(found) == 1 else ""))
+
+
+def time_constants(model: Model) -> set[str]:
+    """The parameters that can only be times: delays, `T` in `T*s + 1`, and `T` in `dx/dt = (... - x)/T`."""
+    if model.sample_time is not None:
+        return set()
+    found = {it.length for it in model.delays}
+    for total in (it for entry in model.transfers.values() for it in entry.atoms(sp.Add) if sp.S.One in it.args):
+        found |= {(term / LAPLACE**k).as_base_exp()[0] for term in total.args for k in (1, 2) if _is_power(term, k)}
+    for state in model.states[:50]:
+        if sp.count_ops(state.equation) < 30 and not state.internal:
+            found |= {-state.symbol / term for term in sp.Add.make_args(sp.expand_mul(state.equation)) if term != 0}
+    return {it.name for it in model.parameters if it.symbol in found}
+
+
+def _is_power(term: sp.Expr, power: int) -> bool:
+    """Whether it is `(T*s)^power`."""
+    base, exponent = (term / LAPLACE**power).as_base_exp()
+    return bool(base.is_Symbol and base != LAPLACE and exponent == power)
