@@ -100,6 +100,12 @@ def test_a_clock_for_each_signal(tmp_path, header):
     assert check(path).outputs["y"].samples == 120
 
 
+def test_clocks_after_their_signals_or_side_by_side():
+    frame = pd.DataFrame({"u": [1, 2], "Time": [0, 4], "y": [5, 6], "Time.1": [1, 2]})
+    assert_array_equal(as_experiment(frame, ["u"], ["y"]).time, [0, 1, 2, 4])
+    assert "clocks that differ" in symid.read_data(frame[["Time", "Time.1", "u", "y"]]).notes[0]
+
+
 @pytest.fixture
 def files(tmp_path):
     pd.DataFrame({"time": stamps(MOVES).tz_localize("UTC"), "value": LEVELS}).to_csv(

@@ -10,6 +10,11 @@ NAMES, ATTRIBUTES, FLAGS, KEYS = (
     json.loads(Path(__file__).with_name("0.1.0").joinpath(f"{name}.json").read_text())
     for name in ("names", "attributes", "flags", "keys")
 )
+# The one default that has changed: left out, the highest order of `arx` depends on the criterion.
+NAMES["symid.arx"] = [
+    it.replace("max_order KEYWORD_ONLY 5", "max_order KEYWORD_ONLY None") for it in NAMES["symid.arx"]
+]
+FLAGS["arx"]["--max-order"] = "value"
 
 
 def breaks(old, new, place=""):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, solve_discrete_lyapunov
 
 from symid.arrays import Array
 from symid.blackbox.learnt.scaled import Scaled
@@ -37,6 +37,16 @@ class Linear:
         plant = cls(replace(sections, weights=np.vstack([(c @ np.linalg.pinv(change, 1e-15)).T, d.T, offset])))
         starts = [plant.start_for(u, y) for u, y in zip(records.u, records.y, strict=True)]
         return cls(replace(plant.sections, starts=np.array(starts)))
+
+    def truncated(self, order: int, records: Scaled) -> "Linear":
+        """Of a stable model: the states that carry the most from the inputs to the outputs."""
+        a, b, c, d, _ = self.matrices()
+        pairs = (np.linalg.eigh(solve_discrete_lyapunov(own, it @ it.T)) for own, it in ((a, b), (a.T, c.T)))
+        reached, seen = (vectors * np.sqrt(np.maximum(values, 0)) for values, vectors in pairs)
+        left, sizes, right = np.linalg.svd(seen.T @ reached)
+        roots = np.sqrt(sizes[:order]) + 1e-150
+        down, up = (seen @ left[:, :order] / roots).T, reached @ right[:order].T / roots
+        return Linear.of(down @ a @ up, down @ b, c @ up, d, np.zeros(len(c)), records, stable=True).centred(records)
 
     def centred(self, records: Scaled) -> "Linear":
         """With the offset that leaves no mean error."""

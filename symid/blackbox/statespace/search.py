@@ -130,9 +130,10 @@ class Search:
 
     plant: Linear
     partial: Linear
-    is_refined: bool
     errors: dict[int, float]
     singular_values: Array
+    # Whether the order that was asked for leaves the disturbance too few states.
+    is_cramped: bool = False
 
 
 class _Trials:
@@ -232,6 +233,10 @@ def search(
             break
     if not trials.found:
         return None
+    # A predictor needs states for the disturbance too, which a user who knows the plant's order has not counted.
+    for higher in (order + fitter.outputs, order + 2 * fitter.outputs) if order and predicts else ():
+        if higher <= min(fitter.most_order, len(values)):
+            tried(higher)
     if not order and trials.best.order < most:
         tried(trials.best.order + 1)
     while not order and (lower := trials.best.order - 1) and lower not in trials.found and tried(lower):
@@ -243,4 +248,10 @@ def search(
         whole.refinement.refined(best.sections, whole.steps_within(_FOR_THE_BEST, best.order, 10), ends.append)
     sections = ends[-1] if predicts else min(ends, key=lambda it: records.error_of(Linear(it)) * trials.caution(it))
     errors = {it: trials.found[it].error for it in sorted(trials.found)}
-    return Search(whole.plant(sections), fitter.plant(best.sections), not best.variant, errors, values)
+    plant, partial = whole.plant(sections), fitter.plant(best.sections)
+    if order and best.order > order:
+        if max(plant.growth, partial.growth) >= 1 and order in trials.found:
+            own = trials.found[order].sections
+            return Search(whole.plant(whole.refinement.refined(own, 10)[0]), fitter.plant(own), errors, values, True)
+        plant, partial = plant.truncated(order, records), partial.truncated(order, fitter.records)
+    return Search(plant, partial, errors, values)

@@ -157,7 +157,7 @@ def statespace(
     errors = records.errors_after(early, records.simulated_by(found.partial))[0] * setting.outputs.spreads
     return StateSpaceResult(
         *(setting, found.plant, dict(zip(setting.outputs.names, errors.tolist(), strict=True))),
-        tuple(_findings(setting, found.plant, looped, predicts, more)),
+        tuple(_findings(setting, found, looped, predicts, more)),
         *("prediction" if predicts else "simulation", found.singular_values),
         found.errors,
     )
@@ -169,7 +169,7 @@ def _stands_out(found: Search) -> bool:
     return bool(order < len(values) and values[order - 1] > 3 * values[order])
 
 
-def _findings(setting: Setting, plant: Linear, looped: int | None, predicts: bool, more: str) -> Iterator[Finding]:
+def _findings(setting: Setting, found: Search, looped: int | None, predicts: bool, more: str) -> Iterator[Finding]:
     if looped is not None:
         evidence = f"the input '{setting.inputs.names[looped]}' answers to the outputs, so the plant is under feedback"
         if predicts:
@@ -182,6 +182,12 @@ def _findings(setting: Setting, plant: Linear, looped: int | None, predicts: boo
                 "feedback",
                 f"The model only describes the plant within this loop. Use --focus prediction{more}",
             )
-    if (growth := plant.growth) > 1 + 1e-6:
+    if found.is_cramped:
+        yield Finding(
+            "this order leaves the disturbance too few states, which biases the plant",
+            "noise_model",
+            "Leave --order out",
+        )
+    if (growth := found.plant.growth) > 1 + 1e-6:
         yield Finding(f"the model is unstable (a pole of size {growth:.6g}); --focus simulation keeps it stable")
-    yield from setting.poor_inputs(len(plant.poles))
+    yield from setting.poor_inputs(len(found.plant.poles))

@@ -39,6 +39,10 @@ def by_tag(columns: Sequence[Column], time: int, source: str, lines: RowNumbers)
     ]
     if not tags or len(values) != 1 or not (named(_TAG) or named(_VALUE) or not any(free.values())):
         return None
+    # With more numbers beside the value, it is a table with a column for each signal.
+    beside = sum(columns[at].kind == "number" for at in others if at not in (tags[0], values[0]))
+    if beside > (0 if free[values[0]] == "state" else 2):
+        return None
     tag, value = columns[tags[0]], columns[values[0]]
     if tag.problem or len(groups := rows_by_value(tag)) > min(MOST_TAGS, len(lines) / 2):
         return None

@@ -12,6 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from symid.data.apart.clocks import about_unpaired
 from symid.data.columns.frames import columns_of, frame_pairs
 from symid.data.columns.names import TIME
 from symid.data.columns.options import Options
@@ -98,6 +99,8 @@ def _read(source: Any, options: Options) -> Data:
         columns, provenance = found.read(label)
     else:
         label, columns, provenance = "data", columns_of(_pairs(source), options), Provenance()
+    if TIME not in options.columns:
+        provenance = replace(provenance, notes=(*provenance.notes, *about_unpaired(label, columns)))
     return Data._of(label, with_finer_clock(columns, options), provenance, options)
 
 

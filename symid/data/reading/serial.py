@@ -77,7 +77,7 @@ def _of_cells(text: str, options: Options, skipped: list[tuple[int, str]]) -> tu
     sample = "\n".join(rest for *_, rest in rows[len(rows) // 2 :][:5])
     separator = options.separator or next((it for it in "\t;|," if it in sample and it != options.decimal), " ")
     split = [
-        (line, stamp, [it.strip() for it in rest.split(separator.strip(" ") or None)]) for line, stamp, rest in rows
+        (line, stamp, [it.strip(' "') for it in rest.split(separator.strip(" ") or None)]) for line, stamp, rest in rows
     ]
     is_data = [
         bool(stamp) and line > (options.header or 0) and VALUE in map(kind_of, cells) and kind_of(cells[0]) != "t"

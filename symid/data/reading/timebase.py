@@ -87,6 +87,8 @@ def with_time_base(columns: list[Column], settings: Iterable[Setting], options: 
     if any(not np.isnan(columns[at].values).all() for at in places) or any(it.header == "T" for it in columns[:1]):
         return columns
     interval, first = last["interval"], columns[0].values
+    if not columns[0].header and np.allclose(np.diff(first), interval.value, rtol=1e-3, atol=0):
+        return [replace(columns[0], header=naming.TIME), *columns[1:]]
     start = last["start"].value if "start" in last else 0.0
     # A scope numbers the samples of a part of its memory from the start of the whole.
     is_counted = columns[0].header.casefold() == "x" and np.array_equal(first, first[0] + np.arange(len(first)))

@@ -82,6 +82,9 @@ def test_a_plant_under_feedback_is_recovered(pole, gain):
     pulses = [(c @ np.linalg.matrix_power(a, k) @ b).item() for k in range(4)]
     assert result.focus == "prediction" and not result.doubts
     assert_allclose(pulses, 0.5 * pole ** np.arange(4), rtol=0.06)
+    told = symid.statespace(data, 1)
+    assert told.poles[0] == pytest.approx(pole, abs=0.03) or "noise_model" in told.doubts
+    assert told.order == 1 and (pole >= 1 or not told.doubts)
     assert "feedback" in symid.statespace(data, 2, focus="simulation").doubts
 
 

@@ -35,7 +35,7 @@ def check(data, time=TIME):
 def test_samples_beside_settings(read, separator):
     side = ["Record Length,30", "Sample Interval,1e-4", ",", "Source,CH1", "Vertical Units,V", *[","] * 25]
     lines = rows("{side},,{t},{u},,{side},,{y},", side=side)
-    check(read([it.replace(",", separator) for it in lines], columns={"t": 1, "u": 2, "y": 3}))
+    check(read([it.replace(",", separator) for it in lines], columns={"u": 2, "y": 3}))
 
 
 def test_a_column_of_rare_remarks_is_no_margin(read):

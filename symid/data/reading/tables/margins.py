@@ -40,7 +40,7 @@ def _without_time_base(rows: list[Row]) -> tuple[list[Row], list[str]]:
     for names, values, later in zip(filled, filled[1:], filled[2:], strict=False):
         places = [at for at, name in enumerate(rows[names].cells) if name.casefold() in _BASES]
         if len(places) == 2 and all(
-            rows[values].kinds[at : at + 1] == VALUE and len(rows[later].kinds) <= at for at in places
+            rows[values].kinds[at : at + 1] == VALUE and not rows[later].kinds[at : at + 1].strip() for at in places
         ):
             settings = [f"{rows[names].cells[at]}\t{rows[values].cells[at]} s" for at in places]
             return [_blanked(it, places) if k in (names, values) else it for k, it in enumerate(rows)], settings
