@@ -4,7 +4,7 @@ rows.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -96,7 +96,10 @@ def impulse_response(u: Sequence[Array], y: Sequence[Array], count: int, direct:
     """
     window = Window.of(u, y, longest_past(u, y, 80) + 1)
     lags, inputs = window.best_lags(direct), window.inputs
-    coefficients = window.predictor(lags, direct)[0]
+    # A prior on the inputs' coefficients keeps the response small at frequencies that they lack.
+    noise = 100 * np.diag(window.predictor(lags, direct)[1]).mean() / max(window.rows, 1)
+    is_input = np.arange(len(window.covariance)) % window.width < inputs
+    coefficients = replace(window, covariance=window.covariance + noise * np.diag(is_input)).predictor(lags, direct)[0]
     signals = np.zeros((lags + count, window.width, inputs))
     signals[lags, :inputs] = np.eye(inputs)
     for k in range(count):

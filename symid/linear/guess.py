@@ -32,7 +32,7 @@ def bode_guess(data: DataLike) -> Model:
     if spectrum.held_for:
         # This is a table of `symid.spectrum`, whose amplitudes are reciprocal standard errors. Aliases bend its upper
         # end, and only the fit allows for them.
-        aliases = np.median(np.abs(gain[-3:])) * omega * spectrum.held_for / np.pi
+        aliases = np.median(np.abs(gain[omega >= omega[-1] / 3])) * omega * spectrum.held_for / np.pi
         weightings = [Measured(omega, gain, 1 / np.hypot(1 / amplitude, aliases), len(omega))]
         clear = np.abs(gain) * weightings[0].weights > 3
         clear |= clear.sum() < 5

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from symid.errors import SymidError
 from symid.report.figures import DATA, MODEL, OTHER, line, measured, on_axis, panels, plain
@@ -77,6 +78,7 @@ def _structures(result: "NonlinearResult", figure: Any) -> None:
     errors.barh(list(result.search), [100 * min(it, 10) for _, it in result.search.values()], color=colours, log=True)
     errors.set(xlabel="held-out simulation error (%)")
     errors.invert_yaxis()
+    errors.xaxis.set(major_locator=LogLocator(subs=(1, 3)), major_formatter="{x:g}", minor_formatter=NullFormatter())
     setting = result._setting
     for k, (panel, (x, y)) in enumerate(zip(others, curves, strict=True)):
         panel.plot(x, y, "o-", color=MODEL, markersize=3)

@@ -219,5 +219,10 @@ def _findings(
             "poor_input",
             "Use a larger input, or a longer record",
         )
+    if (top := found.frequency[-1]) < 0.4:
+        yield Finding(
+            f"the inputs hold next to nothing above the frequency {top / setting.sample_time:.3g}, so the "
+            "impulse response is right only in what is slower"
+        )
     if any(np.isnan(it.outputs).any() for it in setting.experiments):
         yield Finding("missing outputs were bridged by straight lines, which lowers the gain at high frequencies")
