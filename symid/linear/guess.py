@@ -31,9 +31,11 @@ def bode_guess(data: DataLike) -> Model:
     weightings, clear = [Measured(omega, gain, it) for it in (amplitude, 1 / np.abs(gain))], np.ones(len(omega), bool)
     if spectrum.held_for:
         # This is a table of `symid.spectrum`, whose amplitudes are reciprocal standard errors. Aliases bend its upper
-        # end, and only the fit allows for them.
+        # end, and only the fit allows for them. Nor is a slight smoothing of its peaks a reason for another pole.
         aliases = np.median(np.abs(gain[omega >= omega[-1] / 3])) * omega * spectrum.held_for / np.pi
-        weightings = [Measured(omega, gain, 1 / np.hypot(1 / amplitude, aliases), len(omega))]
+        weightings = [
+            Measured(omega, gain, 1 / np.hypot(1 / amplitude, aliases + 0.01 * np.abs(gain)), 1.3 * len(omega))
+        ]
         clear = np.abs(gain) * weightings[0].weights > 3
         clear |= clear.sum() < 5
     with one_blas_thread(), np.errstate(all="ignore"):
