@@ -10,6 +10,8 @@ from symid.cli import main
 # Tests neither read nor fill the user's cache of compiled programs, unless a folder is given.
 _CACHE = tempfile.TemporaryDirectory(prefix="symid-tests-")
 os.environ.setdefault("SYMID_CACHE_DIR", _CACHE.name)
+# Workers side by side only lose by the busy waiting of further BLAS threads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture

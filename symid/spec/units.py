@@ -24,8 +24,12 @@ def time_constants(model: Model) -> set[str]:
     for total in (it for entry in model.transfers.values() for it in entry.atoms(sp.Add) if sp.S.One in it.args):
         found |= {(term / LAPLACE**k).as_base_exp()[0] for term in total.args for k in (1, 2) if _is_power(term, k)}
     for state in model.states[:50]:
-        if sp.count_ops(state.equation) < 30 and not state.internal:
-            found |= {-state.symbol / term for term in sp.Add.make_args(sp.expand_mul(state.equation)) if term != 0}
+        if not state.internal and sum(len(it.args) > 1 and it.is_Add for it in sp.Mul.make_args(state.equation)) < 3:
+            found |= {
+                -state.symbol / term
+                for term in sp.Add.make_args(sp.expand_mul(state.equation, deep=False))
+                if term.is_Mul and len(term.args) <= 3
+            }
     return {it.name for it in model.parameters if it.symbol in found}
 
 

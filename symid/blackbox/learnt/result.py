@@ -131,14 +131,19 @@ class LearntResult(Result):
         up = (f"{level!r} + {spread!r}*({it})" for it, (_, level, spread) in zip(formulas, _each(outputs), strict=True))
         tables["definitions"] = dict(zip(scaled, down, strict=True)) | tables.get("definitions", {})
         tables["outputs"] = {
-            name: {"equation": it} | own for (name, own), it in zip(self._ranges(outputs).items(), up, strict=True)
+            name: {"equation": it} | own for (name, own), it in zip(self._entries(outputs).items(), up, strict=True)
         }
         head = {"name": self._name, "description": self._title, "sample_time": self.sample_time}
-        return load(head | {"inputs": self._ranges(inputs)} | {key: it for key, it in tables.items() if it})
+        head |= {"time_unit": unit} if (unit := self._setting.experiments[0].labels.unit("t")) else {}
+        return load(head | {"inputs": self._entries(inputs)} | {key: it for key, it in tables.items() if it})
 
-    def _ranges(self, scale: Scale) -> dict[str, dict[str, Any]]:
+    def _entries(self, scale: Scale) -> dict[str, dict[str, Any]]:
         each = zip(scale.names, scale.lowest.tolist(), scale.highest.tolist(), strict=True)
-        return {name: {"range": [low, high]} if self._is_bounded else {} for name, low, high in each}
+        labels = self._setting.experiments[0].labels
+        entries = {
+            name: {"unit": labels.unit(name), "range": [low, high] * self._is_bounded} for name, low, high in each
+        }
+        return {name: {key: it for key, it in entry.items() if it} for name, entry in entries.items()}
 
     @cached_property
     def _all_findings(self) -> list[Finding]:

@@ -168,6 +168,7 @@ def tables_of(
         groups += [group] if has_vector else [{name: array} for name, array in group.items()]
     # A list of labels beside the data is no table.
     skipped += [name for group in groups for name in group if not _has_numbers(group)]
+    skipped = [name for name in skipped if "@" not in name]
     details = [kind, *([f"not columns: {listed(skipped[:20])}"] if skipped else [])]
     found = []
     for number, group in enumerate(filter(_has_numbers, groups), 1):

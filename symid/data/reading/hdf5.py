@@ -1,6 +1,7 @@
 """HDF5, and MATLAB's form of it (-v7.3). Links and storage in other files are never followed."""
 
 import io
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -115,7 +116,13 @@ def _value(dataset: Any, attributes: dict[str, Any]) -> Any:
         )
     if array.dtype.names == ("real", "imag"):
         array = array["real"] + 1j * array["imag"]
-    # This is how pandas stores timestamps.
+    # These are the two ways in which pandas stores timestamps.
+    if "index" in (fields := array.dtype.names or ()) and re.fullmatch(
+        r"datetime64(\[\w+\])?", stamps := str(attributes.get("index_kind"))
+    ):
+        return {it: array[it] for it in fields} | {
+            "index": array["index"].astype(stamps if "[" in stamps else "M8[ns]")
+        }
     if (
         str(stored := attributes.get("kind") or attributes.get("value_type")).startswith(("datetime64", "timedelta64"))
         and array.dtype == np.int64

@@ -26,6 +26,7 @@ def test_each_command_writes_a_model_a_plot_and_a_report(cli, tmp_path, command,
     assert done.status == 0 and done.json[key] == expected and done.json["doubts"] == {}
     assert done.json["validation"]["level"]["rmse"] == pytest.approx(0.05, rel=0.35)
     assert symid.validate(model, source).outputs["level"].fit_percent > 96
+    assert 'time_unit = "min"' in model.read_text()
     assert plot.stat().st_size and "No doubts" in report.read_text() and "<b>" not in report.read_text()
 
 
