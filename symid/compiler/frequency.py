@@ -7,6 +7,7 @@ blocks has its gains as formulas in `s`.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
@@ -24,11 +25,25 @@ from symid.spec.parts import LAPLACE
 _MANY_STATES = 4
 
 
-@lru_cache(maxsize=16)
+@dataclass(frozen=True)
+class _Equations:
+    """A model, compared by all that its response depends on, so that another fit compiles nothing."""
+
+    key: tuple[object, ...]
+    model: Model = field(compare=False)
+
+
 def frequency_response(model: Model) -> Callable[[Value, Value], tuple[Any, Any]]:
     """From the unknowns and angular frequencies to gains (frequencies, outputs, inputs) and, on a last
     axis, their slopes.
     """
+    key = (model.structure, model.sample_time, tuple(model.knowns.items()), model._spectral)
+    return _response(_Equations(key, model))
+
+
+@lru_cache(maxsize=16)
+def _response(equations: _Equations) -> Callable[[Value, Value], tuple[Any, Any]]:
+    model = equations.model
     written = model._spectral.gains if model._spectral else _of_blocks_in_parallel(model)
     parts = linear_matrices(model) if written is None else None
     if (parts and not parts.is_linear) or not model.inputs:
