@@ -52,7 +52,7 @@ class Reading:
         files = [source] if isinstance(source, str) else list(source)
         if len(files) > 1 and not self.join:
             raise DataError(f"this takes one experiment, not {len(files)} files; if they hold its signals, give --join")
-        return read_data(files if len(files) > 1 else files[0], join=len(files) > 1, **self.settings())
+        return read_data(files if self.join else files[0], join=self.join, **self.settings())
 
     def read_all(self, sources: Sequence[str], by: str | None = None) -> list["Data"]:
         """A record for each file, or for each value of its column `by`."""

@@ -286,9 +286,18 @@ class Data:
             row = int(backwards.argmax()) + 1
             raise DataError(
                 f"{self._cell(row, position)}: time runs backwards, from {time[row - 1]:.15g} to {time[row]:.15g}. "
-                "Rows must be in order of time, with each experiment in a file of its own"
+                f"Rows must be in order of time, with each experiment in a file of its own{self._other_order(time)}"
             )
         return time
+
+    def _other_order(self, time: Array) -> str:
+        """The way out, where the table shows one."""
+        if (np.diff(time) <= 0).all():
+            return ". The newest row comes first here; --join, also with one file, sorts the rows"
+        clocks = (it for it in self._columns if it.kind in ("timestamp", "clock") or naming.is_elapsed(it))
+        rising = (it for it in clocks if (np.diff(it.values) >= 0).all() and it.values[-1] > it.values[0])
+        other = next(rising, None)
+        return f". If '{shortened(other.header)}' is the time, name it with --column t=HEADER" if other else ""
 
     def _counted_time(self, dt: float) -> Array:
         return np.arange(self._first_row, self._first_row + len(self), dtype=np.float64) * float(dt)

@@ -1,5 +1,6 @@
 """An SBML file as libSBML's model, once it is known to be safe to parse and to hold nothing unsupported."""
 
+import re
 from typing import Any
 from xml.parsers import expat
 
@@ -11,6 +12,7 @@ FILE_BYTES = 20_000_000
 _DEEPEST = 200
 # These only say how to draw or group a model.
 _HARMLESS = ("layout", "render", "groups", "l3v2extendedmath")
+_ABOUT_DRAWING = re.compile(r"[Pp]ackage '?(layout|render)\b")
 
 
 def read_document(text: str, label: str) -> Any:
@@ -20,7 +22,7 @@ def read_document(text: str, label: str) -> Any:
     _require_plain_xml(text, label)
     document = libsbml.readSBMLFromString(text)
     for error in map(document.getError, range(document.getNumErrors())):
-        if error.isError() or error.isFatal():
+        if error.isFatal() or (error.isError() and not _ABOUT_DRAWING.search(error.getMessage())):
             raise ModelError(f"{label}, line {error.getLine()}: not valid SBML: {error.getShortMessage()}")
     if (model := document.getModel()) is None:
         raise ModelError(f"{label}: the SBML file holds no model")

@@ -127,6 +127,20 @@ class Writer:
             raise Unsupported(f"the function '{name}' is not defined")
         return template.format(*values)
 
+    def trigger(self, tree: Tree) -> tuple[str, str]:
+        """When an event fires; and what must hold then, if that is not part of it.
+
+        An instant, `time == 5 && a > b`, is reached when `time >= 5` becomes true, and counts only if `a > b`.
+        """
+        parts = _flattened(tree) if tree is not None and tree.getType() == libsbml.AST_LOGICAL_AND else []
+        for k, part in enumerate(parts := parts or [tree] * (tree is not None)):
+            sides = sorted(_children(part), key=lambda it: it.getType() != libsbml.AST_NAME_TIME)
+            is_equality = part.getType() == libsbml.AST_RELATIONAL_EQ and len(sides) == 2
+            if is_equality and sides[0].getType() == libsbml.AST_NAME_TIME:
+                others = " & ".join(self.condition(it) for it in (*parts[:k], *parts[k + 1 :]))
+                return f"({self.value(sides[0])} >= {self.value(sides[1])})", others
+        return self.condition(tree), ""
+
     def condition(self, tree: Tree, holds: bool = True) -> str:
         """Text that is true where the tree is, or else where it is not."""
         if tree is None:

@@ -5,6 +5,7 @@ In a compartment whose size changes, the state is the amount, and the concentrat
 """
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -46,6 +47,7 @@ class Network:
             [it for it in rules if it.isAlgebraic()], {*self._rates, *reset, *self._reacting}
         )
         self.states = {*self._rates, *reset, *reacting} - self.assigned.keys() - self._solved.keys()
+        self._moving = {TIME, *self.states, *self._solved, *self._reactions}
         self._amounts = {name: self.fresh(f"{name}_amount") for name in self.species if self._is_diluted(name)}
         self.values: dict[str, float | None] = {}
         self.tables: dict[str, dict[str, Any]] = defaultdict(dict)
@@ -109,17 +111,17 @@ class Network:
         return dict(zip(free, rules, strict=True))
 
     def _varies(self, identifier: str) -> bool:
+        return self._depends_on(identifier, self._moving)
+
+    def _depends_on(self, identifier: str, others: Collection[str]) -> bool:
         seen, waiting = set(), [identifier]
         while waiting:
-            if (
-                (name := waiting.pop()) == TIME
-                or name in self.states
-                or name in self._solved
-                or name in self._reactions
-            ):
+            if (name := waiting.pop()) in others:
                 return True
             if name in self.assigned and name not in seen:
                 waiting += _names_in(self.assigned[name].getMath())
+            elif name in self.species and name not in seen and self._is_concentration(name):
+                waiting.append(self.species[name].getCompartment())
             seen.add(name)
         return False
 
@@ -131,13 +133,7 @@ class Network:
 
     def _is_diluted(self, name: str) -> bool:
         is_ruled = name in self.assigned or name in self._rates or name in self._solved
-        species = self.species[name]
-        return (
-            self._is_concentration(name)
-            and not is_ruled
-            and not species.getConstant()
-            and self._varies(species.getCompartment())
-        )
+        return self._is_concentration(name) and not is_ruled and self._varies(self.species[name].getCompartment())
 
     def _number(self, name: str) -> float | None:
         part = self.parts[name]
@@ -178,7 +174,7 @@ class Network:
         if identifier == TIME:
             return "0"
         name = self.name(identifier)
-        if not (self._varies(identifier) or identifier in self._amounts):
+        if not self._varies(identifier):
             return name
         if identifier not in self._at_start:
             self._at_start[identifier] = self.fresh(f"{identifier}_initial")
@@ -200,12 +196,21 @@ class Network:
                 self.values[own] = it.getValue() if it.isSetValue() else None
             tables["definitions"][self.name(name)] = bare(self._rate(reaction, self.name))
         changes = self._changes()
-        for identifier in self.parts:
+        sizeless = [it for it in self.parts if self._is_sizeless(it)]
+        for identifier in (it for it in self.parts if it not in sizeless):
             self._add(identifier, self.name(identifier), changes.get(identifier, "0"))
         self._add_events()
         while self._waiting:
             identifier = self._waiting.pop()
             tables["definitions"][self._at_start[identifier]] = bare(self._start(identifier))
+        used = set(re.findall(r"\w+", repr(tables))) if sizeless else set()
+        for identifier in (it for it in sizeless if self.name(it) in used):
+            self._start(identifier)
+
+    def _is_sizeless(self, identifier: str) -> bool:
+        """A compartment needs no size if no formula asks for it."""
+        is_set = self.has_start(identifier) or identifier in self._given or self._varies(identifier)
+        return self.parts[identifier].getElementName() == "compartment" and not (is_set or identifier in self.assigned)
 
     def _add(self, identifier: str, name: str, change: str) -> None:
         tables = self.tables
@@ -249,32 +254,48 @@ class Network:
         return {name: " ".join(own).removeprefix("+ ") for name, own in terms.items()}
 
     def _add_events(self) -> None:
+        by_trigger: dict[tuple[str, str], dict[str, str]] = {}
         for k, event in enumerate(it for it in self._events if it.getNumEventAssignments()):
             with self._at(event):
                 if (trigger := event.getTrigger()) is None:
                     raise Unsupported("an event without a trigger is not supported")
-                when = bare(Writer(self.name, self.functions).condition(trigger.getMath()))
-                self.tables["events"][event.getId() or f"event_{k + 1}"] = {
-                    "when": when,
-                    "set": self._resets(event, self.name),
-                }
+                when, provided = Writer(self.name, self.functions).trigger(trigger.getMath())
+                resets = self._resets(event, self.name)
+                earlier = by_trigger.get((when, provided)) if event.getUseValuesFromTriggerTime() else None
+                if provided:
+                    resets = {state: f"where({provided}, {value}, {state})" for state, value in resets.items()}
+                if earlier is None:
+                    by_trigger[when, provided] = resets
+                    self.tables["events"][event.getId() or f"event_{k + 1}"] = {"when": bare(when), "set": resets}
+                else:
+                    # As one event, both take the values from before either.
+                    earlier |= resets
                 if event.getLevel() > 2 and not trigger.getInitialValue():
                     # Such an event also fires if its trigger holds from the start.
-                    holds, states = (
-                        Writer(self._starting, self.functions).condition(trigger.getMath()),
-                        self.tables["states"],
-                    )
+                    holds = Writer(self._starting, self.functions).condition(trigger.getMath())
+                    states = self.tables["states"]
                     for state, value in self._resets(event, self._starting).items():
                         states[state] = f"where({holds}, {value}, {states[state]})"
 
     def _resets(self, event: Any, names: Names) -> dict[str, str]:
+        values = {it.getVariable(): self._formula(it, names) for it in event.getListOfEventAssignments()}
+
+        def after(identifier: str) -> str:
+            if identifier in self.assigned and self._varies(identifier):
+                return self._formula(self.assigned[identifier], after)
+            return values.get(identifier) or names(identifier)
+
         resets = {}
-        for it in event.getListOfEventAssignments():
-            value, target = self._formula(it, names), it.getVariable()
+        for target, value in values.items():
             if target in self._amounts:
                 resets[self._amounts[target]] = f"{value}*{names(self.species[target].getCompartment())}"
             else:
                 resets[self.name(target)] = bare(value)
+        for name in (it for it in self._rates if it in self.species and self._is_concentration(it)):
+            # Its state is a concentration, but what a jump of its compartment keeps is the amount.
+            compartment = self.species[name].getCompartment()
+            if self._depends_on(compartment, values):
+                resets[self.name(name)] = f"{after(name)}*{names(compartment)}/{after(compartment)}"
         return resets
 
 

@@ -147,11 +147,12 @@ def validation_of(
     for it, _ in everything:
         warnings += accuracy_warnings(it.experiment, it.tolerance, it.error)
     warnings += late_starts(model, fresh)
-    for record, experiment in zip(overlays(point), point.objective.experiments, strict=True):
+    records = overlays(point)
+    for record, experiment in zip(records, point.objective.experiments, strict=True):
         warnings += outside_ranges(model, experiment, record.simulated)
     notes = tuple(note for it, _ in everything for note in it.experiment.notes)
     return Validation(
-        *(model, found, refitted, overlays(point), tuple(dict.fromkeys([*notes, *warnings]))),
+        *(model, found, refitted, records, tuple(dict.fromkeys([*notes, *warnings]))),
         *(simulation_scores(point, found), log_likelihood(point), rows or 0, notes),
     )
 

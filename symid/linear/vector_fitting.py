@@ -67,7 +67,7 @@ def _basis(s: np.ndarray, poles: np.ndarray) -> np.ndarray:
 def _matrices(poles: np.ndarray) -> tuple[Array, Array]:
     """Whose states are the columns of `_basis`."""
     blocks = [[[it.real, it.imag], [-it.imag, it.real]] if it.imag else [[it.real]] for it in poles]
-    return block_diag(*blocks), np.concatenate([[2.0, 0.0][: len(it)] if len(it) > 1 else [1.0] for it in blocks])
+    return block_diag(*blocks), np.concatenate([[2.0, 0.0] if len(it) > 1 else [1.0] for it in blocks])
 
 
 def _solved(table: np.ndarray, target: np.ndarray, weights: Array) -> Array:

@@ -54,6 +54,37 @@ def test_events_pieces_and_algebraic_rules(load):
     assert (found["y"][0], found["y"][-1]) == (1, -1)
 
 
+def test_a_compartment_that_changes_keeps_the_amounts_of_constant_and_of_ruled_species(load):
+    species = {"A": {"InitialConcentration": 3.0, "Constant": True}, "B": 1.0}
+    changes = {"rates": {"cell": "0", "B": "1"}, "events": {"split": ("time > 1.1", {"cell": "cell/2"})}}
+    found = symid.simulate(load(sbml(species, size=2.0, **changes)), {"t": T}).outputs
+    assert_allclose(found["A"], np.where(T > 1.1, 6, 3))
+    assert_allclose(found["B"], 1 + T + 2.1 * (T > 1.1))
+
+
+def test_events_at_an_instant_and_events_with_one_trigger(load):
+    events = {
+        "dose": ("time == next && A < 2", {"A": "A + 1", "next": "next + 0.6"}),
+        "never": ("A > 0.5 && 0.3 == time", {"A": "99"}),
+        "forth": ("time > 1.1", {"B": "C"}),
+        "back": ("time > 1.1", {"C": "B"}),
+    }
+    model = load(sbml({"A": 0.0, "B": 1.0, "C": 2.0}, {"next": 0.6}, free=["next"], events=events))
+    found = symid.simulate(model, {"t": T}).outputs
+    assert_allclose(found["A"], 1.0 * (T > 0.6) + (T > 1.2))
+    assert_allclose([found["B"], found["C"]], [1 + (T > 1.1), 2 - (T > 1.1)])
+
+
+def test_a_compartment_needs_a_size_only_if_it_is_used(load):
+    def sizeless(rate):
+        amount = {"InitialAmount": 2.0, "HasOnlySubstanceUnits": True}
+        return load(sbml({"A": amount}, reactions=[({"A": 1}, {}, rate, {})]).replace('size="1"', ""))
+
+    assert_allclose(symid.simulate(sizeless("A"), {"t": T}).outputs["A"], 2 * np.exp(-T), rtol=1e-5)
+    with pytest.raises(symid.ModelError, match="'cell' has no value"):
+        sizeless("A*cell")
+
+
 def test_a_fit_may_measure_some_species_only(load):
     model = load(sbml({"A": 2.0, "B": 0.0}, {"k": 0.5}, [({"A": 1}, {"B": 1}, "k*A", {})]))
     assert symid.fit(model, {"t": T, "B": -2 * np.expm1(-0.8 * T)}).parameters["k"].value == pytest.approx(0.8)

@@ -1,1 +1,1 @@
-"""What `statespace` and `nonlinear` share: scaled records, scores, doubts and the result."""
+"""What `statespace`, `nonlinear` and `spectrum` share: scaled records, scores, doubts and the result."""

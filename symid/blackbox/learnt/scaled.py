@@ -144,6 +144,15 @@ class Setting:
             [self.outputs.down(it.outputs) for it in self.experiments],
         )
 
+    def held_out_errors(self, early: Scaled, model: Learnt) -> dict[str, float]:
+        """In each output's unit, of a model that was fitted to the `early` rows, on the others."""
+        records = self.scaled
+        errors = records.errors_after(early, records.simulated_by(model))[0] * self.outputs.spreads
+        return dict(zip(self.outputs.names, errors.tolist(), strict=True))
+
+    def feedback_through(self, looped: int) -> str:
+        return f"the input '{self.inputs.names[looped]}' answers to the outputs, so the plant is under feedback"
+
     def poor_inputs(self, order: int) -> Iterator[Finding]:
         """A model of this order needs inputs whose last `2 * order + 1` values do not determine one another."""
         u = self.scaled.u

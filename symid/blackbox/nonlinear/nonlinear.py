@@ -155,8 +155,7 @@ def nonlinear(
             final = training.descended(
                 model, records, int(np.clip(_FOR_ALL_ROWS * budget / training.work(model, records), 2, 30))
             )[0]
-    errors = records.errors_after(early, records.simulated_by(models[chosen]))[0] * setting.outputs.spreads
-    held_out = dict(zip(setting.outputs.names, errors.tolist(), strict=True))
+    held_out = setting.held_out_errors(early, models[chosen])
     return NonlinearResult(setting, final, held_out, tuple(_findings(setting, simplest, looped)), chosen, tried)
 
 
@@ -174,7 +173,7 @@ def _findings(setting: Setting, simplest: str, looped: int | None) -> Iterator[F
             "higher orders"
         )
     if looped is not None:
-        evidence = f"the input '{setting.inputs.names[looped]}' answers to the outputs, so the plant is under feedback"
+        evidence = setting.feedback_through(looped)
         yield Finding(f"{evidence}, and its disturbance biases the model", "feedback", "Test it in open loop")
     levels = zip(setting.inputs.names, np.vstack([it.inputs for it in setting.experiments]).T, strict=True)
     if few := [name for name, column in levels if len(np.unique(column)) == 2]:

@@ -150,12 +150,12 @@ def spectrum(
         memory = lags_holding(impulse, 0.99)
         method, segment, found = _estimated(setting, records, "welch" if segment else method, segment, memory)
         partial = realised(measured_impulse(early, looped is None), early)
-        errors = records.errors_after(early, records.simulated_by(partial))[0] * setting.outputs.spreads
+        held_out = setting.held_out_errors(early, partial)
     if not len(found.frequency):
         raise DataError(f"{setting.label}: {records.rows} rows are too few for a frequency response")
     units = setting.outputs.spreads[:, None] / setting.inputs.spreads
     return SpectrumResult(
-        *(setting, realised(impulse, records), dict(zip(setting.outputs.names, errors.tolist(), strict=True))),
+        *(setting, realised(impulse, records), held_out),
         tuple(_findings(setting, looped, segment, memory, found)),
         method=method,
         hold=hold,
@@ -199,7 +199,7 @@ def _findings(
     setting: Setting, looped: int | None, segment: int, memory: int, found: estimates.Response
 ) -> Iterator[Finding]:
     if looped is not None:
-        evidence = f"the input '{setting.inputs.names[looped]}' answers to the outputs, so the plant is under feedback"
+        evidence = setting.feedback_through(looped)
         remedy = (
             "Take the set point as the input, for both the plant's input and its output, and divide; or "
             "use symid statespace"

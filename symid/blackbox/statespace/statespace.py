@@ -154,9 +154,8 @@ def statespace(
                 predicts, found = False, stable
     if found is None:
         raise DataError(f"{setting.label}: no model of that order could be fitted; try a lower one")
-    errors = records.errors_after(early, records.simulated_by(found.partial))[0] * setting.outputs.spreads
     return StateSpaceResult(
-        *(setting, found.plant, dict(zip(setting.outputs.names, errors.tolist(), strict=True))),
+        *(setting, found.plant, setting.held_out_errors(early, found.partial)),
         tuple(_findings(setting, found, looped, predicts, more)),
         *("prediction" if predicts else "simulation", found.singular_values),
         found.errors,
@@ -171,7 +170,7 @@ def _stands_out(found: Search) -> bool:
 
 def _findings(setting: Setting, found: Search, looped: int | None, predicts: bool, more: str) -> Iterator[Finding]:
     if looped is not None:
-        evidence = f"the input '{setting.inputs.names[looped]}' answers to the outputs, so the plant is under feedback"
+        evidence = setting.feedback_through(looped)
         if predicts:
             yield Finding(
                 f"{evidence}. The model is the plant's; --focus simulation may reproduce this loop's records better"

@@ -17,7 +17,7 @@ _TAG = re.compile(
     r"(tag|signal|channel|variable|var|sensor|point|item|metric|topic|field|entity|parameter|series|key|node)(name|id|path|index)?|name|id"
 )
 _VALUE = re.compile(
-    r"(data|num|numeric|float|real)?(value|val)(numeric)?|reading|wert|messwert|valeur|valor|state|measurement"
+    r"(data|num|numeric|float|real|double|var|tag|signal|point|process)?(value|val)(numeric)?|reading|wert|messwert|valeur|valor|state|measurement"
 )
 _UNIT = re.compile(r"(eng|engineering)?units?(ofmeasure(ment)?)?|uom|einheit")
 _GOOD = re.compile(r"(?i)good|ok\b|valid|normal|pass|gut|true")

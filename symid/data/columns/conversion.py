@@ -63,7 +63,11 @@ def convert(raw: Sequence[RawColumn], options: Options, semicolons: bool = False
     for left, right in pairwise(sorted(stamped)):
         date, clock = (left, right) if has_date(stamped[left]) else (right, left)
         apart = has_date(stamped[date]) and "h" not in stamped[date] and not has_date(stamped[clock])
-        if apart and not re.search("elapsed|duration|run", raw[clock].header, re.IGNORECASE):
+        if (
+            apart
+            and "days" not in stamped[clock]
+            and not re.search("elapsed|duration|run", raw[clock].header, re.IGNORECASE)
+        ):
             raw[clock] = _joined(raw[date], raw[clock])
     proven = [{} if at in stamped else _first_rows(column, numerals.proofs) for at, column in enumerate(raw)]
     marks = {mark for own in proven for mark in own}
@@ -136,6 +140,8 @@ def _numbers(
         notes.append(f"{code} is read as a number; if it marks a missing value, give --missing={code}")
     if _are_day_numbers(column, values):
         notes.append("these look like a spreadsheet's day numbers; they are read as they stand, so time is in days")
+    if unit := _unit_since_1970(column, values):
+        notes.append(f"these look like {unit} since 1970; they are read as they stand, so time is in {unit}")
     rows_of_text = np.concatenate(text_rows)
     is_text = len(rows_of_text) > np.count_nonzero(~np.isnan(values))
     read = Column(column.header, values, "text" if is_text else "number", problem=problem, notes=tuple(notes))
@@ -149,6 +155,14 @@ def _are_day_numbers(column: RawColumn, values: Array) -> bool:
         return False
     is_fine = np.any(np.round(head, 4) != head) and np.all(np.abs(np.diff(head)) < 1)
     return not (column.unit or split_unit(column.header)[1]) and bool(is_fine or "dat" in column.header.casefold())
+
+
+def _unit_since_1970(column: RawColumn, values: Array) -> str | None:
+    """Of a time column that states no unit, if its numbers are dates of this century in a finer one than seconds."""
+    if not _TIME_HEADER.search(column.header) or column.unit or split_unit(column.header)[1]:
+        return None
+    head, units = values[:_CELLS_SAMPLED], {"milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
+    return next((unit for unit, it in units.items() if np.all((head > 9.4e8 * it) & (head < 4.1e9 * it))), None)
 
 
 def _completed(read: Column, column: RawColumn, text_rows: RowNumbers) -> Column:

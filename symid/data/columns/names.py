@@ -9,12 +9,12 @@ from symid.data.columns.units import is_time_unit, is_unit, normalised, split_un
 from symid.errors import DataError, did_you_mean, listed
 
 TIME = "t"
-QUALITY = re.compile(r"(data|opc)?(quality|qual|status)(code|flag|text)?|qualität|flag")
+QUALITY = re.compile(r"(data|opc)?(quality|qual|status|validity|integrity)(code|flag|text)?|qualität|flag")
 
 _TIME_WORDS = re.compile(
     r"(elapsed|relative|rel|test|run)?time(elapsed)?|elapsed|zeit|temps|tiempo|tempo|tijd|tid|время|xvalue"
 )
-_STAMP_WORDS = re.compile(r"timestamp|datetime|unixtime|epoch|zeitstempel")
+_STAMP_WORDS = re.compile(r"timestamp|tstamp|datetime|unixtime|epoch|zeitstempel")
 _CALENDAR_WORDS = re.compile(r"(year|month|week|day|hour|minute|second|sec|millisecond)s?|millis|ms")
 _ELAPSED = re.compile(r"(?i)time|elapsed|zeit|runtime|millis|micros|^t$|^secs?$|^seconds$")
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -37,10 +37,6 @@ class _Spelling:
     def of(cls, column: Column) -> "_Spelling":
         name, unit = split_unit(column.header)
         return cls(column, normalised(column.header), name, unit or column.unit)
-
-    @property
-    def may_be_time(self) -> bool:
-        return self.column.may_be_time
 
     @property
     def others(self) -> list[str]:
@@ -84,12 +80,13 @@ _CASELESS_RULES: Sequence[_Rule] = (
     lambda name, header: _folded(name) in header.others,
 )
 _TIME_RULES: Sequence[_Rule] = (
-    lambda _, header: header.may_be_time and _TIME_WORDS.fullmatch(_folded(header.name)),
+    lambda _, header: header.column.may_be_time and _TIME_WORDS.fullmatch(_folded(header.name)),
     lambda _, header: header.name == "T" and (is_time_unit(header.unit) or header.column.kind == "timestamp"),
     lambda _, header: header.column.kind == "timestamp" or _STAMP_WORDS.fullmatch(_folded(header.name)),
-    lambda _, header: header.may_be_time and any(_TIME_WORDS.fullmatch(other) for other in header.others),
+    lambda _, header: header.column.may_be_time and any(_TIME_WORDS.fullmatch(other) for other in header.others),
     lambda _, header: header.column.kind in ("date", "clock") or _CALENDAR_WORDS.fullmatch(_folded(header.name)),
     lambda _, header: _folded(header.name) in ("x", "xaxis", "test", "total", "run") and is_time_unit(header.unit),
+    lambda _, header: not {"second", "seconds"}.isdisjoint(header.others),
 )
 
 
@@ -123,13 +120,13 @@ def match(columns: Sequence[Column], names: Iterable[str], assigned: Mapping[str
 
     apply(_CASED_RULES[0], [TIME, *signals])
     apply(_CASED_RULES[1], signals)
-    apply(lambda _, header: header.name == TIME and header.may_be_time, [TIME])
+    apply(lambda _, header: header.name == TIME and header.column.may_be_time, [TIME])
     for rule in _CASELESS_RULES:
         apply(rule, signals)
     for rule in _TIME_RULES:
         apply(rule, [TIME])
     if need_time:
-        apply(lambda _, header: header.may_be_time and (header.name == "T" or TIME in header.others), [TIME])
+        apply(lambda _, header: header.column.may_be_time and (header.name == "T" or TIME in header.others), [TIME])
     return matches
 
 

@@ -24,13 +24,15 @@ _LOOKALIKES = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | str.maketran
     "\u2212\u2013\u2010\u2011\u00a0\u202f\u2009\u2019", "----   '", "\ufeff\u200b\u200e\u200f"
 )
 _LONGEST = 400
+# Loggers that write columns of one width put spaces after the sign.
+_SIGN = r"(?:[-+] {0,8})?"
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
     thousands = rf"[1-9]\d{{0,2}}(?P<group>[{other} '])\d{{3}}(?:(?P=group)\d{{3}})*"
     lakhs = rf"[1-9]\d?(?:[{other}]\d\d)+[{other}]\d{{3}}"
     ungrouped = rf"(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][-+]?\d+)?"
-    return re.compile(rf"[-+]?(?:{ungrouped}|(?:{thousands}|{lakhs})(?:[{mark}]\d*)?)")
+    return re.compile(rf"{_SIGN}(?:{ungrouped}|(?:{thousands}|{lakhs})(?:[{mark}]\d*)?)")
 
 
 _NUMBERS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -41,11 +43,11 @@ def _proof(mark: str, other: str) -> re.Pattern[str]:
     doubtful = rf"[1-9]\d{{0,2}}[{mark}]\d{{3}}$"
     fraction = rf"(?:\d[\d{other} ']*+[{mark}]\d*+|[{mark}]\d++)(?!{STORED}$)(?:[eEdD][-+]?\d+)?"
     millions = rf"[1-9]\d{{0,2}}(?:[{other}]\d{{3}}){{2,}}"
-    return re.compile(rf"^[-+]?(?:(?!{doubtful}){fraction}|{millions})$", re.MULTILINE)
+    return re.compile(rf"^{_SIGN}(?:(?!{doubtful}){fraction}|{millions})$", re.MULTILINE)
 
 
 _PROOFS = {".": _proof(".", ","), ",": _proof(",", ".")}
-_DOUBTS = {mark: re.compile(rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$", re.MULTILINE) for mark in ".,"}
+_DOUBTS = {mark: re.compile(rf"^{_SIGN}[1-9]\d{{0,2}}[{mark}]\d{{3}}$", re.MULTILINE) for mark in ".,"}
 
 
 def plain(text: str) -> str:

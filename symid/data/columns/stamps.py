@@ -41,6 +41,7 @@ _FORMS = [
         + _ZONE
         + ")?",
         _CLOCK,
+        r"(?P<days>1{1,5})(?: ?(?:d|days?),? +|\.(?=11:11:11))" + _CLOCK,
     )
 ]
 _ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
@@ -147,7 +148,7 @@ def _read_shape(stamps: Stamps, form: re.Match[str], cells: Sequence[str], rows:
     if "half" in said:
         valid &= hours <= 12
         hours = hours % 12 + 12 * (said["half"] in "pP")
-    seconds = 3600 * hours + 60 * minutes + seconds
+    seconds = DAY * number("days") + 3600 * hours + 60 * minutes + seconds
     stamps.valid[rows] = valid & (seconds <= DAY) if dated else valid
     stamps.has_clock |= "h" in said
     stamps.nanoseconds[rows] = number("fraction") * 10 ** (9 - min(len(said.get("fraction", "")), 9))

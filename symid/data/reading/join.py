@@ -33,7 +33,12 @@ def of_files(label: str, parts: Sequence[Data]) -> tuple[list[Column], Provenanc
     notes = [note for it in parts for note in it.notes] + [
         f"{it.label}: {note}" for it in parts if it._apart for note in it._apart.notes
     ]
-    return of_signals(label, signals, f"{len(parts)} files joined on time", notes)
+    return of_signals(
+        label,
+        signals,
+        f"{len(parts)} files joined on time" if len(parts) > 1 else "signals, each sorted by time",
+        notes,
+    )
 
 
 def of_signals(

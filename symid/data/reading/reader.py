@@ -19,7 +19,7 @@ from symid.data.columns.options import Options
 from symid.data.reading import arrays, hdf5, limits, recordings, text, workbook
 from symid.data.reading.found import Found, choose
 from symid.data.reading.join import of_files
-from symid.data.reading.timebase import with_finer_clock
+from symid.data.reading.second_clock import with_second_clock
 from symid.data.record import Data, Provenance
 from symid.errors import DataError, listed
 from symid.exchange.kinds import is_petab
@@ -101,7 +101,7 @@ def _read(source: Any, options: Options) -> Data:
         label, columns, provenance = "data", columns_of(_pairs(source), options), Provenance()
     if TIME not in options.columns:
         provenance = replace(provenance, notes=(*provenance.notes, *about_unpaired(label, columns)))
-    return Data._of(label, with_finer_clock(columns, options), provenance, options)
+    return Data._of(label, with_second_clock(columns, options), provenance, options)
 
 
 def _joined(sources: Any, options: Options) -> Data:

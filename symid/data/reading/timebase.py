@@ -1,7 +1,7 @@
-"""Time that no column gives as it is: a start and an increment among the settings, or a clock that is too coarse."""
+"""Time that no column gives: a start and an increment among the settings."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from symid.data.columns.options import Options
 
 _KINDS = {
     "interval": r"sampl(e|ing)[ _]?(interval|period|time)|delta[ _]?[xt]|dt|ts|"
-    r"(x|time|wf)?[ _]?incr(ement)?|time[ _]?(step|interval)|hresolution",
+    r"(x|t|time|wf)?[ _]?inc(r|rement)?|time[ _]?(step|interval)|hresolution",
     "rate": r"sampl(e|ing)[ _]?(rate|freq(uency)?)|fs|abtastrate",
     "start": r"x0|t0|(x|time|wf)?[ _]?start([ _]offset)?|x[ _]?(origin|zero)|hoffset",
 }
@@ -24,7 +24,7 @@ _SETTING = re.compile(
     rf"""\s*(?:[(\[](?P<before>{_UNIT})[)\]])?[\s"]*[:=,;|\s][\s":=,;|]*(?P<numbers>[-+.\d][-+.,;|"\d\se]*?)[(\[]?(?P<after>{_UNIT})?[)\]]?[\s",;|]*""",
     re.IGNORECASE,
 )
-_SECONDS = {
+SECONDS = {
     "": 1.0,
     "s": 1.0,
     "sec": 1.0,
@@ -64,7 +64,7 @@ def setting_in(text: str, separator: str = "\t") -> Setting | None:
     value = float(values.pop() or 0.0) if len(values) == 1 else np.nan
     text = " ".join(text.replace(numerals.STORED + " ", " ").strip('#%/,;" \t').split())[:60]
     if kind != "rate":
-        factor = _SECONDS.get(unit.casefold())
+        factor = SECONDS.get(unit.casefold())
         return None if factor is None else Setting(kind, value * factor, bool(unit), text)
     prefix = _RATE.fullmatch(unit)
     return (
@@ -107,40 +107,3 @@ def with_time_base(columns: list[Column], settings: Iterable[Setting], options: 
         ),
         made,
     ]
-
-
-def with_finer_clock(columns: Sequence[Column], options: Options) -> Sequence[Column]:
-    """A wall clock that rounds to seconds or minutes takes its times from a column of elapsed time that agrees."""
-    if (
-        options.dt is not None
-        or naming.TIME in options.columns
-        or not any(it.kind in ("timestamp", "clock") for it in columns)
-    ):
-        return columns
-    at = naming.match(columns, (), {}, need_time=True).found.get(naming.TIME)
-    if at is None or (clock := columns[at]).kind not in ("timestamp", "clock") or clock.fault():
-        return columns
-    steps = np.diff(clock.values)
-    if not (len(steps) and (steps >= 0).all() and (np.round(clock.values) == clock.values).all()):
-        return columns
-    tick = 60.0 if steps.any() and not (steps % 60).any() else 1.0
-    timed = [
-        it
-        for it in columns
-        if it.kind in ("number", "clock") and it is not clock and naming.is_elapsed(it) and not it.fault()
-    ]
-    for it in timed:
-        unit = it.stated_unit.casefold()
-        for factor in [_SECONDS[unit]] if unit in _SECONDS and unit else (1.0, 1e-3, 1e-6, 60.0, 3600.0):
-            finer = clock.values[0] + np.round((it.values - it.values[0]) * factor, 9)
-            apart = finer - clock.values
-            agrees = (np.diff(finer) >= 0).all() and np.ptp(apart) <= 1.5 * tick + 2e-4 * np.ptp(finer)
-            if agrees and apart.any() and np.count_nonzero(np.diff(finer)) >= np.count_nonzero(steps):
-                note = f"it is too coarse, so the times are those of '{it.header}', which agrees with it"
-                return [*columns[:at], replace(clock, values=finer, notes=(*clock.notes, note)), *columns[at + 1 :]]
-    if timed and 2 * np.count_nonzero(steps) <= len(steps):
-        note = (
-            f"most rows share their time with another; if '{timed[0].header}' is finer, name it with --column t=HEADER"
-        )
-        return [*columns[:at], replace(clock, notes=(*clock.notes, note)), *columns[at + 1 :]]
-    return columns

@@ -204,11 +204,16 @@ class _Builder:
         def expanded(expression: sp.Expr) -> sp.Expr:
             return self.delays.expand(self._in_states(expression))
 
+        def is_held(expression: sp.Expr) -> bool:
+            states = {symbol for symbol, it in self.states.items() if it.equation == 0}
+            inputs = {sp.Symbol(it.name) for it in self.declared.inputs if it.hold == "zero"}
+            return bool(expanded(expression).free_symbols <= self.static | states | inputs)
+
         events = []
         for name, declared in self.declared.events.items():
             with self.source.at("events", name):
                 resets = ((sp.Symbol(key), expanded(self.scope.build(it))) for key, it in declared.resets.items())
-                events.append(Event(name, expanded(self.scope.guard(declared.when)), tuple(resets)))
+                events.append(Event(name, expanded(self.scope.guard(declared.when, is_held)), tuple(resets)))
                 if self.declared.process_noise or self.delays.delayed_states:
                     raise ExpressionError("events go with neither process noise nor a delay of a state")
         return tuple(events)

@@ -15,6 +15,8 @@ from symid.spec.language.parser import ExpressionError, Node
 
 # A function's number of arguments (0 for two or more) and how to apply it.
 Builder = tuple[int, Callable[..., sp.Expr]]
+# The guard of an equality: so far from zero that among several guards it is never the one that is being crossed.
+_DECIDED = sp.Integer(2) ** 200
 
 
 class TooLarge(ExpressionError):
@@ -149,14 +151,23 @@ class Scope:
             return self._choose(arguments[0], self.build(arguments[1]), self.build(arguments[2]))
         return self.functions[name][1](*(self.build(argument) for argument in arguments))
 
-    def guard(self, condition: Node) -> sp.Expr:
-        """An expression that is above zero where the condition holds."""
+    def guard(self, condition: Node, is_held: Callable[[sp.Expr], bool]) -> sp.Expr:
+        """An expression that is above zero where the condition holds. An equality must be of what `is_held`."""
         if condition.kind in ("&", "|"):
-            return checked(reduce(Minimum if condition.kind == "&" else Maximum, map(self.guard, condition.operands)))
-        if condition.kind != "comparison" or {"==", "!="} & set(condition.words):
+            parts = (self.guard(it, is_held) for it in condition.operands)
+            return checked(reduce(Minimum if condition.kind == "&" else Maximum, parts))
+        if condition.kind != "comparison":
             raise ExpressionError("must be an inequality, such as x < 0 or t >= 5")
         sides, guards = [self.build(operand) for operand in condition.operands], []
         for word, left, right in zip(condition.words, sides, sides[1:], strict=False):
+            if word in ("==", "!="):
+                if not is_held(left - right):
+                    raise ExpressionError(
+                        f"must be an inequality, such as x < 0 or t >= 5; {word} is only for what changes by jumps"
+                    )
+                if_equal = _DECIDED if word == "==" else -_DECIDED
+                guards.append(Where(Magnitude(left - right), -if_equal, if_equal))
+                continue
             excess = left - right if word[0] == ">" else right - left
             # Equality then falls on the written side, also where rounding has touched it, as at a row's own time.
             leeway = (Magnitude(left) + Magnitude(right)) * sp.Rational(1, 2**49) + sp.Rational(1, 2**900)

@@ -71,7 +71,8 @@ def test_an_event_in_time_may_use_the_time_and_set_off_another():
 
 
 @pytest.mark.parametrize(
-    ("when", "first"), [("t >= 0.3", 3), ("t > 0.3", 4), ("u > 0.5", 2), ("u >= 1", 2), ("u > 1", 9), ("u < 2", 9)]
+    ("when", "first"),
+    [("t >= 0.3", 3), ("t > 0.3", 4), ("u > 0.5", 2), ("u >= 1", 2), ("u == 1", 2), ("u > 1", 9), ("u < 2", 9)],
 )
 def test_a_row_shows_an_event_of_its_own_instant_and_none_fires_at_the_start(when, first):
     model = ode("0", {"D": 1.0}, events={"count": {"when": when, "set": {"x": "x + D"}}})
@@ -83,6 +84,8 @@ def test_a_row_shows_an_event_of_its_own_instant_and_none_fires_at_the_start(whe
     ("event", "message"),
     [
         ({"when": "x", "set": {"x": 0}}, "events.it: must be an inequality"),
+        ({"when": "x == 1", "set": {"x": 0}}, "== is only for what changes by jumps"),
+        ({"when": "t == 1", "set": {"x": 0}}, "== is only for what changes by jumps"),
         ({"when": "x > 1", "set": {"k": 0}}, "'k' is not a state"),
         ({"when": "x > 1"}, "needs set"),
     ],
@@ -92,3 +95,19 @@ def test_refusals(event, message):
         ode("k", {"k": 1.0}, events={"it": event})
     with pytest.raises(symid.ModelError, match=r"\[events\] cannot be tracked"):
         symid.track(BALL, {"t": T, "x": T})
+
+
+def test_a_sequence_of_modes_is_told_apart_by_equality():
+    """Fill to 1, drain to a half, and then fill for good. Neither level may set its event off again."""
+    events = {
+        "full": {"when": "x > 1 & mode == 0", "set": {"mode": 1}},
+        "low": {"when": "mode != 2 & x < 0.5 & mode == u", "set": {"mode": 2}},
+    }
+    model = ode("where(mode == 1, -b, a)", {"a": 1.1, "b": 0.7}, {"x": 0, "mode": 0}, events=events)
+
+    def level(values):
+        a, b = values["a"], values["b"]
+        full, low = 1 / a, 1 / a + 0.5 / b
+        return np.select([full > T, low > T], [a * T, 1 - b * (T - full)], 0.5 + a * (T - low))
+
+    assert_closed_form(model, {"t": T, "u": 1 + 0 * T}, level, {"a": 1.1, "b": 0.7})

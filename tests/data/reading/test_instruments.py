@@ -140,3 +140,68 @@ def test_impedance_headers(read, header, row):
 def test_a_negated_header_is_negated_once(read):
     for header in ("-Im(Z)", "-1*-Im(Z)"):
         assert as_spectrum(read(["f,re,-Im(Z)", "1,3,4", "2,3,4"], columns={"im": header})).gain[0] == 3 - 4j
+
+
+@pytest.mark.parametrize("unit", ["", "s"])
+def test_a_time_base_that_is_stated_among_the_names(read, unit):
+    check(read([f"u,y,t0 =-1.0e-03{unit}, tInc = 1.0e-04{unit},", *rows("{u},{y},,")]))
+
+
+def test_a_time_column_that_only_its_second_header_names(read):
+    check(read(["Source,u,y", "Second,Value,Value", *rows("{t},{u},{y}")]))
+
+
+def test_spaces_after_a_sign(read):
+    check(read(["t;u;y", *[it.replace(".", ",") for it in rows("{t:=+10.4f};{u:=+6.1f};{y:=+7.2f}")]]))
+
+
+@pytest.mark.parametrize(
+    ("names", "pattern", "parts"),
+    [
+        ("Date,Time,Millitm", "2024-01-15,10:00:{s:02d},{f}", 10**3),
+        ("Time,Date,ms", "10:00:{s:02d},2024-01-15,{f}", 10**3),
+        ("Timestamp,usec", "2024-01-15 10:00:{s:02d},{f}", 10**6),
+        ("sec,nanosec", "{s},{f}", 10**9),
+    ],
+)
+def test_the_fraction_of_each_second_in_a_column_of_its_own(read, names, pattern, parts):
+    seconds, quarters = np.divmod(np.arange(2, 32), 4)
+    clock = {"s": seconds, "f": quarters * parts // 4}
+    wide = read([f"{names},u,y", *rows(pattern + ",{u},{y}", **clock)])
+    assert "fraction of each second" in check(wide, np.arange(2, 32) / 4)
+    readings = [*rows(pattern + ",u,{u}", **clock), *rows(pattern + ",y,{y}", **clock)]
+    check(read([f"{names},Tag,Value", *readings]), np.arange(2, 32) / 4)
+
+
+@pytest.mark.parametrize("names", ["Time,Delay ms,other", "Time,other,ms"])
+def test_a_signal_in_milliseconds_is_no_fraction_of_the_clock(read, names):
+    lines = rows("2024-01-15 10:00:{k:02d},{f},{f},{u},{y}", f=np.arange(30) * 377 % 1000)
+    check(read([f"{names},u,y", *lines]), np.arange(30))
+
+
+@pytest.mark.parametrize("pattern", ["{d}d {h:02d}:00:00.00", "{d} days {h:02d}:00:00", "{d}.{h:02d}:00:00"])
+def test_elapsed_times_that_count_days(read, pattern):
+    days, hours = np.divmod(5 * np.arange(30), 24)
+    check(read(["Date,Time,u,y", *rows("2024-01-15," + pattern + ",{u},{y}", d=days, h=hours)]), 18e3 * np.arange(30))
+
+
+def test_a_time_whose_pace_is_not_the_wall_clocks_is_pointed_out(read):
+    def notes(step):
+        lines = rows("2024-01-15 10:00:{k:02d},{e},{u},{y}", e=step * np.arange(30))
+        return check(read(["Stamp,Time_ms,u,y", *lines]), step * np.arange(30))
+
+    assert "it spans 0.348 s, but 'Stamp' spans 29 s" in notes(12) and "spans" not in notes(1000)
+
+
+def test_milliseconds_since_1970_are_pointed_out(read):
+    time = 1705312800000 + 500 * np.arange(30)
+    assert "time is in milliseconds" in check(read(["t_stamp,u,y", *rows("{t},{u},{y}", t=time)]), time)
+
+
+def test_time_that_runs_backwards_names_the_way_out(read, cli, tmp_path):
+    with pytest.raises(symid.DataError, match="If 'Total Time' is the time"):
+        check(read(["Time,Total Time,u,y", *rows("{s},{k},{u},{y}", s=np.arange(30) % 15)]))
+    with pytest.raises(symid.DataError, match="newest row comes first here; --join"):
+        check(read(["t,u,y", *rows("{t},{u},{y}")[::-1]]))
+    check(symid.read_data([tmp_path / "export.txt"], join=True))
+    assert cli("arx", tmp_path / "export.txt", "--join", "--json").status != 2

@@ -1,6 +1,7 @@
 """Settings that stand beside the first rows of a table, as oscilloscopes write them."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 from symid.data.reading.tables.rows import EMPTY, TEXT, VALUE, Row
 
@@ -11,6 +12,7 @@ _BASES = ("start", "increment")
 def without_margins(rows: list[Row]) -> tuple[list[Row], list[str]]:
     """The first rows of a file with those cells blank; and each setting that they held, with tabs between its cells."""
     rows, settings = _without_time_base(rows)
+    rows, settings = (rows, settings) if settings else _without_stated_values(rows)
     numeric = [it for it in rows[: 4 * _MOST_SETTINGS] if VALUE in it.kinds]
     last = numeric[-_LAST_ROWS - 1 : -1]
     if len(last) < _LAST_ROWS or len({it.kinds for it in last}) > 1 or not last[0].kinds.startswith(EMPTY * 2):
@@ -44,6 +46,17 @@ def _without_time_base(rows: list[Row]) -> tuple[list[Row], list[str]]:
         ):
             settings = [f"{rows[names].cells[at]}\t{rows[values].cells[at]} s" for at in places]
             return [_blanked(it, places) if k in (names, values) else it for k, it in enumerate(rows)], settings
+    return rows, []
+
+
+def _without_stated_values(rows: list[Row]) -> tuple[list[Row], list[str]]:
+    """`CH1, CH2, t0 = 0, tInc = 1e-6` over samples of the two channels."""
+    for k, (names, first) in enumerate(pairwise(rows[:_MOST_SETTINGS])):
+        width = len(first.kinds.rstrip(EMPTY))
+        stated = [cell for cell in names.cells[width:] if cell]
+        is_header = width and names.kinds.startswith(TEXT * width) and first.kinds.startswith(VALUE * width)
+        if is_header and stated and all("=" in cell for cell in stated):
+            return [*rows[:k], _blanked(names, range(width, len(names.cells))), *rows[k + 1 :]], stated
     return rows, []
 
 
