@@ -29,6 +29,7 @@ class Crossing(NamedTuple):
     switch: Value
     unclear: Value  # the guards change too much over a step of this length
     aim: Value  # the length that the next step should not exceed
+    slack: Value  # how far the instant of a switch that fires may lie ahead
 
 
 def find_crossing(
@@ -56,7 +57,7 @@ def find_crossing(
     ahead = jnp.min(jnp.where((after < before) & (after > 0), h * after / (before - after), jnp.inf))
     approach = jnp.where(ahead < 0.1 * h, 1.01 * ahead + close, jnp.inf)
     aim = jnp.where(found, jnp.where(fires, jnp.inf, share * h), approach)
-    return Crossing(taken, fires, switch, accurate & unclear, jnp.where(judged, aim, jnp.inf))
+    return Crossing(taken, fires, switch, accurate & unclear, jnp.where(judged, aim, jnp.inf), 2 * close)
 
 
 def after_step(
@@ -74,7 +75,7 @@ def after_step(
     loose = crossing.taken & (first.modes == 0) & ~last.holding
     modes = jnp.where(loose, jnp.sign(lax.stop_gradient(last.guards().x)), first.modes)
     leaving = jnp.sign(lax.stop_gradient(jnp.where(first.margins() < 0, first.balance, last.balance)) - 0.5)
-    fire = partial(_switch_over, at, offset, crossing.switch, leaving, first.equations.kinks)
+    fire = partial(_switch_over, at, offset, crossing, leaving, first.equations.kinks)
     never = jnp.zeros(len(first.equations.resets), int)
     return lax.cond(crossing.fires, fire, lambda *both: (*both, never), states, modes)
 
@@ -82,7 +83,7 @@ def after_step(
 def _switch_over(
     at: Callable[[Value, States, Value], Switched],
     offset: Value,
-    switch: Value,
+    crossing: Crossing,
     leaving: Value,
     exact_curvature: bool,
     states: States,
@@ -94,6 +95,13 @@ def _switch_over(
         return States(states.x + time * slope.x, states.gradients + time * slope.gradients)
 
     lag: Value = 0.0
+    switch, near = crossing.switch, at(offset, states, modes)
+    if near.equations.resets:
+        # The instant may have been found just short of the surface, where the opposite condition would still hold.
+        guard, rate, slope = lax.stop_gradient((near.guards().x[switch], near.rates()[switch], near.slope().x))
+        is_short = (switch < len(near.equations.resets)) & (guard < 0) & (rate > 0)
+        ahead = jnp.where(is_short, jnp.minimum(-2 * guard / jnp.where(is_short, rate, 1.0), 2 * crossing.slack), 0.0)
+        offset, states = offset + ahead, States(states.x + ahead * slope, states.gradients)
     if exact_curvature:
         # `lag` is zero, but its derivative is the motion of the instant, which a second derivative must see.
         slope = at(offset, states, modes).slope()

@@ -111,3 +111,15 @@ def test_a_sequence_of_modes_is_told_apart_by_equality():
         return np.select([full > T, low > T], [a * T, 1 - b * (T - full)], 0.5 + a * (T - low))
 
     assert_closed_form(model, {"t": T, "u": 1 + 0 * T}, level, {"a": 1.1, "b": 0.7})
+
+
+@pytest.mark.parametrize(("up", "down"), [(">", "<"), (">=", "<")])
+def test_two_modes_may_share_one_threshold(up, down):
+    events = {
+        "rise": {"when": f"x {up} 0.2 & high == 0", "set": {"high": 1, "n": "n + 1"}},
+        "fall": {"when": f"x {down} 0.2 & high == 1", "set": {"high": 0}},
+    }
+    states = {"x": 0, "v": 1, "high": 0, "n": 0}
+    model = ode({"x": "v", "v": "-k*x"}, {"k": 1.0}, states, (), events=events, outputs=["n"])
+    time = np.linspace(0, 200, 77)
+    assert_allclose(symid.simulate(model, {"t": time}).outputs["n"], np.ceil((time - np.arcsin(0.2)) / (2 * np.pi)))
