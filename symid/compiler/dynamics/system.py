@@ -68,8 +68,8 @@ class System:
         """The result of a computation that holds a loop of unknown length."""
         return reversal.reversible(compute) if self.reversible else compute()
 
-    def prepare(self, expressions: list[sp.Expr]) -> Equations:
-        return Equations(expressions, self.hoister, self.lenient)
+    def prepare(self, expressions: list[sp.Expr], differentiated: bool = True) -> Equations:
+        return Equations(expressions, self.hoister, self.lenient, differentiated)
 
 
 class Plant:

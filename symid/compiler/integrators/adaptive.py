@@ -31,11 +31,11 @@ _MOST_TRUSTED_STEPS = 300
 class AdaptiveEquations(SwitchedEquations):
     def __init__(self, system: System, moving: set[sp.Symbol], kinks: bool) -> None:
         super().__init__(system, moving, kinks)
-        self.term_sizes = system.prepare([term_size(equation) for equation in system.flow])
+        self.term_sizes = system.prepare([term_size(equation) for equation in system.flow], differentiated=False)
         powers = [(i, power) for i, equation in enumerate(system.flow) for power in roots_in(equation)]
         self.root_owners = [i for i, _ in powers]
-        self.root_bases = system.prepare([power.base for _, power in powers])
-        self.root_exponents = system.prepare([power.exp for _, power in powers])
+        self.root_bases = system.prepare([power.base for _, power in powers], differentiated=False)
+        self.root_exponents = system.prepare([power.exp for _, power in powers], differentiated=False)
 
 
 def roots_in(expression: sp.Expr) -> list[sp.Pow]:
@@ -150,7 +150,7 @@ class AdaptiveSteps(Integrator):
         if segment.closing is not None:
             states = moved(states, end.slope().x, segment.closing).stacked()
         if self.equations.modes:
-            memory = memory._replace(guards=lax.stop_gradient(end.guards().x))
+            memory = memory._replace(guards=lax.stop_gradient(end.levels))
         if self.equations.root_owners:
             memory = self._check_roots(end.valuation, memory)
         failed = memory.status.outcome != int(Outcome.DONE)

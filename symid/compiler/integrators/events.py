@@ -73,7 +73,7 @@ def after_step(
     """
     # A guard that was zero without being held there has now left for one side.
     loose = crossing.taken & (first.modes == 0) & ~last.holding
-    modes = jnp.where(loose, jnp.sign(lax.stop_gradient(last.guards().x)), first.modes)
+    modes = jnp.where(loose, jnp.sign(lax.stop_gradient(last.levels)), first.modes)
     leaving = jnp.sign(lax.stop_gradient(jnp.where(first.margins() < 0, first.balance, last.balance)) - 0.5)
     fire = partial(_switch_over, at, offset, crossing, leaving, first.equations.kinks)
     never = jnp.zeros(len(first.equations.resets), int)
@@ -98,7 +98,7 @@ def _switch_over(
     switch, near = crossing.switch, at(offset, states, modes)
     if near.equations.resets:
         # The instant may have been found just short of the surface, where the opposite condition would still hold.
-        guard, rate, slope = lax.stop_gradient((near.guards().x[switch], near.rates()[switch], near.slope().x))
+        guard, rate, slope = lax.stop_gradient((near.levels[switch], near.rates()[switch], near.slope().x))
         is_short = (switch < len(near.equations.resets)) & (guard < 0) & (rate > 0)
         ahead = jnp.where(is_short, jnp.minimum(-2 * guard / jnp.where(is_short, rate, 1.0), 2 * crossing.slack), 0.0)
         offset, states = offset + ahead, States(states.x + ahead * slope, states.gradients)

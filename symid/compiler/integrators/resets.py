@@ -45,11 +45,11 @@ def fired(
             for target, x, gradient in zip(targets, *before.plant.evaluate(values, valuation), strict=True):
                 chosen = (event == number) & (jnp.arange(len(states.x)) == target)
                 states = States(jnp.where(chosen, x, states.x), jnp.where(chosen[:, None], gradient, states.gradients))
-        guards = lax.stop_gradient(before.guards().x)
+        guards = lax.stop_gradient(before.levels)
         after = resynchronised(partial(at, states), modes, guards)
         # A guard that was left on its surface is false again if it is now heading back.
         now = at(states, after)
-        is_back = (lax.stop_gradient(now.guards().x) == guards) & (now.rates() < 0) & (instant_gradient is not None)
+        is_back = (lax.stop_gradient(now.levels) == guards) & (now.rates() < 0) & (instant_gradient is not None)
         after = jnp.where((numbers == event) & is_back & (counts.sum() == 0), -1.0, after)
         was_chosen = numbers[:count] == event
         due = (due & ~was_chosen) | ((after > 0) & (modes < 0))[:count]

@@ -8,6 +8,7 @@ follows the blend that stays there (Filippov's solution), which is how a body st
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import jax.numpy as jnp
 import sympy as sp
@@ -16,6 +17,7 @@ from jax import lax
 from symid.compiler.dynamics.system import Plant, States, System
 from symid.compiler.symbolic.equations import Valuation
 from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.symbols import symbols_in
 from symid.spec.language.functions import Branching, Sign, Where
 from symid.spec.parts import TIME
 
@@ -53,10 +55,13 @@ class SwitchedEquations:
         # A guard that holds other switches can only be judged once they have been.
         self.depth = 1 + sum(guard.has(*self.modes) for guard in guards)
         self.newton_steps = 1 if affine else 5
+        # Nothing slides along an event's guard, so its rate is left out of the work that every slope does.
+        self.event_rates = system.prepare(rates[: len(events)], differentiated=False)
+        rates[: len(events)] = [sp.S.Zero] * len(events)
         self.dynamics, self.guards, self.rates = map(system.prepare, (flow, guards, rates))
 
     def _frozen(self, expression: sp.Expr, kinks: bool = True) -> sp.Expr:
-        if not expression.free_symbols & self._moving or expression.is_Atom:
+        if not symbols_in(expression) & self._moving or expression.is_Atom:
             return expression
         parts = [self._frozen(part, kinks) for part in expression.args]
         if isinstance(expression, Sign):
@@ -65,7 +70,7 @@ class SwitchedEquations:
         if kinks and self.kinks and isinstance(expression, Branching):
             guard, above, below = expression.branches(*parts).args
             return self._switch(guard, above, below, 0.0, jumps=False)
-        if isinstance(expression, Where) and parts[0].free_symbols & self._moving:
+        if isinstance(expression, Where) and symbols_in(parts[0]) & self._moving:
             return self._switch(parts[0], parts[1], parts[2], 0.0)
         return expression.func(*parts)
 
@@ -149,20 +154,26 @@ class Switched:
     def guards(self) -> States:
         return self.plant.evaluate(self.equations.guards, self.valuation).stacked()
 
+    @cached_property
+    def levels(self) -> Value:
+        """The guards without their gradients."""
+        return jnp.array(self.equations.guards.values(self.valuation))
+
     def rates(self) -> Value:
-        return jnp.array(self.equations.rates.values(self.valuation))
+        of_events = self.equations.event_rates.values(self.valuation)
+        return jnp.array(of_events + self.equations.rates.values(self.valuation)[len(of_events) :])
 
     def margins(self) -> Value:
         """Positive for as long as each mode holds."""
         sticking = jnp.where(self.holding, jnp.minimum(self.balance, 1 - self.balance), 1.0)
-        return jnp.where(self.modes == 0, sticking, self.modes * self.guards().x)
+        return jnp.where(self.modes == 0, sticking, self.modes * self.levels)
 
 
 def resynchronised(at: Callable[[Value], Switched], modes: Value, before: Value) -> Value:
     """The modes after a jump of an input or of another switch: a guard that jumped takes its new sign."""
     settled = modes
     for _ in range(at(modes).equations.depth):
-        guards = lax.stop_gradient(at(settled).guards().x)
+        guards = lax.stop_gradient(at(settled).levels)
         unchanged = jnp.abs(guards - before) <= 1e-6 * (jnp.abs(guards) + jnp.abs(before))
         settled = jnp.where(unchanged, modes, jnp.sign(guards))
     # An event's condition is true or false, and never held between the two.

@@ -18,6 +18,7 @@ from symid.compiler.runtime import xla
 from symid.compiler.symbolic.extremes import guarded
 from symid.compiler.symbolic.lowering import Lowering, Value, total
 from symid.compiler.symbolic.partials import partials
+from symid.compiler.symbolic.symbols import symbols_in
 
 # For each static symbol, the entries of its gradient that are zero by structure.
 Zeros = dict[sp.Symbol, set[int]]
@@ -56,22 +57,22 @@ class Hoister:
         return self._done[expression, differentiated]
 
     def _hoisted(self, expression: sp.Expr, differentiated: bool) -> sp.Expr:
-        symbols = expression.free_symbols
+        symbols = symbols_in(expression)
         if symbols <= self.static:
             return self._name(expression, differentiated) if symbols else expression
         parts = expression.args
         if expression.is_Add or expression.is_Mul:
-            fixed = [part for part in parts if part.free_symbols <= self.static]
+            fixed = [part for part in parts if symbols_in(part) <= self.static]
             parts = (expression.func(*fixed), *(part for part in parts if part not in fixed))
         return expression.func(*(self(part, differentiated) for part in parts))
 
     def _name(self, expression: sp.Expr, differentiated: bool) -> sp.Symbol:
         symbol = self._symbols.setdefault(expression, sp.Symbol(f"hoisted {len(self._symbols)}"))
         self.static.add(symbol)
-        if differentiated and symbol not in self._partials and expression.free_symbols & self.fitted:
+        if differentiated and symbol not in self._partials and symbols_in(expression) & self.fitted:
             self._partials[symbol] = partials(expression, self.fitted.__contains__)
             self.fitted.add(symbol)
-            self.zeros[symbol] = set.intersection(*(self.zeros[it] for it in expression.free_symbols & self.fitted))
+            self.zeros[symbol] = set.intersection(*(self.zeros[it] for it in symbols_in(expression) & self.fitted))
         return symbol
 
     def has_gradient(self, symbol: sp.Symbol) -> bool:
@@ -90,17 +91,23 @@ class Hoister:
 
 
 class Equations:
-    """A list of expressions. Build all of them before `Hoister.extend` is traced."""
+    """A list of expressions. Build all of them before `Hoister.extend` is traced.
 
-    def __init__(self, expressions: Iterable[sp.Expr], hoister: Hoister, lenient: bool = False) -> None:
+    Unless they are `differentiated`, they have only `values`.
+    """
+
+    def __init__(
+        self, expressions: Iterable[sp.Expr], hoister: Hoister, lenient: bool = False, differentiated: bool = True
+    ) -> None:
         self.lenient = lenient
-        self.expressions = [hoister(guarded(sp.S.One * it, hoister.knowns), differentiated=True) for it in expressions]
+        self.expressions = [hoister(guarded(sp.S.One * it, hoister.knowns), differentiated) for it in expressions]
         self.partials = [
             {
                 symbol: hoister(partial, differentiated=False)
                 for symbol, partial in partials(it, hoister.has_gradient).items()
             }
             for it in self.expressions
+            if differentiated
         ]
 
     def values(self, valuation: Valuation) -> list[Value]:

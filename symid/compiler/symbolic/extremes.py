@@ -15,6 +15,7 @@ from functools import lru_cache, reduce
 import sympy as sp
 
 from symid.compiler.symbolic.nodes import Exp, Power, Shift
+from symid.compiler.symbolic.symbols import symbols_in
 from symid.spec.algebra.removable import with_limits
 from symid.spec.language.functions import Magnitude, Maximum, Where
 
@@ -58,14 +59,14 @@ def _without_inner_fractions(node: sp.Expr) -> sp.Expr:
     below = [it for term in node.base.args for it in sp.Mul.make_args(term) if _is_divisor(it) and it.base.is_Symbol]
     common = sp.Mul(*(base ** max(-it.exp for it in below if it.base == base) for base in {it.base for it in below}))
     # More factors than this could leave the range of numbers, and two that are zero together would give 0/0.
-    if not 0 < len(common.free_symbols) <= 3:
+    if not 0 < len(symbols_in(common)) <= 3:
         return node
     return common**-node.exp * sp.Add(*(term * common for term in node.base.args)) ** node.exp
 
 
 def _exponent(node: sp.Expr) -> sp.Expr | None:
     """About the logarithm of the size of a sum or product of exponentials; None if it holds none."""
-    if isinstance(node, _GROWING) and node.free_symbols:
+    if isinstance(node, _GROWING) and symbols_in(node):
         return node.args[0] if isinstance(node, sp.exp) else Magnitude(node.args[0])
     if not (node.is_Add or node.is_Mul) or not (found := [it for it in map(_exponent, node.args) if it is not None]):
         return None
@@ -118,7 +119,7 @@ def _zero_times_logarithm(node: sp.Expr) -> sp.Expr:
     for logarithm in [it for it in node.args if isinstance(it, sp.log)] if node.is_Mul else ():
         inside = {factor.as_base_exp()[0] for factor in sp.Mul.make_args(logarithm.args[0])}
         for base, power in (factor.as_base_exp() for factor in node.args):
-            if base in inside and base.free_symbols and power.is_positive:
+            if base in inside and symbols_in(base) and power.is_positive:
                 return Where(Magnitude(base), node, 0)
     return node
 
@@ -137,7 +138,7 @@ def _as_exp(node: sp.Expr) -> sp.Expr:
 @lru_cache(maxsize=100_000)
 def _may_be_infinite(node: sp.Expr) -> bool:
     if isinstance(node, Exp | Power | sp.log | sp.sinh | sp.cosh) or _is_divisor(node):
-        return bool(node.free_symbols)
+        return bool(symbols_in(node))
     return not isinstance(node, sp.tanh | sp.atan | Shift) and any(map(_may_be_infinite, node.args))
 
 

@@ -18,6 +18,7 @@ from symid.compiler.symbolic.extremes import guarded, levelled_off
 from symid.compiler.symbolic.graphs import results_of
 from symid.compiler.symbolic.nodes import Exp, Power, Shared, Shift, SlopeLog, SlopePower
 from symid.compiler.symbolic.roots import root_of
+from symid.compiler.symbolic.symbols import symbols_in
 from symid.spec.algebra.removable import Beside
 from symid.spec.language.functions import Lookup, LookupSlope, Magnitude, Maximum, Minimum, Sign, Where
 from symid.spec.language.graph import Graph
@@ -108,7 +109,7 @@ class Lowering:
     def _power(self, base: sp.Expr, exponent: sp.Expr, finite: bool) -> Value:
         x, n = self(base), self(exponent)
         unsafe = (x == 0) & (n < 0) if finite else False
-        if self.lenient and base.free_symbols:
+        if self.lenient and symbols_in(base):
             unsafe |= (x < 0) & (n != jnp.round(n))
         safe = x if unsafe is False else jnp.where(unsafe, 1.0, x)
         if abs(exponent) == sp.S.Half:

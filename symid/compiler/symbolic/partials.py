@@ -15,6 +15,7 @@ import sympy as sp
 
 from symid.compiler.symbolic.extremes import levelled_off
 from symid.compiler.symbolic.nodes import Shared, Shift
+from symid.compiler.symbolic.symbols import symbols_in
 from symid.spec.language.functions import Branching, Lookup, Where
 
 Partials = dict[sp.Symbol, sp.Expr]
@@ -51,7 +52,7 @@ def _accumulated(expression: sp.Expr, wanted: Wanted, known: dict[sp.Expr, Parti
     shares: defaultdict[sp.Expr, list[sp.Expr]] = defaultdict(list, {expression: [sp.S.One]})
     for node, parts in reversed(order.items()):
         outer = sp.Add(*shares.pop(node, []))
-        outer = Shared(outer) if outer.args and outer.free_symbols else outer
+        outer = Shared(outer) if outer.args and symbols_in(outer) else outer
         for part, slope in parts:
             shares[part].append(outer * slope)
     found = {symbol: sp.Add(*shares[symbol]) for symbol in sorted(shares, key=str)}
@@ -66,7 +67,7 @@ def _through_choice(node: sp.Expr, wanted: Wanted, known: dict[sp.Expr, Partials
     if isinstance(node, Shift):
         return {}
     if isinstance(node, Lookup):
-        return {it: node.diff(it) for it in sorted(node.free_symbols, key=str) if wanted(it)}
+        return {it: node.diff(it) for it in sorted(symbols_in(node), key=str) if wanted(it)}
     if isinstance(node, Branching):
         return _partials(node.branches(*node.args), wanted, known)
     flat = levelled_off(node)
