@@ -21,7 +21,7 @@ from symid.compiler.noisy import LEAST_FIRST_SPREAD, NoisyRunner
 from symid.compiler.records import experiment_for, fitted_record, knowns_for, suggested_value, with_lead
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import plain_promotion, require_64_bits
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.compiler.traceable import Traceable
 from symid.data.experiment import DataLike, Experiment
 from symid.errors import DataError, ModelError, SimulationError, SymidError, did_you_mean, listed

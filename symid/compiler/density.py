@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr
 
 from symid.arrays import Array
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.data.experiment import Experiment
 from symid.errors import DataError, SymidError, require_choice
 from symid.spec.model import Model

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import sympy as sp
 
 from symid.compiler.runtime.process import own_settings
-from symid.compiler.symbolic.lowering import Lowering, Value
+from symid.compiler.symbolic.lowering import Lowering
+from symid.compiler.symbolic.terms import Value
 from symid.errors import ModelError
 from symid.spec.algebra.matrices import linear_matrices, response
 from symid.spec.model import Model

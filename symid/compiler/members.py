@@ -20,7 +20,7 @@ from symid.compiler.dynamics.traits import traits_of
 from symid.compiler.integrators.assembly import Recipe, assemble
 from symid.compiler.integrators.march import Observer
 from symid.compiler.runtime import xla
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.spec.model import Model
 
 _FEWEST_IN_LANES = 12

@@ -18,7 +18,7 @@ import sympy as sp
 from symid.arrays import Array, noise_level
 from symid.compiler.dynamics.timeline import RecordArrays
 from symid.compiler.matching import by_condition, require_listed_outputs
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.data.experiment import DataLike, Experiment, as_experiment, is_about_unmeasured, several
 from symid.errors import DataError
 from symid.spec.model import FittedRecord, Model

@@ -25,7 +25,7 @@ from symid.compiler.records import knowns_for, knowns_of, record_of
 from symid.compiler.runtime import xla
 from symid.compiler.runtime.devices import default_device
 from symid.compiler.runtime.programs import Program, padded_size, remembered
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.data.experiment import Experiment
 from symid.errors import SymidError, listed, require_choice
 from symid.spec.model import Model

@@ -22,7 +22,7 @@ from symid.compiler.runtime import xla
 from symid.compiler.runtime.devices import traced_for_cpu
 from symid.compiler.runtime.process import plain_promotion
 from symid.compiler.runtime.reversal import along, is_moving
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.errors import SymidError
 
 

@@ -15,7 +15,7 @@ from symid.compiler.compile import guesses, require_values
 from symid.compiler.integrators.assembly import Recipe, assemble
 from symid.compiler.records import experiment_for, record_of
 from symid.compiler.runner import Runner
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.data.record import Data
 from symid.data.signals.signal import Signal
 from symid.design.criteria import CRITERIA, measures_of

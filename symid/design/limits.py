@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from symid.arrays import Array
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.data.signals.signal import Signal
 from symid.errors import SymidError, require_choice
 from symid.spec.model import Model

@@ -16,7 +16,8 @@ import sympy as sp
 
 from symid.arrays import Array
 from symid.compiler.runtime.process import own_settings
-from symid.compiler.symbolic.lowering import Lowering, Value
+from symid.compiler.symbolic.lowering import Lowering
+from symid.compiler.symbolic.terms import Value
 from symid.estimation.layout import Layout
 from symid.estimation.squares import Triangle, bounded_step
 from symid.spec.model import Model

@@ -15,7 +15,7 @@ from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime import xla
 from symid.compiler.runtime.devices import traced_for_cpu
 from symid.compiler.runtime.process import plain_promotion, require_64_bits
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.compiler.traceable import Traceable
 from symid.data.experiment import DataLike
 from symid.errors import SymidError, require_choice, whole_number

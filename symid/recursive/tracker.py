@@ -11,7 +11,7 @@ import numpy as np
 
 from symid.arrays import Array
 from symid.compiler.runtime.process import own_settings, require_64_bits
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.errors import DataError, SymidError, did_you_mean, listed, require_choice
 from symid.files import PathLike, strict_json
 from symid.recursive.laws.gradient import Gradient, IntegralGradient

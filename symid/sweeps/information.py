@@ -17,7 +17,7 @@ from symid.compiler.integrators.assembly import Recipe, assemble
 from symid.compiler.integrators.march import Observer
 from symid.compiler.runtime import xla
 from symid.compiler.runtime.programs import remembered
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.data.signals.signal import Signal
 from symid.spec.model import Model
 from symid.sweeps.operating_point import resting_outputs, shifts

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from building import differences, held_solution, lag_response, noisy, ode, positive, square, static
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+from scipy.optimize import root
 from scipy.special import wrightomega
 
 import symid
@@ -110,3 +112,48 @@ def test_no_solution_and_a_singular_system_name_the_time_and_the_unknown():
 def test_refusals(tables, message):
     with pytest.raises(symid.ModelError, match=message):
         ode("z", {"k": 1.0}, **tables)
+
+
+def pack(cells, polarisation):
+    """Cells in parallel: they share one voltage, and their currents add up to the input."""
+    cell = f"3 + s[i] + s[i]^3 + (R + i*Rc)*I[i] + {polarisation}*asinh(I[i]) - V"
+    tables = {
+        "inputs": ["u"],
+        "outputs": ["V", "I_1"],
+        "constants": {"N": cells},
+        "parameters": {"R": 0.05, "Rc": 0.002, "Q": 20.0},
+        "states": {"s[i in 1:N]": "0.3 + 0.01*i"},
+        "algebraic": {"I[i in 1:N]": {"equation": cell}, "V": {"equation": "sum(I[i], i in 1:N) - u", "guess": 3}},
+        "dynamics": {"s[i in 1:N]": "I[i]/Q"},
+    }
+    return symid.load(tables)
+
+
+@pytest.mark.parametrize(("cells", "polarisation"), [(3, 0), (30, 0.05)])
+def test_cells_in_parallel_agree_with_scipy(cells, polarisation):
+    time, places = np.linspace(0, 2, 9), np.arange(1, cells + 1)
+
+    def shown(values):
+        def solved(s):
+            def residuals(z):
+                drop = (values["R"] + places * values["Rc"]) * z[1:] + polarisation * np.arcsinh(z[1:])
+                return np.append(z[1:].sum() - 10, 3 + s + s**3 + drop - z[0])
+
+            return root(residuals, np.zeros(cells + 1), tol=1e-13).x
+
+        course = solve_ivp(
+            lambda _, s: solved(s)[1:] / values["Q"],
+            (0, 2),
+            0.3 + 0.01 * places,
+            "DOP853",
+            time,
+            rtol=1e-11,
+            atol=1e-12,
+        )
+        return np.concatenate(np.transpose([solved(s)[:2] for s in course.y.T]))
+
+    values = {"R": 0.05, "Rc": 0.002, "Q": 20.0}
+    found = symid.simulate(pack(cells, polarisation), {"t": time, "u": 10 + 0 * time}, jacobian=True)
+    assert_allclose(np.concatenate(list(found.outputs.values())), shown(values), rtol=1e-5)
+    slopes = np.vstack([np.transpose(list(it.values())) for it in found.jacobian.values()])
+    assert_allclose(slopes, differences(shown, values, 1e-5), rtol=1e-3, atol=1e-5)

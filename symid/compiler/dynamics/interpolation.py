@@ -8,7 +8,7 @@ such a polynomial would swing, so where the spacing changes the four nearest sam
 
 import jax.numpy as jnp
 
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 _WIDTHS = (8, 4)
 _MOST_UNEVEN = 3.0

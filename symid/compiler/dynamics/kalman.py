@@ -24,7 +24,7 @@ import sympy as sp
 
 from symid.compiler.runtime.dense import matmul
 from symid.compiler.symbolic.extremes import with_safe_powers
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.spec.model import Model
 from symid.spec.parts import Filtering, Input, Output, State
 

@@ -12,7 +12,7 @@ from symid.compiler.dynamics.system import Plant, States, System
 from symid.compiler.dynamics.timeline import RecordArrays, Timeline
 from symid.compiler.runtime import xla
 from symid.compiler.symbolic.equations import Equations, Valuation
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 # Members side by side on a CPU: enough to fill its vectors, few enough to stay in its nearest cache.
 CPU_LANES = 32

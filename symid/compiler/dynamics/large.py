@@ -16,8 +16,9 @@ from symid.compiler.dynamics.system import Plant, States, System, known_symbols
 from symid.compiler.dynamics.timeline import RecordArrays, Segment, Timeline, channels
 from symid.compiler.runtime import banded, dense, xla
 from symid.compiler.symbolic.equations import Valuation
-from symid.compiler.symbolic.lowering import Value
 from symid.compiler.symbolic.shapes import Shapes, Sums, picked
+from symid.compiler.symbolic.solved_shapes import shapes_of
+from symid.compiler.symbolic.terms import Value
 from symid.errors import ModelError
 from symid.spec.language import limits
 from symid.spec.model import Model
@@ -48,7 +49,7 @@ class LargeSystem(System):
         self.starts = self.shapes([sp.S.Zero if it.initial is None else it.initial for it in model.states])
 
     def shapes(self, expressions: list[sp.Expr]) -> Shapes:
-        return Shapes(expressions, self._places, self._moving, lenient=True)
+        return shapes_of(expressions, self._places, self._moving, lenient=True)
 
     @cached_property
     def uses_time(self) -> bool:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from symid.compiler.runtime.dense import matmul, solve
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 # At given states and gradients: the slopes, their matrix by the states, and their gradients.
 Balance = Callable[[Value, Value], tuple[Value, Value, Value]]

@@ -21,7 +21,7 @@ from symid.compiler.dynamics.timeline import RecordArrays, Segment, Timeline, ch
 from symid.compiler.runtime import reversal, xla
 from symid.compiler.runtime.dense import matmul
 from symid.compiler.symbolic.equations import Equations, Hoister, Valuation
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.spec.model import Model
 
 T = TypeVar("T")

@@ -17,7 +17,7 @@ from jax import lax
 from symid.compiler.dynamics import interpolation
 from symid.compiler.runtime.dense import put
 from symid.compiler.symbolic.equations import Valuation
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.spec.model import Model
 from symid.spec.parts import TIME
 

@@ -16,12 +16,13 @@ from symid.spec.algebra.linearity import LinearForm, linear_form, split_terms, v
 from symid.spec.algebra.removable import Beside, with_limits
 from symid.spec.language import limits
 from symid.spec.language.functions import Branching, Lookup, Sign, Where
+from symid.spec.language.implicit import EquationSet, Implicit
 from symid.spec.model import Model
 from symid.spec.parts import TIME
 
 # From this many states on, scalar equations take longer to compile than they save.
 _LARGE, _LARGE_IF_LINEAR = 25, 60
-_MANY_COEFFICIENTS = 100
+_MANY_COEFFICIENTS, _MANY_COUPLED = 100, 8
 INTEGRATORS = {
     "direct": "direct evaluation",
     "exact": "exact discretisation",
@@ -68,9 +69,8 @@ def traits_of(model: Model) -> Traits:
         traits = Traits(("adaptive", "stiff"), set())
     else:
         traits = _of_scalars(model)
-        if obstacle or not (
-            _is_undriven_core(model) or size >= (_LARGE if traits.linear is None else _LARGE_IF_LINEAR)
-        ):
+        is_large = size >= (_LARGE if traits.linear is None else _LARGE_IF_LINEAR)
+        if obstacle or not (is_large or _is_undriven_core(model) or (traits.linear is None and _solves_many(model))):
             return traits
     is_held = all(it.hold in ("zero", "impulse") for it in model.inputs)
     return replace(traits, integrators=traits.integrators + ("bdf",) * is_held, is_large=True)
@@ -82,6 +82,13 @@ def has_many_coefficients(model: Model) -> bool:
     return model.kind == "discrete" and is_plain and len(model.unknowns) + len(model.knowns) >= _MANY_COEFFICIENTS
 
 
+def _solves_many(model: Model) -> bool:
+    """Each unknown of a coupled set has a slope by everything in the set, and those are too many for scalars."""
+    calls = {it for unknown in model.algebraic.values() for it in unknown.atoms(Implicit)}
+    sets = (it.args[0] for it in calls if it.has(*(state.symbol for state in model.states)))
+    return any(isinstance(it, EquationSet) and len(it.equations) >= _MANY_COUPLED for it in sets)
+
+
 def _is_undriven_core(model: Model) -> bool:
     """Such studies have few rows, far apart, and are mostly stiff: backward differences suit them at any size."""
     return model._is_core and all(it.name.startswith("switch ") for it in model.inputs)
@@ -90,7 +97,7 @@ def _is_undriven_core(model: Model) -> bool:
 def _obstacle_to_vectors(model: Model) -> str:
     if model.kind != "continuous" or model.delays or model.events or model._filtering:
         return "a model in discrete time, or with delays, events or process noise,"
-    if len(model.states) < _LARGE and not _is_undriven_core(model):
+    if len(model.states) < _LARGE and not (_is_undriven_core(model) or _solves_many(model)):
         return "a small model"
     moving = {TIME, *(it.symbol for it in model.states), *(it.symbol for it in model.inputs if it.hold != "zero")}
     jumps = (part for state in model.states for part in state.equation.atoms(Where, Sign))

@@ -21,7 +21,7 @@ from symid.compiler.integrators.resets import chattering, fired
 from symid.compiler.integrators.solvers import Field, Linearised, try_step
 from symid.compiler.integrators.switches import Switched, SwitchedEquations, resynchronised
 from symid.compiler.symbolic.equations import Valuation
-from symid.compiler.symbolic.lowering import Value, term_size
+from symid.compiler.symbolic.terms import Value, term_size
 from symid.spec.language.functions import Where
 
 # A signal that starts from zero has no size to be accurate against, so its first tiny steps are taken on trust.

@@ -21,7 +21,7 @@ from symid.compiler.dynamics.traits import has_many_coefficients, traits_of
 from symid.compiler.integrators.fixed import EvenFixedSteps, FixedSteps, LaneSteps
 from symid.compiler.integrators.linear import EvenSteps, EvenTimeline, ExactSteps, LinearEquations
 from symid.compiler.integrators.march import Controls, Integrator, Loop, Observer, Outcome, counted_loop, scan_loop
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.spec.model import Model
 
 # From the unknowns, the knowns, a record, the `Controls` as an array and perhaps an observer to what that kept, and the

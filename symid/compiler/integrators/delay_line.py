@@ -14,7 +14,7 @@ from symid.compiler.dynamics.system import Plant, States
 from symid.compiler.dynamics.timeline import delay_groups
 from symid.compiler.runtime.dense import put
 from symid.compiler.symbolic.equations import Valuation
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 
 class Past(NamedTuple):

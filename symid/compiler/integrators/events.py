@@ -17,7 +17,7 @@ from jax import lax
 from symid.compiler.dynamics.system import States, moved
 from symid.compiler.integrators.resets import fired
 from symid.compiler.integrators.switches import Switched, resynchronised
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 # How closely an instant is located, as a share of the segment.
 _PRECISION = 1e-10

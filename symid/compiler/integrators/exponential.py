@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from symid.compiler.runtime.dense import matmul
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 TAYLOR_TERMS = 13
 MOST_LEVELS = 62

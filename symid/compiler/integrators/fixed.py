@@ -21,7 +21,7 @@ from symid.compiler.integrators.march import Controls, Integrator, Loop, Observe
 from symid.compiler.runtime import xla
 from symid.compiler.runtime.dense import put
 from symid.compiler.symbolic.equations import Valuation
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 # Up to this many states, computing a stage's point again in each slope is cheaper than storing it, except in lanes.
 _FEW_STATES = 5

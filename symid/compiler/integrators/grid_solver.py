@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from symid.compiler.integrators.march import Step, keeping
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 
 class _GridSolver(diffrax.AbstractSolver):

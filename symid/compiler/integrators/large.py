@@ -11,7 +11,7 @@ from symid.compiler.dynamics.timeline import Segment
 from symid.compiler.integrators.adaptive import AdaptiveSteps, roots_in
 from symid.compiler.integrators.solvers import Linearised
 from symid.compiler.symbolic.equations import Valuation
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 # Of the largest state. Far down a chain the states begin at sizes such as 1e-200, and following those would take ages.
 _NEGLIGIBLE = 1e-10

@@ -19,7 +19,7 @@ from symid.compiler.dynamics.timeline import Segment, Timeline
 from symid.compiler.integrators import exponential
 from symid.compiler.integrators.march import Integrator
 from symid.compiler.runtime.dense import put
-from symid.compiler.symbolic.lowering import Value, total
+from symid.compiler.symbolic.terms import Value, total
 from symid.spec.algebra.linearity import LinearForm
 
 # Past this many matrix entries, whole-array operations beat one operation for each entry.

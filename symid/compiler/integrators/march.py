@@ -16,7 +16,7 @@ from symid.compiler.dynamics.system import Plant, States
 from symid.compiler.dynamics.timeline import Segment, Timeline
 from symid.compiler.runtime.dense import put
 from symid.compiler.symbolic.equations import Valuation
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 
 class Controls(NamedTuple):

@@ -26,7 +26,7 @@ from symid.compiler.integrators.march import Outcome
 from symid.compiler.integrators.solvers import joined, split
 from symid.compiler.runtime import xla
 from symid.compiler.runtime.dense import put
-from symid.compiler.symbolic.lowering import Value, total
+from symid.compiler.symbolic.terms import Value, total
 
 _KEPT = 6
 _MOST_ITERATIONS = 4

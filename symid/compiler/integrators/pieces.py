@@ -22,7 +22,7 @@ from symid.compiler.dynamics.timeline import RecordArrays, Segment
 from symid.compiler.integrators.fixed import FixedSteps, LaneSteps, Watch, enough_divisions
 from symid.compiler.runtime import xla
 from symid.compiler.runtime.dense import put
-from symid.compiler.symbolic.lowering import Value, total
+from symid.compiler.symbolic.terms import Value, total
 from symid.spec.model import Model
 
 PIECES, ROWS = 64, 128

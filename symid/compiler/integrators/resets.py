@@ -16,7 +16,7 @@ from jax import lax
 from symid.compiler.dynamics.system import States
 from symid.compiler.integrators.switches import Switched, resynchronised
 from symid.compiler.symbolic.equations import Valuation
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.spec.parts import TIME
 
 # Events that set each other off at one instant, before that counts as endless.

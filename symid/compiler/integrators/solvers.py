@@ -18,7 +18,7 @@ from jax import lax
 
 from symid.compiler.dynamics.system import States
 from symid.compiler.runtime.dense import matmul, solve
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 # Slopes per unit of step, from the fraction of the step and the states.
 Field = Callable[[Value, States], States]

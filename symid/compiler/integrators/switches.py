@@ -16,8 +16,8 @@ from jax import lax
 
 from symid.compiler.dynamics.system import Plant, States, System
 from symid.compiler.symbolic.equations import Valuation
-from symid.compiler.symbolic.lowering import Value
 from symid.compiler.symbolic.symbols import symbols_in
+from symid.compiler.symbolic.terms import Value
 from symid.spec.language.functions import Branching, Sign, Where
 from symid.spec.parts import TIME
 

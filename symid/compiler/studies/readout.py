@@ -10,7 +10,7 @@ import sympy as sp
 from symid.arrays import Array
 from symid.compiler.dynamics.kalman import noise_of
 from symid.compiler.runtime.programs import padded_size, remembered
-from symid.compiler.symbolic.shapes import Shapes
+from symid.compiler.symbolic.solved_shapes import shapes_of
 from symid.spec.model import Model
 from symid.spec.parts import TIME, Output
 
@@ -22,7 +22,7 @@ class Readout:
         names = [*signals, *moving, *fixed, *(it.name for it in (*model.rest_levels, *model.inputs)), TIME.name]
         expressions = [*(it.equation for it in model.outputs), *map(noise_of, model.outputs)]
         self._shape = (len(expressions), len(signals) + len(moving))
-        self._shapes = Shapes(expressions, {sp.Symbol(it): k for k, it in enumerate(names)}, self._shape[1], False)
+        self._shapes = shapes_of(expressions, {sp.Symbol(it): k for k, it in enumerate(names)}, self._shape[1], False)
         digest = replace(model, states=(), outputs=tuple(Output("", it) for it in expressions)).structure
         self._key = f"readout {digest} {names} {self._shape}"
 

@@ -16,9 +16,10 @@ import sympy as sp
 
 from symid.compiler.runtime import xla
 from symid.compiler.symbolic.extremes import guarded
-from symid.compiler.symbolic.lowering import Lowering, Value, total
+from symid.compiler.symbolic.lowering import Lowering
 from symid.compiler.symbolic.partials import partials
 from symid.compiler.symbolic.symbols import symbols_in
+from symid.compiler.symbolic.terms import Value, total
 
 # For each static symbol, the entries of its gradient that are zero by structure.
 Zeros = dict[sp.Symbol, set[int]]

@@ -5,34 +5,25 @@ division, `(a*b)/(c*d)`, and a table is `y[i] + (x - x[i]) * (y[i+1] - y[i])/(x[
 """
 
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache, reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import sympy as sp
 from jax import lax
 
-from symid.compiler.symbolic.extremes import guarded, levelled_off
+from symid.compiler.symbolic.extremes import levelled_off
 from symid.compiler.symbolic.graphs import results_of
 from symid.compiler.symbolic.nodes import Exp, Power, Shared, Shift, SlopeLog, SlopePower
-from symid.compiler.symbolic.roots import root_of
+from symid.compiler.symbolic.residuals import residuals_of
+from symid.compiler.symbolic.roots import Solution, root_of
 from symid.compiler.symbolic.symbols import symbols_in
+from symid.compiler.symbolic.terms import Value, total
 from symid.spec.algebra.removable import Beside
 from symid.spec.language.functions import Lookup, LookupSlope, Magnitude, Maximum, Minimum, Sign, Where
 from symid.spec.language.graph import Graph
-from symid.spec.language.implicit import EquationSet, Implicit, argument
-
-# A JAX array, a tracer or a Python number.
-Value = Any
-
-
-def total(terms: Iterable[Value]) -> Value:
-    """A sum that does not begin by adding to zero. None when there are no terms."""
-    items = list(terms)
-    return reduce(operator.add, items) if items else None
-
+from symid.spec.language.implicit import EquationSet, Implicit
 
 _PLAIN: dict[type, Callable[..., Value]] = {
     **{getattr(sp, name): getattr(jnp, name) for name in ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
@@ -89,13 +80,21 @@ class Lowering:
             return self._implicit(*expression.args)
         return _PLAIN[expression.func](*map(self, expression.args))
 
-    def _implicit(self, equations: EquationSet, order: sp.Integer, place: sp.Integer, *arguments: sp.Expr) -> Value:
+    def _implicit(
+        self, equations: EquationSet | Graph, order: sp.Integer, place: sp.Integer, *arguments: sp.Expr
+    ) -> Value:
         if (key := sp.Tuple(equations, order, *arguments)) not in self.known:
             given = jnp.broadcast_arrays(*(jnp.asarray(self(it)) * 1.0 for it in arguments))
-            stacked, function = jnp.stack(given) if given else jnp.zeros(0), _solution(equations, int(order))
-            for _ in stacked.shape[1:]:
+            operands, solution = [jnp.stack(given) if given else jnp.zeros(0)], solution_of(equations)
+            function: Callable[..., Value] = _derivatives(solution, int(order)) if order else solution.values
+            if order == 1:
+                # The slopes are taken at the solution that is known already.
+                self._implicit(equations, sp.S.Zero, sp.S.Zero, *arguments)
+                operands.insert(0, self.known[sp.Tuple(equations, 0, *arguments)])
+                function = lambda *both: solution.slopes(*both).ravel()  # noqa: E731
+            for _ in operands[-1].shape[1:]:
                 function = jax.vmap(function, -1, -1)
-            self.known[key] = function(stacked)
+            self.known[key] = function(*operands)
         return self.known[key][int(place)]
 
     def _product(self, product: sp.Mul) -> Value:
@@ -129,28 +128,15 @@ class Lowering:
 
 
 @lru_cache(maxsize=256)
-def _solution(equations: EquationSet, order: int) -> Callable[[Value], Value]:
-    """From the arguments to all entries of the solution's derivatives of that order."""
-    if order:
-        return jax.jit(lambda arguments: jax.jacfwd(_solution(equations, order - 1))(arguments).ravel(), inline=True)
-
+def solution_of(equations: EquationSet | Graph) -> Solution:
     if isinstance(equations, Graph):
-        return jax.jit(results_of(equations), inline=True)
-
-    def function(expressions: list[sp.Expr]) -> Callable[[Value, Value], Value]:
-        def values(z: Value, arguments: Value) -> Value:
-            named = dict(zip(equations.unknowns, z, strict=True)) | {argument(j): it for j, it in enumerate(arguments)}
-            return jnp.array(list(map(Lowering(named), expressions)), z.dtype)
-
-        return values
-
-    residuals = [guarded(it, frozenset()) for it in equations.equations]
-    sizes = list(map(term_size, residuals))
-    return jax.jit(root_of(function(residuals), function(sizes), equations.guesses, equations.is_linear), inline=True)
+        results = results_of(equations)
+        return Solution(jax.jit(results, inline=True), jax.jit(lambda _, it: jax.jacfwd(results)(it), inline=True))
+    return root_of(residuals_of(equations, Lowering), equations.guesses, equations.is_linear)
 
 
-def term_size(expression: sp.Expr) -> sp.Expr:
-    """The expression's size if none of its terms cancelled."""
-    if expression.is_Add or expression.is_Mul:
-        return expression.func(*map(term_size, expression.args))
-    return sp.S.One if isinstance(expression, Sign) else Magnitude(expression)
+def _derivatives(solution: Solution, order: int) -> Callable[[Value], Value]:
+    """From the arguments to all entries of the solution's derivatives of an order above zero."""
+    if order == 1:
+        return lambda arguments: solution.slopes(solution.values(arguments), arguments).ravel()
+    return lambda arguments: jax.jacfwd(_derivatives(solution, order - 1))(arguments).ravel()

@@ -17,8 +17,11 @@ import sympy as sp
 
 from symid.arrays import Array
 from symid.compiler.symbolic.extremes import guarded
-from symid.compiler.symbolic.lowering import Lowering, Value, term_size, total
 from symid.compiler.symbolic.partials import partials
+from symid.compiler.symbolic.terms import Value, term_size, total
+
+# From the values of symbols to the function that evaluates expressions there.
+Lower = Callable[[Mapping[sp.Symbol, Value]], Callable[[sp.Expr], Value]]
 
 _MOVING, _KNOWN, _NUMBER = "moving", "known", "number"
 _MOST_UNROLLED = 8
@@ -77,10 +80,10 @@ class _Shape:
         self.expression = guarded(template, frozenset(self.symbols) - moving)
         self.partials = partials(self.expression, moving.__contains__)
 
-    def evaluated(self, expressions: Iterable[sp.Expr], v: Value, lenient: bool) -> list[Value]:
+    def evaluated(self, expressions: Iterable[sp.Expr], v: Value, lower: Lower) -> list[Value]:
         def one(leaves: list[Value]) -> list[Value]:
-            lower = Lowering(dict(zip(self.symbols, leaves, strict=True)), lenient)
-            return [jnp.asarray(lower(it), v.dtype) for it in expressions]
+            value_of = lower(dict(zip(self.symbols, leaves, strict=True)))
+            return [jnp.asarray(value_of(it), v.dtype) for it in expressions]
 
         leaves = [it if kind == _NUMBER else picked(v, it) for kind, it in zip(self.kinds, self.leaves, strict=True)]
         found: list[Value] = jax.vmap(one, axis_size=len(self.rows))(leaves)
@@ -91,9 +94,9 @@ class Shapes:
     """`places` gives each symbol's place in `v`. Those from `moving` on are known, and have no derivative."""
 
     def __init__(
-        self, expressions: Sequence[sp.Expr], places: Mapping[sp.Symbol, int], moving: int, lenient: bool
+        self, expressions: Sequence[sp.Expr], places: Mapping[sp.Symbol, int], moving: int, lower: Lower
     ) -> None:
-        self._size, self._lenient, forms = len(expressions), lenient, _Forms(places, moving)
+        self._size, self._lower, forms = len(expressions), lower, _Forms(places, moving)
         groups: defaultdict[Any, list[tuple[int, list[Any]]]] = defaultdict(list)
         for row, expression in enumerate(expressions):
             for term in sp.Add.make_args(expression):
@@ -123,15 +126,15 @@ class Shapes:
         )
 
     def values(self, v: Value) -> Value:
-        return self._by_row([it.evaluated([it.expression], v, self._lenient)[0] for it in self._shapes])
+        return self._by_row([it.evaluated([it.expression], v, self._lower)[0] for it in self._shapes])
 
     def sizes(self, v: Value) -> Value:
         """What the values would be if no terms cancelled."""
-        return self._by_row([it.evaluated([term_size(it.expression)], v, self._lenient)[0] for it in self._shapes])
+        return self._by_row([it.evaluated([term_size(it.expression)], v, self._lower)[0] for it in self._shapes])
 
     def with_entries(self, v: Value) -> tuple[Value, Value]:
         """The values, and the entries of `M` followed by a zero."""
-        found = [it.evaluated([it.expression, *it.partials.values()], v, self._lenient) for it in self._shapes]
+        found = [it.evaluated([it.expression, *it.partials.values()], v, self._lower) for it in self._shapes]
         return self._by_row([it[0] for it in found]), self._by_cell([part for it in found for part in it[1:]])
 
     @cached_property

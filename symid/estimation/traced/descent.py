@@ -15,7 +15,7 @@ from jax import lax
 from symid.compiler.integrators.march import Controls, Outcome, Status
 from symid.compiler.members import Member, Target, simulation
 from symid.compiler.runner import TIGHTEST
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.estimation.control import either
 from symid.estimation.steps import Region, judge, propose
 from symid.estimation.traced.scheme import Case, Scheme

@@ -18,7 +18,7 @@ import numpy as np
 from symid.compiler.runtime import dense
 from symid.compiler.runtime.process import plain_promotion
 from symid.compiler.runtime.reversal import is_moving
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.compiler.traceable import Traceable
 from symid.estimation.jacobi import svd
 from symid.estimation.traced.descent import Optimum, Solver

@@ -15,7 +15,8 @@ from jax.custom_batching import sequential_vmap
 
 from symid.compiler.dynamics.system import known_symbols
 from symid.compiler.records import resting_cells
-from symid.compiler.symbolic.lowering import Lowering, Value
+from symid.compiler.symbolic.lowering import Lowering
+from symid.compiler.symbolic.terms import Value
 from symid.estimation.traced.descent import Optimum
 from symid.estimation.traced.scheme import Case, Scheme
 from symid.estimation.traced.sums import Sizes, Weighted, pseudo_inverse

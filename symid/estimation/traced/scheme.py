@@ -10,7 +10,7 @@ import numpy as np
 from symid.arrays import Array
 from symid.compiler.dynamics.timeline import RecordArrays
 from symid.compiler.integrators.assembly import Recipe
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.estimation.objective import has_corners
 from symid.estimation.weighting import STATED, Weighting
 from symid.spec.model import Model

@@ -16,7 +16,7 @@ from symid.compiler.dynamics.system import Plant, States
 from symid.compiler.dynamics.timeline import Segment, Timeline
 from symid.compiler.integrators.march import Observer
 from symid.compiler.runtime import xla
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.estimation.jacobi import svd
 from symid.estimation.problem import Problem
 from symid.estimation.squares import SAFE_FOR_CHOLESKY, Triangle

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from symid.compiler.runtime.dense import matmul, solve
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 _NO_INFORMATION = 1e-14
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from symid.arrays import Array
 from symid.compiler.runtime.dense import matmul, solve
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.recursive.laws.law import Correction, Evidence, Law, faded_length, normaliser
 from symid.recursive.laws.settings import as_matrix, frozen_matrix, require_number
 

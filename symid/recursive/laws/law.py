@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from symid.arrays import Array
 from symid.compiler.runtime.dense import matmul
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 
 class Novelty(NamedTuple):

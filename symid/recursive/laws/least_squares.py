@@ -9,7 +9,7 @@ from jax import lax
 
 from symid.arrays import Array
 from symid.compiler.runtime.dense import matmul
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.recursive.laws import factor
 from symid.recursive.laws.law import Correction, Evidence, Law, Novelty, faded_length, normaliser
 from symid.recursive.laws.settings import as_matrix, frozen_matrix, require_count, require_number

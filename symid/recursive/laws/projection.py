@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from symid.compiler.runtime.dense import matmul, solve
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 Constraint = Callable[[Value], Value]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 # No step counts for more than the smallest of this many largest ones, so a few glitches set no scale.
 _LARGEST = 12

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from symid.compiler.runtime.dense import matmul
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 
 def advanced(chain: Value, begin: Value, end: Value, span: Value) -> Value:

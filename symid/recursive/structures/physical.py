@@ -16,7 +16,7 @@ from jax import lax
 from symid.arrays import Array
 from symid.compiler.dynamics.kalman import BLANK, READING, with_noise_outputs
 from symid.compiler.dynamics.system import Plant, States
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.errors import ModelError, listed
 from symid.recursive.structures.stepping import Continued, Recent, Stepper
 from symid.recursive.structures.structure import Observation, Sample, Structure

@@ -8,7 +8,7 @@ import numpy as np
 
 from symid.arrays import Array
 from symid.compiler.runtime.dense import matmul
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.errors import SymidError, require_choice
 from symid.recursive.laws.law import Novelty
 from symid.recursive.laws.settings import require_count, require_number

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from symid.arrays import Array
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 # The share of each sample in the running means, unless the structure is slower.
 PACE = 0.1

@@ -13,7 +13,7 @@ from symid.compiler.dynamics.traits import traits_of
 from symid.compiler.integrators.linear import ExactSteps, LinearEquations
 from symid.compiler.integrators.march import Controls, Integrator, Observer, Outcome, counted_loop
 from symid.compiler.runtime.dense import put
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.errors import SymidError, listed, require_choice
 from symid.spec.model import Model
 

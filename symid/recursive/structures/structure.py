@@ -8,7 +8,7 @@ import numpy as np
 
 from symid.arrays import Array
 from symid.compiler.runtime.dense import matmul
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.errors import SymidError
 from symid.recursive.laws.law import Novelty
 from symid.recursive.structures.rest import RecentInputs, Rest

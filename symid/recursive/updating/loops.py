@@ -12,7 +12,7 @@ from symid.compiler.runtime import xla
 from symid.compiler.runtime.dense import put
 from symid.compiler.runtime.devices import default_device
 from symid.compiler.runtime.programs import Program, remembered
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.recursive.updating.state import TrackerState
 from symid.recursive.updating.update import Update
 

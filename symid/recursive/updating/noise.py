@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 
 _MEMORY = 20
 # The weights follow the level only once it has moved this far, so that steady noise changes nothing.

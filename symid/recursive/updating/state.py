@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.errors import SymidError
 from symid.files import PathLike, decode, read_bytes, strict_json, write_atomically
 

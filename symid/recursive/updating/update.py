@@ -10,7 +10,7 @@ import numpy as np
 
 from symid.arrays import Array
 from symid.compiler.runtime.dense import matmul
-from symid.compiler.symbolic.lowering import Value
+from symid.compiler.symbolic.terms import Value
 from symid.recursive.laws.factor import variances
 from symid.recursive.laws.law import Correction, Evidence, Law
 from symid.recursive.laws.least_squares import CovarianceLaw

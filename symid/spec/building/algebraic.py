@@ -11,8 +11,11 @@ from symid.spec.building.source import Source
 from symid.spec.language import limits
 from symid.spec.language.expressions import checked
 from symid.spec.language.functions import Sign, Where
-from symid.spec.language.implicit import EquationSet, Implicit, argument, unknown
+from symid.spec.language.implicit import EquationSet, Implicit, argument, degree, unknown
 from symid.spec.language.parser import ExpressionError
+
+# An inverse that is written out keeps a model linear, but its program grows with the cube of its size.
+_MOST_INVERTED, _MOST_INVERTED_IF_LINEAR = 4, 13
 
 
 def solutions(
@@ -64,10 +67,14 @@ def _solved(
     rest, size = [it.xreplace(dict.fromkeys(symbols, sp.S.Zero)) for it in equations], len(symbols)
     if size == 1:
         return [-rest[0] / matrix[0]]
-    if not matrix.free_symbols <= static:
+    varying = sp.Tuple(*rest).free_symbols - static
+    most = _MOST_INVERTED_IF_LINEAR if all(degree(it, varying) <= 1 for it in rest) else _MOST_INVERTED
+    if not matrix.free_symbols <= static or size > most:
         return _implicit(list(matrix * sp.Matrix(symbols) + sp.Matrix(rest)), symbols, guesses)
     # The inverse is then a matrix of constants, and a linear model stays linear.
-    inverse = [_implicit(list(matrix * sp.Matrix(symbols) - sp.eye(size)[:, j]), symbols, guesses) for j in range(size)]
+    right = [sp.Symbol(f"right {k}") for k in range(size)]
+    general = _implicit(list(matrix * sp.Matrix(symbols) - sp.Matrix(right)), symbols, guesses)
+    inverse = [[it.xreplace(dict(zip(right, unit, strict=True))) for it in general] for unit in sp.eye(size).tolist()]
     return [-sp.Add(*(column[i] * it for column, it in zip(inverse, rest, strict=True))) for i in range(size)]
 
 

@@ -42,12 +42,12 @@ class EquationSet(sp.AtomicExpr):
 
     @cached_property
     def is_linear(self) -> bool:
-        return all(_degree(it, set(self.unknowns)) <= 1 for it in self.equations)
+        return all(degree(it, set(self.unknowns)) <= 1 for it in self.equations)
 
 
-def _degree(node: sp.Expr, unknowns: set[sp.Symbol]) -> int:
+def degree(node: sp.Expr, unknowns: set[sp.Symbol]) -> int:
     """0 without the unknowns, 1 if it is linear in them, and otherwise more."""
-    parts = [_degree(it, unknowns) for it in node.args]
+    parts = [degree(it, unknowns) for it in node.args]
     if isinstance(node, Implicit) and isinstance(graph := node.args[0], Graph) and node.args[1] == 0:
         return graph.degrees(parts[3:])[node.args[2]]
     return max(parts) if node.is_Add else sum(parts) if node.is_Mul else 2 * any(parts) or int(node in unknowns)
