@@ -70,3 +70,19 @@ def test_what_vectors_cannot_do_is_refused_by_name_past_300_states():
     tables["events"] = {"quench": {"when": "t > 5", "set": {"T[1]": 0}}}
     with pytest.raises(symid.ModelError, match=r"events.*at most 300 states"):
         symid.simulate(tables, {"t": [0.0, 1], "q": [1.0, 1]})
+
+
+def test_a_grid_has_two_indices():
+    tables = {
+        "states": {"T[i in 1:2, j in 1:3]": "10*i + j"},
+        "dynamics": {"T[i in 1:2, j in 2:3]": "T[i, j - 1] - T[3 - i, j]", "T[i in 1:2, 1]": "-T[i, 1]"},
+        "outputs": {"y": "sum(sum(T[i, j], j in i:3), i in 1:2)"},
+    }
+    model = symid.load(tables)
+    assert {it.name: it.initial for it in model.states} == {f"T_{i}_{j}": 10 * i + j for i in (1, 2) for j in (1, 2, 3)}
+    assert model.states[5].equation == sp.sympify("T_2_2 - T_1_3")
+    assert model.outputs[0].equation == sp.sympify("T_1_1 + T_1_2 + T_1_3 + T_2_2 + T_2_3")
+    with pytest.raises(symid.ModelError, match=r"no T\[2, 4\]; the indices of 'T' run from 1, 1 to 2, 3"):
+        symid.load(tables | {"outputs": {"y": "T[2, 4]"}})
+    with pytest.raises(symid.ModelError, match="together, the ranges are longer"):
+        symid.load(tables | {"constants": {"c[i in 1:9000, j in 1:9000]": 1}})

@@ -22,6 +22,7 @@ from symid.spec.language import limits
 from symid.spec.language.expressions import FUNCTIONS, Builder, Scope, TooLarge, checked, exact
 from symid.spec.language.functions import Lookup
 from symid.spec.language.implicit import Implicit
+from symid.spec.language.indices import require_within_family
 from symid.spec.language.parser import ExpressionError, Node
 from symid.spec.parts import LAPLACE, TIME, Event, Output, Parameter, RestLevel, Spectral, State, reached_from
 
@@ -252,14 +253,7 @@ class _Builder:
             return sp.Symbol(name)
         if name == "pi":
             return sp.pi
-        stem, _, index = name.rpartition("_")
-        family = (
-            [it[len(stem) + 1 :] for it in self.section_of if it.startswith(f"{stem}_")] if index.isdecimal() else []
-        )
-        if numbers := [int(it) for it in family if it.isdecimal()]:
-            raise ExpressionError(
-                f"there is no {stem}[{index}]; the indices of '{stem}' run from {min(numbers)} to {max(numbers)}"
-            )
+        require_within_family(name, self.section_of)
         hint = did_you_mean(name, self.section_of)
         if name in ("s", "z"):
             hint = "; only [transfer] knows s (continuous time) and z (with sample_time at the top)"

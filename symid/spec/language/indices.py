@@ -1,11 +1,12 @@
 """Indexed names, written out: `T[i + 1]` with `i` at 3 is the plain name `T_4`, and a `sum` is its terms."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
+from itertools import islice, takewhile
 
 from symid.spec.language import limits
-from symid.spec.language.parser import NAME, ExpressionError, Node, parse_index
+from symid.spec.language.parser import NAME, ExpressionError, Node, parse_indices
 
 Bound = Mapping[str, int]
 
@@ -23,10 +24,16 @@ class Indices:
         """The names that a key stands for, each with the indices that are set there; and whether it is a range."""
         if not (match := _KEY.fullmatch(key)):
             return {key: bound}, False
-        if (index := parse_index(match[2])).kind != "range":
-            return {self._element(match[1], index, bound): bound}, False
-        each = ({**bound, index.words[0]: k} for k in self._range(index, bound))
-        return {self._element(match[1], Node("name", index.words), own): own for own in each}, True
+        indices, each = parse_indices(match[2]), [bound]
+        ranges = [it for it in indices if it.kind == "range"]
+        if len({it.words for it in ranges}) < len(ranges):
+            raise ExpressionError("each range needs a variable of its own")
+        for span in ranges:
+            longer = ({**own, span.words[0]: k} for own in each for k in self._range(span, own))
+            if len(each := list(islice(longer, limits.NAMES + 1))) > limits.NAMES:
+                raise ExpressionError(f"together, the ranges are longer than the limit of {limits.NAMES}")
+        plain = [Node("name", it.words) if it.kind == "range" else it for it in indices]
+        return {self._element(match[1], plain, own): own for own in each}, bool(ranges)
 
     def written_out(self, node: Node, bound: Bound) -> Node:
         self._nodes += 1
@@ -35,7 +42,7 @@ class Indices:
         if node.kind == "name" and node.words[0] in bound:
             return Node("number", (str(bound[node.words[0]]),))
         if node.kind == "index":
-            return Node("name", (self._element(node.words[0], node.operands[0], bound),))
+            return Node("name", (self._element(node.words[0], node.operands, bound),))
         if node.kind == "range":
             raise ExpressionError("a range belongs in a key, or in sum(term, i in 1:N)")
         if node.kind == "call" and node.words == ("sum",) and [it.kind for it in node.operands[1:]] == ["range"]:
@@ -46,10 +53,11 @@ class Indices:
             return node
         return Node(node.kind, node.words, tuple(self.written_out(it, bound) for it in node.operands))
 
-    def _element(self, stem: str, index: Node, bound: Bound) -> str:
-        if (number := self._whole(index, bound)) < 0:
-            raise ExpressionError(f"the index of {stem}[{number}] is below zero")
-        return f"{stem}_{number}"
+    def _element(self, stem: str, indices: Sequence[Node], bound: Bound) -> str:
+        numbers = [self._whole(it, bound) for it in indices]
+        if min(numbers) < 0:
+            raise ExpressionError(f"the index of {stem}{numbers} is below zero")
+        return "_".join([stem, *map(str, numbers)])
 
     def _range(self, node: Node, bound: Bound) -> range:
         first, last = (self._whole(it, bound) for it in node.operands)
@@ -83,6 +91,21 @@ class Indices:
             )
             _limited(result)
         return -result if node.kind == "negative" else result
+
+
+def require_within_family(name: str, declared: Iterable[str]) -> None:
+    """Of a name that is not declared: say so in terms of indices, if others differ from it only in those."""
+    stem, indices = _parts(name)
+    family = [own for other, own in map(_parts, declared) if other == stem and len(own) == len(indices)]
+    if indices and family:
+        first, last = (", ".join(str(end(it)) for it in zip(*family, strict=True)) for end in (min, max))
+        raise ExpressionError(f"there is no {stem}{indices}; the indices of '{stem}' run from {first} to {last}")
+
+
+def _parts(name: str) -> tuple[str, list[int]]:
+    words = name.split("_")
+    numbers = list(takewhile(lambda it: it.isdecimal() and len(it) < 10, words[:0:-1]))[::-1]
+    return "_".join(words[: len(words) - len(numbers)]), list(map(int, numbers))
 
 
 def _limited(value: float | Fraction) -> Fraction:

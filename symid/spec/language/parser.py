@@ -45,10 +45,10 @@ def parse(text: str) -> Node:
     return parser.whole(parser.either)
 
 
-def parse_index(text: str) -> Node:
+def parse_indices(text: str) -> tuple[Node, ...]:
     """What stands between a key's square brackets."""
     parser = _parser_for(text)
-    return parser.whole(parser.argument)
+    return parser.whole(lambda: Node("index", (), parser.listed(parser.argument))).operands
 
 
 def _parser_for(text: str) -> "_Parser":
@@ -75,6 +75,12 @@ class _Parser:
         tree = part()
         self.expect("")
         return tree
+
+    def listed(self, part: Callable[[], Node]) -> tuple[Node, ...]:
+        parts = [part()]
+        while self.take(","):
+            parts.append(part())
+        return tuple(parts)
 
     def take(self, *operators: str) -> str:
         kind, word, _ = self.tokens[self.position]
@@ -140,9 +146,9 @@ class _Parser:
             return Node("number", (word,))
         if kind == "name":
             if self.take("["):
-                index = self.either()
+                indices = self.listed(self.either)
                 self.expect("]")
-                return Node("index", (word,), (index,))
+                return Node("index", (word,), indices)
             if not self.take("("):
                 return Node("name", (word,))
             arguments = [self.either()]
