@@ -5,6 +5,7 @@ import pytest
 from building import noisy
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.special import gammainc
 
 import symid
 from symid.compiler.dynamics import traits
@@ -163,3 +164,12 @@ def test_definitions_too_large_to_write_out_stay_shared():
     assert_allclose(found.outputs["y"], by_scipy(0.3, 2.0), atol=2e-6)
     assert_allclose(found.jacobian["y"]["a"], (by_scipy(0.3001, 2.0) - by_scipy(0.2999, 2.0)) / 2e-4, atol=1e-4)
     assert set(symid.check(nested(60)).parameters.values()) == {"undecided"}
+
+
+def test_a_chain_that_starts_from_zero_meets_a_tight_tolerance():
+    chain = {"states": {"x[i in 1:20]": 0}, "dynamics": {"x[1]": "1 - x[1]", "x[i in 2:20]": "x[i - 1] - x[i]"}}
+    time = np.linspace(0, 30, 7)
+    model = symid.load(chain | {"outputs": {"y": "x[20]"}})
+    found = symid.simulate(model, {"t": time}, integrator="stiff", tolerance=1e-9)
+    assert not found.warnings
+    assert_allclose(found.outputs["y"], gammainc(20, time), atol=1e-9)

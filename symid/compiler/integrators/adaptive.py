@@ -25,7 +25,8 @@ from symid.compiler.symbolic.terms import Value, term_size
 from symid.spec.language.functions import Where
 
 # A signal that starts from zero has no size to be accurate against, so its first tiny steps are taken on trust.
-_MOST_TRUSTED_STEPS = 300
+# Far down a chain it grows as a high power of time, which takes about a thousand steps to become smooth.
+_MOST_TRUSTED_STEPS = 3000
 
 
 class AdaptiveEquations(SwitchedEquations):
