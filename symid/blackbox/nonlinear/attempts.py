@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def _winner(training: Training, rivals: Iterable[S], seconds: float, most: int) 
         training.show(f"Trying {model.description}, start {k + 1} of {len(rivals)}")
         iterations = int(np.clip(seconds / len(rivals) / training.work(model, brief), 2, most))
         ends.append(training.scored(training.descended(model, brief, iterations)[0]))
-    return min(ends, key=lambda it: it.error).model if ends else None
+    return min(ends, key=lambda it: it.demerit).model if ends else None
 
 
 def _finer(training: Training, start: Blocks, seconds: float) -> Trained[Blocks]:
@@ -44,7 +45,7 @@ def _finer(training: Training, start: Blocks, seconds: float) -> Trained[Blocks]
             finer = training.trained(
                 best.model.with_knots(training.fitted, count), (end - training.spent) / (1 + (count < 33))
             )
-            if finer.error > 0.99 * best.error:
+            if finer.demerit > 0.99 * best.demerit:
                 break
             best = finer
     return best
@@ -70,11 +71,12 @@ def _terms(training: Training, linear: Linear, seconds: float, seed: int) -> Tra
     errors = {it: short.error_of(it) for it in selections(training.fitted, len(linear.poles))}
     # Of those that simulate about equally well, the shortest.
     ranked = sorted((it for it, error in errors.items() if error < 10), key=lambda it: errors[it] * 1.01**it.count)
-    if (start := _winner(training, ranked[:3], seconds / 4, 10)) is None:
+    bounded = islice((it for it in ranked if not training.stress.runs_away(it)), 3)
+    if (start := _winner(training, dict.fromkeys([*ranked[:3], *bounded]), seconds / 4, 10)) is None:
         return None
     full = training.trained(start, seconds / 2)
     pruned = training.trained(full.model.pruned(training.fitted), seconds / 4)
-    return pruned if pruned.error <= 1.05 * full.error + 1e-6 else full
+    return pruned if pruned.demerit <= 1.05 * full.demerit + 1e-6 else full
 
 
 def _network(training: Training, linear: Linear, seconds: float, seed: int) -> Trained[Structure] | None:

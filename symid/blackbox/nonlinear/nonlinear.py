@@ -13,6 +13,7 @@ from symid.blackbox.learnt.result import LearntResult
 from symid.blackbox.learnt.scaled import HELD_OUT, Learnt, Setting
 from symid.blackbox.nonlinear.attempts import ATTEMPTS
 from symid.blackbox.nonlinear.blocks import Blocks
+from symid.blackbox.nonlinear.stress import Stress
 from symid.blackbox.nonlinear.structure import Structure
 from symid.blackbox.nonlinear.terms import Terms
 from symid.blackbox.nonlinear.training import EXACT, Training
@@ -131,9 +132,10 @@ def nonlinear(
         )
         if linear is None:
             raise DataError(f"{setting.label}: no linear model could be fitted to start from; try a lower order")
-        training = Training(records, early, show)
+        training = Training(records, early, Stress(records, linear.partial), show)
         models: dict[str, Learnt] = {"linear": linear.partial}
         tried = {"linear": (f"order {len(linear.plant.poles)}", linear.errors[len(linear.plant.poles)])}
+        demerits = {"linear": tried["linear"][1]}
         for k, name in enumerate(names):
             if structure == "auto" and min(error for _, error in tried.values()) <= EXACT:
                 break
@@ -143,8 +145,11 @@ def nonlinear(
             )
             if found and np.isfinite(found.error):
                 models[name], tried[name] = found.model, (found.model.description, found.error)
-        least = min(error for _, error in tried.values())
-        simplest = next(name for name, (_, error) in tried.items() if error <= least / (1 - _WORTHWHILE) + EXACT)
+                demerits[name] = found.demerit
+                if found.runs_away:
+                    tried[name] = (f"{found.model.description}, which can run away", found.error)
+        least = min(demerits.values())
+        simplest = next(name for name, it in demerits.items() if it <= least / (1 - _WORTHWHILE) + EXACT)
         if (chosen := simplest if structure == "auto" else structure) not in models:
             raise DataError(
                 f"{setting.label}: no {structure} model could be found that simulates; try another structure"
@@ -152,11 +157,10 @@ def nonlinear(
         final: Learnt = linear.plant
         if isinstance(model := models[chosen], Structure):
             show(f"Fitting {model.description} to all rows")
-            final = training.descended(
-                model, records, int(np.clip(_FOR_ALL_ROWS * budget / training.work(model, records), 2, 30))
-            )[0]
+            final = training.on_all_rows(model, _FOR_ALL_ROWS * budget)
+        findings = tuple(_findings(setting, simplest, looped, chosen != "linear" and training.stress.runs_away(final)))
     held_out = setting.held_out_errors(early, models[chosen])
-    return NonlinearResult(setting, final, held_out, tuple(_findings(setting, simplest, looped)), chosen, tried)
+    return NonlinearResult(setting, final, held_out, findings, chosen, tried)
 
 
 def _structures(setting: Setting, asked: str) -> list[str]:
@@ -166,7 +170,10 @@ def _structures(setting: Setting, asked: str) -> list[str]:
     return [it for it in ATTEMPTS if asked in ("auto", it) and (is_single or it != "wiener_hammerstein")]
 
 
-def _findings(setting: Setting, simplest: str, looped: int | None) -> Iterator[Finding]:
+def _findings(setting: Setting, simplest: str, looped: int | None, runs_away: bool) -> Iterator[Finding]:
+    if runs_away:
+        evidence = "the model runs away when pieces of the same input come in another order"
+        yield Finding(evidence, "unstable", "Unless the plant would too, try another --structure, or a longer record")
     if simplest == "linear":
         yield Finding(
             "a linear model does as well on the held-out rows; symid statespace gives its modes, and tries "

@@ -1,7 +1,9 @@
 """Linear parts as one matrix, `[x[k + 1], y] = M [x, u, 1]`, with states of like size."""
 
+import warnings
+
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
+from scipy.linalg import LinAlgWarning, solve_discrete_lyapunov
 
 from symid.arrays import Array
 from symid.blackbox.learnt.scaled import Scaled
@@ -39,7 +41,10 @@ def matrix_of_fraction(numerator: Array, denominator: Array) -> Array:
         return matrix
     matrix[:order, :order] = np.vstack([-bottom[1:], np.eye(order - 1, order)])
     matrix[0, order] = 1
-    return whitened(matrix, solve_discrete_lyapunov(matrix[:order, :order], np.diag(np.eye(order)[0])))[0]
+    with warnings.catch_warnings(action="ignore", category=LinAlgWarning):
+        # A rough covariance only scales the states less well; the system stays the same.
+        covariance = solve_discrete_lyapunov(matrix[:order, :order], np.diag(np.eye(order)[0]))
+    return whitened(matrix, covariance)[0]
 
 
 def unchanged(count: int) -> Array:

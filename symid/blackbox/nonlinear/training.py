@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from symid.arrays import Array
 from symid.blackbox.learnt.descent import Products, descend
 from symid.blackbox.learnt.scaled import Scaled
+from symid.blackbox.nonlinear.stress import Stress
 from symid.blackbox.nonlinear.structure import Structure
 from symid.estimation.problem import Stop
 
@@ -20,6 +21,8 @@ EXACT = 1e-6
 _ROUND, _PATIENCE = 12, 3
 # The share of the error that a round must take away.
 _GAIN = 0.004
+# A model that runs away on other inputs must be so many times as accurate as one that does not.
+_HANDICAP = 3.0
 
 
 @dataclass(frozen=True)
@@ -28,13 +31,19 @@ class Trained(Generic[Co]):
 
     model: Co
     error: float
+    runs_away: bool
+
+    @property
+    def demerit(self) -> float:
+        """What models are compared by."""
+        return self.error * (_HANDICAP if self.runs_away else 1.0)
 
 
 class Training:
     """Fits `fitted`, which are the first rows of `records`. `spent` counts work in rough seconds, without a clock."""
 
-    def __init__(self, records: Scaled, fitted: Scaled, show: Callable[[str], None]) -> None:
-        self.records, self.fitted, self.show, self.spent = records, fitted, show, 0.0
+    def __init__(self, records: Scaled, fitted: Scaled, stress: Stress, show: Callable[[str], None]) -> None:
+        self.records, self.fitted, self.stress, self.show, self.spent = records, fitted, stress, show, 0.0
 
     def work(self, model: Structure, records: Scaled) -> float:
         """Of one iteration."""
@@ -47,7 +56,8 @@ class Training:
         )
 
     def scored(self, model: S) -> Trained[S]:
-        return Trained(model, float(self.records.errors_after(self.fitted, self.records.simulated_by(model))[0].mean()))
+        error = self.records.errors_after(self.fitted, self.records.simulated_by(model))[0].mean()
+        return Trained(model, float(error), self.stress.runs_away(model))
 
     def trained(self, start: S, seconds: float) -> Trained[S]:
         """The best on the held-out rows."""
@@ -60,9 +70,16 @@ class Training:
             self.show(f"Fitting {model.description}; held-out error {100 * best.error:.3g} %")
             model, is_done = self.descended(model, self.fitted, min(left, _ROUND))
             latest = self.scored(model)
-            idle = _PATIENCE if is_done else 0 if latest.error < (1 - _GAIN) * best.error else idle + 1
-            best = latest if latest.error < (1 + _GAIN) * best.error else best
+            idle = _PATIENCE if is_done else 0 if latest.demerit < (1 - _GAIN) * best.demerit else idle + 1
+            best = latest if latest.demerit < (1 + _GAIN) * best.demerit else best
         return best
+
+    def on_all_rows(self, model: S, seconds: float) -> S:
+        """As it is, if fitting them makes it run away for too little gain."""
+        iterations = int(np.clip(seconds / self.work(model, self.records), 2, 30))
+        both = self.descended(model, self.records, iterations)[0], model
+        rated = [Trained(it, self.records.error_of(it), self.stress.runs_away(it)) for it in both]
+        return (min(rated, key=lambda it: it.demerit) if rated[0].runs_away else rated[0]).model
 
     def descended(self, model: S, records: Scaled, iterations: int) -> tuple[S, bool]:
         """Also whether it can gain no more."""

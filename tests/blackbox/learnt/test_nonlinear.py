@@ -116,3 +116,19 @@ def test_what_cannot_be_fitted_is_refused():
         symid.nonlinear(record(wiener, size=0) | {"y": np.arange(1500)})
     with pytest.raises(symid.SymidError, match="budget"):
         symid.nonlinear(record(wiener), budget=0)
+
+
+def slow_tank(seed, rows):
+    random = np.random.default_rng(seed)
+    u, y = np.repeat(random.normal(size=rows // 50 + 1), 50)[:rows], np.ones(rows)
+    for k in range(1, rows):
+        y[k] = max(y[k - 1] + 0.03 * (1 + np.tanh(u[k - 1]) - np.sqrt(y[k - 1])), 0)
+    return {"t": np.arange(rows), "u": u, "y": y + 0.01 * y.std() * random.normal(size=rows)}
+
+
+@pytest.mark.parametrize("seed", [1, 2, 4])
+def test_an_equation_stays_bounded_on_fresh_inputs_or_says_that_it_does_not(seed):
+    # On each of these records, the equation that fits best diverges on most others.
+    result = symid.nonlinear(slow_tank(seed, 2500), structure="polynomial")
+    largest = np.max([np.abs(result.simulate(slow_tank(100 + k, 1500))["y"]) for k in range(8)])
+    assert ("unstable" in result.doubts) == (not largest < 8)
