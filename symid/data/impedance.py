@@ -2,6 +2,7 @@
 
 import copy
 import re
+from dataclasses import replace
 
 from symid.data.columns.units import normalised
 from symid.data.record import Data
@@ -32,6 +33,7 @@ _PREFIXES = {"kHz": 1e3, "KHz": 1e3, "MHz": 1e6, "GHz": 1e9, "mHz": 1e-3}
 def with_impedance_names(data: Data) -> tuple[Data, list[str]]:
     """With notes. A header with a minus sign is negated, also when `--column` names it without a factor of its own."""
     assigned, factors, told = dict(data._assigned), dict(data._factors), []
+    columns = list(data._columns)
     for name, pattern in _HEADERS.items():
         found = {
             at: match
@@ -52,12 +54,14 @@ def with_impedance_names(data: Data) -> tuple[Data, list[str]]:
         factor = next(
             (it for word, it in _PREFIXES.items() if name == "f" and word in f"{column.header} {column.unit}"), 1.0
         )
-        factor *= -1 if found[at][1] else 1
+        sign = -1 if found[at][1] else 1
         if factor != 1:
-            assigned[key], factors[key] = at, factor
-            told.append(f"'{key}' is {factor:g} times column '{column.header}'")
+            columns[at] = replace(column, values=factor * column.values, unit="Hz")
+        if factor * sign != 1:
+            assigned[key], factors[key] = at, sign
+            told.append(f"'{key}' is {factor * sign:g} times column '{column.header}'")
         elif not given and found[at][0].partition(" ")[0] not in (name, *_RIVALS[name]):
             assigned[key] = at
     named = copy.copy(data)
-    named._assigned, named._factors = assigned, factors
+    named._assigned, named._factors, named._columns = assigned, factors, tuple(columns)
     return named, [f"{data.label}: {listed(told)}"] * bool(told)

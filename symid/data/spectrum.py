@@ -36,6 +36,7 @@ class Spectrum:
     notes: tuple[str, ...]
     # The sample time, if the gains are those between samples of an input that was held.
     held_for: float = 0.0
+    time_unit: str = ""
 
     @property
     def without_hold(self) -> Any:
@@ -57,11 +58,15 @@ def of_path(data: Data, path: str) -> Data:
     return parts[path]
 
 
-def as_spectrum(source: DataLike, path: str = ":") -> Spectrum:
+def as_spectrum(source: DataLike, path: str = ":", time_unit: str = "", gain_unit: str = "") -> Spectrum:
+    """The units are a model's, which the columns are compared with."""
     data = of_path(source if isinstance(source, Data) else read_data(source), path)
     data, understood = with_impedance_names(data)
     names = list(dict.fromkeys([*_FREQUENCIES, *(name for pair in _PAIRS for name in pair), *_OPTIONAL]))
-    offered = as_experiment(data, [], names, need_time=False, need_outputs=False)
+    units = {name: gain_unit for pair in _PAIRS for name in pair if not name.startswith(("db", "phase"))}
+    if time_unit:
+        units |= {name: f"{'rad' if turn == 1 else 1}/{time_unit}" for name, turn in _FREQUENCIES.items()}
+    offered = as_experiment(data, [], names, need_time=False, need_outputs=False, units=units)
     present = {name for name, column in zip(names, offered.outputs.T, strict=True) if np.isfinite(column).any()}
     axis = next((name for name in _FREQUENCIES if name in present), None)
     pair = next((pair for pair in _PAIRS if set(pair) <= present), None)
@@ -99,4 +104,5 @@ def as_spectrum(source: DataLike, path: str = ":") -> Spectrum:
             )
     amplitude = columns["amplitude"] if "amplitude" in present else np.ones(len(gain))
     held_for = float(columns["held_for"][0]) if "held_for" in present else 0.0
-    return Spectrum(data, columns[axis] * _FREQUENCIES[axis], gain, amplitude, tuple(notes), held_for)
+    time_unit = "s" if (unit := offered.labels.unit(axis)).casefold() == "hz" else unit.partition("/")[2]
+    return Spectrum(data, columns[axis] * _FREQUENCIES[axis], gain, amplitude, tuple(notes), held_for, time_unit)

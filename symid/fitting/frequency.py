@@ -23,10 +23,12 @@ from symid.estimation.procedure import Progress, Settings, Solution, estimate
 from symid.fitting.doubts import about_frequencies
 from symid.fitting.fit import holding_all_but
 from symid.fitting.result import Fit
+from symid.results.labels import Labels
 from symid.spec.algebra.matrices import linear_matrices
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
 from symid.spec.parts import Output
+from symid.spec.units import time_unit
 
 _ALIASES = 12
 
@@ -101,7 +103,7 @@ class FrequencyFit(Fit):
         self, model: Model, solution: Solution, settings: Settings, spectrum: Spectrum, path: tuple[int, int]
     ) -> None:
         super().__init__(model, solution, settings)
-        self.omega, self.measured = spectrum.omega, spectrum.gain
+        self.omega, self.measured, self._time_unit = spectrum.omega, spectrum.gain, spectrum.time_unit
         if spectrum.held_for:
             # As it would have been without the hold, so that it can stand beside the model's own response.
             plant = replace(model, record_parameters=())
@@ -147,7 +149,9 @@ def fit_frequency(
     require_choice("weights", weights, ("amplitude", "relative"))
     settings = Settings("none", method, loss, starts, seed, max_iterations=max_iterations)
     path = _number(model, "output", output, model.outputs), _number(model, "input", input, model.inputs)
-    spectrum = as_spectrum(data, f"{model.inputs[path[1]].name}:{model.outputs[path[0]].name}")
+    y, u = model.outputs[path[0]], model.inputs[path[1]]
+    gain_unit = Labels({"y": y.unit, "u": u.unit}).ratio("y", "u")
+    spectrum = as_spectrum(data, f"{u.name}:{y.name}", time_unit(model), gain_unit)
     # Initial states, operating points and offsets have no part in a frequency response.
     used = _symbols_of_gains(model)
     if idle := [it.name for it in model.parameters if not it.fixed and it.symbol not in used and it.guess is not None]:

@@ -16,6 +16,7 @@ from symid.report import study_plots
 from symid.report.figures import DATA, MODEL, OTHER, on_axis, panels, plain, thinned
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
+from symid.spec.units import time_unit
 
 if TYPE_CHECKING:
     from symid.analysis.profile import Profile
@@ -285,7 +286,8 @@ def bode(source: ModelLike | Linearisation, omega: Any = None) -> Figure:
             _measured(phase, at, np.degrees(near + np.angle(measured * np.exp(-1j * near))))
     size.set_ylabel("gain (dB)")
     size.legend(fontsize=8)
-    phase.set(xlabel="angular frequency (radians per unit of time)", ylabel="phase (degrees)")
+    time = getattr(source, "_time_unit", "" if isinstance(source, Linearisation) else time_unit(load(source)))
+    phase.set(xlabel=plain(f"angular frequency (radians per {time or 'unit of time'})"), ylabel="phase (degrees)")
     return figure
 
 

@@ -90,13 +90,21 @@ def _structures(result: "NonlinearResult", figure: Any) -> None:
         )
 
 
+def _phase(gain: np.ndarray, is_clear: np.ndarray) -> np.ndarray:
+    """In degrees. Only gains that stand clear of their noise count the turns, or it would wander off the axis."""
+    places = np.flatnonzero(is_clear) if is_clear.any() else np.zeros(1, int)
+    near = np.interp(np.arange(len(gain)), places, np.unwrap(np.angle(gain[places])))
+    return np.asarray(np.degrees(near + np.angle(gain * np.exp(-1j * near))))
+
+
 def _spectrum(result: "SpectrumResult") -> Figure:
     paths, f = list(result.paths.items())[:_MOST_PATHS], result.frequency
     figure, axes = panels(4, len(paths), 1.9, 5 + 3 * len(paths), height_ratios=[1.5, 1.2, 0.8, 1])
-    unit = result._setting.experiments[0].labels.unit("t")
+    labels = result._setting.experiments[0].labels
+    unit = labels.unit("t")
     for (size, phase, coherence, impulse), (name, (i, j)) in zip(axes.T, paths, strict=True):
         gain, radius = np.abs(result.gain[:, i, j]) + 1e-300, result.radius[:, i, j]
-        angle, marker = np.degrees(np.unwrap(np.angle(result.gain[:, i, j]))), "o" * (len(f) < 60)
+        angle, marker = _phase(result.gain[:, i, j], gain > 2 * radius), "o" * (len(f) < 60)
         size.loglog(f, gain, color=MODEL, marker=marker, markersize=3)
         size.set_ylim(size.get_ylim())
         size.fill_between(
@@ -110,7 +118,8 @@ def _spectrum(result: "SpectrumResult") -> Figure:
         line(impulse, np.arange(len(result.impulse)) * result.sample_time, result.impulse[:, i, j], color=MODEL)
         impulse.set(xlabel=plain("lag", unit))
         size.set_title(plain(name.replace(":", " to ")))
-    for panel, name in zip(axes[:, 0], ("gain", "phase (degrees)", "coherence", "impulse response"), strict=True):
+        size.set_ylabel(plain("gain", labels.ratio(result._setting.outputs.names[i], result._setting.inputs.names[j])))
+    for panel, name in zip(axes[1:, 0], ("phase (degrees)", "coherence", "impulse response"), strict=True):
         panel.set(ylabel=name)
     axes[0, 0].legend(fontsize="small")
     figure.suptitle(

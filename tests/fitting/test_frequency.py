@@ -114,3 +114,21 @@ def test_to_and_from_scipy_and_pade():
     assert_allclose(
         symid.to_control(DELAYED_LAG, pade=3)(S), (control.tf([2], [1.5, 1]) * control.tf(*control.pade(0.37, 3)))(S)
     )
+
+
+def test_the_units_of_a_response_are_compared_with_the_models():
+    model = {
+        "inputs": {"i": {"unit": "A"}},
+        "outputs": {"v": {"unit": "V"}},
+        "parameters": {"R": {"guess": 1e6, "unit": "ohm"}, "tau": {"guess": 1, "unit": "ms"}},
+        "transfer": {"v": "R/(tau*s + 1)*i"},
+    }
+    megaohms = noisy(delayed_lag(3, 2, 0), 1e-4)
+    columns = {"Freq (kHz)": OMEGA / (2 * np.pi), "Re(Z)/MOhm": megaohms.real, "-Im(Z)/MOhm": -megaohms.imag}
+    as_it_is = symid.fit_frequency(model, columns, starts=1)
+    assert "units" in as_it_is.doubts
+    assert any("'f' is in Hz, but the model has it in 1/ms" in it for it in as_it_is.warnings)
+    converted = symid.fit_frequency(model, symid.read_data(columns, convert_units=True))
+    assert "units" not in converted.doubts
+    assert values_of(converted) == pytest.approx({"R": 3e6, "tau": 2}, rel=1e-3)
+    assert symid.plots.bode(converted).axes[1].get_xlabel() == "angular frequency (radians per ms)"

@@ -15,6 +15,7 @@ _SPELLINGS = (
     ("°", "degree"),
     ("%", "percent"),
     ("·", "*"),
+    (r"(?i)ohms?\b", "ohm"),
     (r"\bNm\b", "N*m"),
     (r"(?i)\bsek(unden)?\b", "s"),
     (r"(?<=[a-zA-Z])(\d)\b", r"^\1"),

@@ -102,3 +102,12 @@ def test_what_biases_the_response_is_a_doubt():
     assert symid.spectrum({"u": white(3000), "y": white(3000, 1)}).doubts.keys() & {"poor_input", "poor_fit"}
     with pytest.raises(symid.DataError, match="too few for segments of 512"):
         symid.spectrum(record(white(600)), segment=512)
+
+
+def test_the_plotted_phase_does_not_wander_where_noise_hides_the_gain():
+    data = record(white(20_000), noise=3.0)
+    result = symid.spectrum({"t": data["t"], "u [N]": data["u"], "y [mm]": data["y"]}, method="local")
+    size, phase = symid.plots.learnt(result).axes[:2]
+    assert size.get_ylabel() == "gain (mm/N)"
+    # The plant's phase spans 230 degrees, and noise may add half a turn on either side.
+    assert np.ptp(phase.lines[0].get_ydata()) < 230 + 360 < np.ptp(np.degrees(np.unwrap(np.angle(result.gain.ravel()))))
