@@ -11,8 +11,10 @@ from symid.analysis.uncertainty import Uncertainty
 from symid.arrays import Array
 from symid.estimation.objective import Objective
 from symid.results.estimates import AT_BOUND, FIXED, UNDETERMINED, Estimate, interval_around
+from symid.results.labels import Labels
 from symid.spec.algebra.removable import with_limits
 from symid.spec.language.functions import value_of
+from symid.spec.model import Model
 from symid.spec.units import time_constants
 
 
@@ -58,13 +60,19 @@ def of_unknowns(uncertainty: Uncertainty, unidentifiable: set[str]) -> dict[str,
             half = estimate.interval[1] - estimate.value
             estimate = replace(estimate, interval=interval_around(estimate.value, half, "log"))
         found[parameter.name][name] = estimate
-    labels, times = point.objective.experiments[0].labels, time_constants(model)
-    # An initial value or an operating point has the unit of its signal.
-    units = {
-        key: labels.unit("t") if key in times else labels.unit(re.sub(r"\((0|rest)\)$", "", key)) * key.endswith(")")
-        for key in found
+    units = units_of(model, point.objective.experiments[0].labels)
+    return {name: replace(it, unit=units[key]) for key, group in found.items() for name, it in group.items()}
+
+
+def units_of(model: Model, labels: Labels) -> dict[str, str]:
+    """As stated. Or else a time has the record's unit, and an initial value or an operating point its signal's."""
+    times = time_constants(model) if labels.unit("t") else ()
+    return {
+        it.name: it.unit
+        or (labels.unit("t") if it.name in times else "")
+        or (labels.unit(re.sub(r"\((0|rest)\)$", "", it.name)) * it.name.endswith(")"))
+        for it in (*model.parameters, *model.record_parameters)
     }
-    return {name: replace(it, unit=it.unit or units[key]) for key, group in found.items() for name, it in group.items()}
 
 
 def _variants(

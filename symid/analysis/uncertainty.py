@@ -69,6 +69,8 @@ class Uncertainty:
 
     def is_determined(self, gradient: Array) -> bool:
         """Whether a function of the unknowns with this gradient is the same along all that the data does not see."""
+        if self.point.has_vanished and not self._is_stated:
+            return False
         if not len(self._null):
             return True
         scaled = gradient / self.norms

@@ -40,9 +40,12 @@ def read_records(
         notes.append(f"{first.label}: there is no time column, so time counts samples; give the sample time with --dt")
     require_interval(first, float(np.median(np.diff(first.elapsed))))
     sample_time = float(f"{first.elapsed[-1] / (len(first) - 1):.12g}")
-    experiments = [first, *(as_experiment(source, inputs, outputs, dt=sample_time) for source in sources[1:])]
+    experiments = [
+        first,
+        *(as_experiment(source, inputs, outputs, dt=sample_time, like=first) for source in sources[1:]),
+    ]
     experiments += [
-        as_experiment(source, inputs, outputs, dt=sample_time, impulses=instruments, optional=instruments)
+        as_experiment(source, inputs, outputs, dt=sample_time, impulses=instruments, optional=instruments, like=first)
         for source in (several(validate) if validate is not None else [])
     ]
     for experiment in experiments:

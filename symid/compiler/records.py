@@ -25,10 +25,12 @@ from symid.spec.model import FittedRecord, Model
 from symid.spec.units import time_unit
 
 
-def experiments_for(model: Model, data: DataLike | Sequence[DataLike], every_output: bool = True) -> list[Experiment]:
+def experiments_for(
+    model: Model, data: DataLike | Sequence[DataLike], every_output: bool = True, like: Experiment | None = None
+) -> list[Experiment]:
     """A record may lack the column of an output. With `every_output`, some other record must then have it."""
     names = [output.name for output in model.outputs]
-    experiments = matched(model, data, optional=names)
+    experiments = matched(model, data, optional=names, like=like)
     if every_output and not model._any_outputs:
         measured = np.any([np.isfinite(it.outputs).any(axis=0) for it in experiments], axis=0)
         if not measured.all():
@@ -38,15 +40,25 @@ def experiments_for(model: Model, data: DataLike | Sequence[DataLike], every_out
 
 
 def matched(
-    model: Model, data: DataLike | Sequence[DataLike], need_outputs: bool = True, optional: Sequence[str] = ()
+    model: Model,
+    data: DataLike | Sequence[DataLike],
+    need_outputs: bool = True,
+    optional: Sequence[str] = (),
+    like: Experiment | None = None,
 ) -> list[Experiment]:
-    """With conditions, a record gives an experiment for each one in it."""
+    """With conditions, a record gives an experiment for each one in it. Units are `like` the first's by default."""
     model._require_form_in_time(takes_conditions=True)
+    found: list[Experiment] = []
+
+    def next_of(record: DataLike) -> Experiment:
+        return _matched(model, record, need_outputs, optional, found[0] if like is None and found else like)
+
     if not model.conditions:
-        return [_matched(model, it, need_outputs, optional) for it in several(data)]
-    found = []
+        for record in several(data):
+            found.append(next_of(record))
+        return found
     for name, part in (it for record in several(data) for it in by_condition(model, record)):
-        experiment = _matched(model, part, need_outputs, optional)
+        experiment = next_of(part)
         # Most outputs of a study are measured in few of its experiments.
         notes = tuple(it for it in experiment.notes if not is_about_unmeasured(it))
         found.append(require_listed_outputs(model, replace(experiment, condition=name, notes=notes)))
@@ -58,7 +70,9 @@ def experiment_for(model: Model, data: DataLike, need_outputs: bool = True, opti
     return _matched(model, data, need_outputs, optional)
 
 
-def _matched(model: Model, data: DataLike, need_outputs: bool, optional: Sequence[str]) -> Experiment:
+def _matched(
+    model: Model, data: DataLike, need_outputs: bool, optional: Sequence[str], like: Experiment | None = None
+) -> Experiment:
     inputs, outputs = ([signal.name for signal in signals] for signals in (model.inputs, model.outputs))
     experiment = data
     if not isinstance(data, Experiment):
@@ -76,6 +90,7 @@ def _matched(model: Model, data: DataLike, need_outputs: bool, optional: Sequenc
             units={it.name: it.unit for it in model.inputs}
             | {it.name: it.unit for it in model.outputs}
             | {"t": time_unit(model)},
+            like=like,
         )
         experiment = _from_the_start(model, experiment)
     if model.kind == "discrete" and model.sample_time:

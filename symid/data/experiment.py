@@ -104,6 +104,7 @@ def as_experiment(
     optional: Collection[str] = (),
     holds: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
+    like: Experiment | None = None,
 ) -> Experiment:
     """Match columns to names.
 
@@ -111,7 +112,7 @@ def as_experiment(
     if there is none that can be read. Outputs that are not needed, and not there or not readable, are NaN.
     So are `optional` outputs that have no column. A blank cell of one of the `impulses` is zero, as is all of an
     `optional` one without a column. Inputs that were read at other times follow their `holds`, by default "zero".
-    `units` are those that a model states.
+    `units` are those that a model states; the others should be `like` those of an earlier record.
     """
     data = source if isinstance(source, Data) else read_data(source)
     signals = [*inputs, *outputs]
@@ -158,7 +159,9 @@ def as_experiment(
             )
     if need_outputs and outputs and np.isnan(output_values).all():
         raise DataError(f"{data.label}: there are no values of {listed(repr(name) for name in outputs)}")
-    labels, conversions, about_units = labelled(data, used, units or {})
+    labels, conversions, about_units = labelled(
+        data, used, units or {}, None if like is None else (like.label, like.labels)
+    )
     for table, names in ((input_values, inputs), (output_values, outputs)):
         for index, change in ((k, conversions[name]) for k, name in enumerate(names) if name in conversions):
             table[:, index] = change.factor * table[:, index] + change.offset

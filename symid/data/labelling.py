@@ -1,20 +1,23 @@
 """The headers and units of the columns in use, and their agreement with a model's."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from symid.data.columns.names import TIME, is_plain_header
 from symid.data.columns.quantities import Conversion, IncomparableError, conversion
 from symid.data.columns.units import split_unit
 from symid.data.record import Data
 from symid.results.labels import Labels
+from symid.results.verdict import Finding
 
-MISMATCH = ", so the numbers are not in the model's units."
+_MISMATCH = ", so the numbers are not in the model's units."
 
 
 def labelled(
-    data: Data, found: Mapping[str, int], wanted: Mapping[str, str]
+    data: Data, found: Mapping[str, int], of_model: Mapping[str, str], first: tuple[str, Labels] | None
 ) -> tuple[Labels, dict[str, Conversion], list[str]]:
-    """With the conversions that were asked for, and notes. `wanted` are the model's units."""
+    """With the conversions asked for, and notes. Where the model states no unit, the `first` record's holds."""
+    of_model = {name: it for name, it in of_model.items() if it}
+    wanted = {**first[1].units, **of_model} if first else of_model
     units, headers, conversions, notes = dict(wanted), {}, {}, []
     for name, position in found.items():
         column, factor = data._columns[position], data._factors.get(name, 1.0)
@@ -24,7 +27,8 @@ def labelled(
         if text and (factor != 1 or not is_plain_header(name, text)):
             headers[name] = text if factor == 1 else f"-{text}" if factor == -1 else f"{factor:g}*{column.header}"
         units[name] = unit or own
-        stated = f"{data.label}: {'time' if name == TIME else repr(name)} is in {unit}, but the model has it in {own}"
+        owner = first[0] if first and name not in of_model else "the model"
+        stated = f"{data.label}: {'time' if name == TIME else repr(name)} is in {unit}, but {owner} has it in {own}"
         try:
             change = conversion(unit, own)
         except IncomparableError:
@@ -41,5 +45,9 @@ def labelled(
                 [f"times {change.factor:.6g}"] * (change.factor != 1)
                 + [f"plus {change.offset:.6g}"] * bool(change.offset)
             )
-            notes.append(f"{stated}{MISMATCH} --convert-units converts it ({how})")
+            notes.append(f"{stated}{_MISMATCH} --convert-units converts it ({how})")
     return Labels({name: it for name, it in units.items() if it}, headers), conversions, notes
+
+
+def about_units(notes: Iterable[str]) -> list[Finding]:
+    return [Finding(it, "units") for it in notes if _MISMATCH in it][:1]

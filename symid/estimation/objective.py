@@ -128,6 +128,9 @@ class Objective:
         ]
         self.has_logarithms = bool(self.weighting.logarithmic.any())
         self.peaks = np.array([np.nanmax(np.abs(column), initial=0.0) for column in everything.T])
+        # Readings that are all zero give no size at which a residual is only rounding.
+        self.is_all_zero = not self.peaks.any()
+        self.peaks += 1e-40 * self.is_all_zero
         self.targets = [
             np.where(mask, self._target(it), 0.0) for it, mask in zip(self.experiments, self.measured, strict=True)
         ]

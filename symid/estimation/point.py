@@ -160,6 +160,11 @@ class Point:
         share = 10 * max(self.objective.precision, 1e-12)
         return all(np.all(np.abs(errors) <= share * np.abs(y).max(initial=0)) for y, errors in self.errors_by_output())
 
+    @cached_property
+    def has_vanished(self) -> bool:
+        """Whether readings of zero are matched by no response at all, and not by terms that cancel."""
+        return self.objective.is_all_zero and all(np.all(np.abs(it) < 1e-30) for _, it in self.errors_by_output())
+
     def rmse_in_words(self) -> str:
         return ", ".join(f"{root_mean_square(errors):.5g}" for _, errors in self.errors_by_output()[:4])
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from symid.analysis.uncertainty import Uncertainty
 from symid.compiler.records import rows_at_rest
-from symid.data.labelling import MISMATCH
+from symid.data.labelling import about_units
 from symid.errors import listed
 from symid.estimation.point import Point
 from symid.estimation.problem import Stop
@@ -18,6 +18,8 @@ from symid.fitting.validate import Validation
 from symid.results.estimates import AT_BOUND, UNDETERMINED, Estimate
 from symid.results.scores import Score
 from symid.results.verdict import Finding
+
+_FEWEST_TO_BE_STUCK = 10
 
 
 def _are(names: list[str]) -> str:
@@ -142,7 +144,8 @@ def about_validation(fitted: Mapping[str, Score], validation: Validation | None)
         if (
             it.rmse > 2 * own.rmse
             and min(it.samples, own.samples) >= 20
-            and it.fit_percent < min(own.fit_percent, 99.5)
+            # A record that never changes has no percentage.
+            and not it.fit_percent >= min(own.fit_percent, 99.5)
         ):
             yield Finding(
                 f"the error of '{name}' on the validation data is {it.rmse / own.rmse:.2g} times that of the fit, "
@@ -152,16 +155,21 @@ def about_validation(fitted: Mapping[str, Score], validation: Validation | None)
             )
 
 
-def about_units(point: Point) -> Iterator[Finding]:
-    notes = (note for it in point.objective.experiments for note in it.notes)
-    if first := next((it for it in notes if MISMATCH in it), None):
-        yield Finding(first, "units")
+def about_data(point: Point) -> Iterator[Finding]:
+    objective = point.objective
+    yield from about_units(note for it in objective.experiments for note in it.notes)
+    readings = [values for values, _ in point.errors_by_output() if len(values)]
+    # A column of zeros is also how an implicit relation is fitted.
+    is_stuck = point.has_vanished if objective.is_all_zero else not any(map(np.ptp, readings))
+    if is_stuck and objective.counts.max() >= _FEWEST_TO_BE_STUCK:
+        names = [repr(it.name) for it, count in zip(objective.model.outputs, objective.counts, strict=True) if count]
+        yield Finding(f"{_are(names)} the same in every row", "poor_fit", "Check the column and the sensor")
 
 
 def about_rest(point: Point) -> Iterator[Finding]:
     """A transfer block starts at rest. The data plainly does not if the two disagree before any input changes."""
     model = point.objective.model
-    if model.rest_levels or not model.transfers:
+    if model.rest_levels or not model.transfers or point.has_vanished:
         return
     blocks = {state.symbol for state in model.states if state.internal}
     for experiment, trace in zip(point.objective.experiments, point.traces, strict=True):

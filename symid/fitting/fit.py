@@ -73,7 +73,7 @@ def fit(
         raise SymidError(f"{model.label}: the model describes its own noise, which takes the place of a prefilter")
     whole = experiments_for(model, data)
     # Read now, so that a fault in the validation data does not come to light after a long fit.
-    fresh = experiments_for(model, validate, every_output=False) if validate is not None else []
+    fresh = experiments_for(model, validate, every_output=False, like=whole[0]) if validate is not None else []
     experiments, ends = (whole, []) if split is None else _halves(whole, split)
     if segments > 1:
         # A plant that needs segments cannot be simulated for long.

@@ -201,8 +201,8 @@ class Fit(Estimation):
     @property
     def correlations(self) -> Array:
         scaled = self._covariance(self._uncertainty.norms)
-        spread = np.sqrt(np.diag(scaled))
         with np.errstate(invalid="ignore"):
+            spread = np.sqrt(np.diag(scaled))
             return scaled / spread / spread[:, None]
 
     @cached_property
@@ -212,7 +212,7 @@ class Fit(Estimation):
         )
         return [
             *[unconverged] * (not self.converged),
-            *findings.about_units(self._point),
+            *findings.about_data(self._point),
             *findings.about_rest(self._point),
             *findings.about_optimum(self._solution, self._physical),
             *findings.about_estimates(self._physical, list(self.combinations), self._uncertainty),

@@ -1,6 +1,7 @@
 """What a model says, or shows, about time."""
 
 import re
+from functools import lru_cache
 
 import sympy as sp
 
@@ -16,6 +17,7 @@ def time_unit(model: Model) -> str:
     return str(model._document.get("time_unit") or (found.pop() if len(found) == 1 else ""))
 
 
+@lru_cache(maxsize=64)
 def time_constants(model: Model) -> set[str]:
     """The parameters that can only be times: delays, `T` in `T*s + 1`, and `T` in `dx/dt = (... - x)/T`."""
     if model.sample_time is not None:

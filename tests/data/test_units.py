@@ -118,3 +118,31 @@ def test_a_model_file_in_a_legacy_code_page(cli, tmp_path):
     assert "oven.toml, line 1: the file is not UTF-8" in " ".join(cli("check", path).err.split())
     path.write_bytes(text.encode())
     assert not cli("check", path).err
+
+
+LAG = {
+    "inputs": ["u"],
+    "outputs": ["y"],
+    "parameters": {"K": 1.0, "tau": 3.0},
+    "transfer": {"y": "K/(tau*s + 1)*u"},
+}
+RISE = -3 * np.expm1(-np.maximum(T - 2, 0) / 5) + 1e-3 * np.random.default_rng(0).normal(size=len(T))
+IN_MINUTES = {"t [min]": T, "u": U, "y [V]": RISE}
+IN_SECONDS = {"t [s]": 60 * T, "u": U, "y [mV]": 1000 * RISE}
+
+
+def test_records_are_compared_with_the_first_where_the_model_states_no_unit():
+    assert "time is in s, but data has it in min" in symid.fit(LAG, [IN_MINUTES, IN_SECONDS], starts=1).doubts["units"]
+    assert any("'y' is in mV" in it for it in symid.fit(LAG, IN_MINUTES, validate=IN_SECONDS).warnings)
+    tau = symid.fit(LAG, [IN_MINUTES, symid.read_data(IN_SECONDS, convert_units=True)]).parameters["tau"]
+    assert (tau.value, tau.unit) == (pytest.approx(5, rel=2e-3), "min")
+    mixed = [IN_MINUTES, {"t [min]": T, "u": U, "y [mV]": 1000 * RISE}]
+    assert "units" in symid.arx(mixed).doubts
+    assert "units" in symid.statespace(mixed, order=1).doubts
+
+
+def test_a_fleet_has_the_units_of_its_first_record_and_marks_others():
+    table = symid.fit_each(LAG, [IN_MINUTES] * 20 + [IN_SECONDS])
+    assert table.attrs["units"] == {"K": "", "tau": "min"}
+    assert table["closer_look"].tolist() == [False] * 20 + [True]
+    assert "[units]" in table["reason"].iloc[-1]

@@ -209,3 +209,16 @@ def test_the_command_fits_groups_and_files(cli, tmp_path):
     assert "--split is for one fit" in cli(*each, "--split", "0.5").err
     if jax.default_backend() == "cpu":
         assert all("no GPU" in cli("fit", lag, files[0], "--device", "gpu", *more).err for more in ([], ["--each"]))
+
+
+def test_the_summary_leaves_out_guesses_and_says_a_shared_note_once(cli, tmp_path):
+    records = [square(200) for _ in range(4)]
+    for k, it in enumerate(records):
+        it["u"] = it["u"] * (k > 0)
+        it["y"] = noisy(lag_response(it["t"], it["u"], 3, 2), 0.01, k)
+    table = pd.concat(pd.DataFrame(it).assign(cell=k) for k, it in enumerate(records))
+    table.rename(columns={"t": "time [min]"}).to_csv(tmp_path / "cells.csv", index=False)
+    symid.load(LAG).save(tmp_path / "lag.toml")
+    command = "fit", tmp_path / "lag.toml", tmp_path / "cells.csv", "--each", "--by", "cell"
+    assert cli(*command, "--json").json["spread"]["K"]["lowest"] == pytest.approx(3, rel=0.02)
+    assert " ".join(cli(*command).err.split()).count("is column 'time [min]' (and so in 3 more)") == 1

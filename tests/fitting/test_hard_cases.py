@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from building import held_solution, noisy, ode, positive, static, values_of, write_csv
+from building import LAG, held_solution, lag_response, noisy, ode, positive, square, static, values_of, write_csv
 from numpy.testing import assert_allclose
 from scipy.optimize import curve_fit
 
@@ -138,3 +138,23 @@ def test_an_interrupt_carries_the_best_fit_so_far():
     assert "interrupted" in found.to_dict()["message"]
     assert f"{found.outputs['y'].rmse:.5g}" in lines[-1]
     assert values_of(found) == values_of(symid.fit(model, data, max_iterations=2))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_dead_sensor_determines_nothing_and_validates_nothing():
+    record = square(246)
+    dead = record | {"y": np.zeros(246)}
+    result = symid.fit(LAG, dead)
+    assert list(result.doubts) == ["poor_fit"] and "the same in every row" in str(result)
+    assert {it.status for it in result.parameters.values()} == {"undetermined"}
+    live = record | {"y": noisy(lag_response(record["t"], record["u"], 3, 2), 0.01)}
+    assert "validation" in symid.fit(LAG, live, validate=dead).doubts
+
+
+def test_an_implicit_relation_is_fitted_to_a_column_of_zeros():
+    angle, model = np.linspace(0, 6, 60), {"inputs": ["x", "z"], "parameters": {"a": 0.5, "r": 1.0}}
+    points = {"x": noisy(1 + 2 * np.cos(angle), 0.01), "z": noisy(2 * np.sin(angle), 0.01, 1), "y": 0 * angle}
+    result = symid.fit(model | {"outputs": {"y": "sqrt((x - a)^2 + z^2) - r"}}, points, starts=1)
+    assert values_of(result) == pytest.approx({"a": 1, "r": 2}, abs=0.01)
+    assert result.parameters["r"].stderr == pytest.approx(0.01 / np.sqrt(60), rel=0.3)
+    assert not any("every row" in it for it in result.warnings)

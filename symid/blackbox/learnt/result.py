@@ -16,6 +16,7 @@ from symid.blackbox.records import require_interval
 from symid.blackbox.regression import Part, Spread
 from symid.blackbox.remedies import BY_FITTING
 from symid.data.experiment import DataLike, Experiment, as_experiment
+from symid.data.labelling import about_units
 from symid.errors import whole_number
 from symid.results.estimates import as_dicts
 from symid.results.ranges import beyond_range
@@ -147,7 +148,7 @@ class LearntResult(Result):
 
     @cached_property
     def _all_findings(self) -> list[Finding]:
-        return [*self._findings, *self._about_scores()]
+        return [*about_units(self._setting.notes), *self._findings, *self._about_scores()]
 
     def _about_scores(self) -> Iterator[Finding]:
         for name, it in self.outputs.items():

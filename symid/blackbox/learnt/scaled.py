@@ -15,7 +15,7 @@ from symid.results.verdict import Finding
 
 MOST_SIGNALS = 60
 HELD_OUT = 0.25
-_FEWEST_ROWS, _STRETCHES = 24, 6
+_FEWEST_ROWS, _FEWEST_FRESH, _STRETCHES = 24, 8, 6
 
 
 class Scale(NamedTuple):
@@ -130,6 +130,8 @@ class Setting:
             raise DataError(
                 f"{label}: {complete} rows with every output are too few; it takes {_FEWEST_ROWS}, and half of all"
             )
+        for it in (it for it in fresh if len(it) < _FEWEST_FRESH):
+            raise DataError(f"{it.label}: {len(it)} row(s) are too few to validate on; it takes {_FEWEST_FRESH}")
         scales = _scale(label, "input", inputs, u), _scale(label, "output", outputs, y)
         return cls(*scales, sample_time, experiments, whole, fresh, tuple(dict.fromkeys(notes)))
 

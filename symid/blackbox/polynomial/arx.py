@@ -22,6 +22,7 @@ from symid.blackbox.polynomial.result import MOST_HORIZON, STRUCTURES, ArxResult
 from symid.blackbox.polynomial.scoring import continued, run, unflattering
 from symid.blackbox.records import labels_of, read_records, signal_names
 from symid.data.experiment import DataLike, Experiment
+from symid.data.labelling import about_units
 from symid.errors import DataError, SymidError, require_choice, whole_number
 from symid.results.verdict import Finding, doubts_among
 
@@ -149,7 +150,7 @@ def arx(
         _notes=read,
     )
     poor = [Finding(it, "poor_input") for it in checks.poor_inputs(records.u, inputs, chosen)]
-    findings = [*poor, *doubts.findings(result, fitted)]
+    findings = [*about_units(read), *poor, *doubts.findings(result, fitted)]
     return replace(
         result,
         warnings=tuple(dict.fromkeys([*notes, *(it.text for it in findings)])),

@@ -125,7 +125,7 @@ class FleetJob:
     def _row(self, experiment: Experiment, report: Report | None) -> Row:
         size = len(self._layout)
         if report is not None and not _needs_examining(report) and not self._is_skewed(report):
-            return Row.of_report(self.model, report, experiment.notes)
+            return Row.of_report(self.model, report, experiment)
         stop_if_cancelled()
         settings = self.settings if report is None else replace(self.settings, starts=1)
         try:

@@ -10,7 +10,7 @@ import numpy as np
 
 from symid.arrays import robust_std
 from symid.fitting.fleet.rows import Row
-from symid.results.estimates import Estimate
+from symid.results.estimates import UNDETERMINED, Estimate
 from symid.results.summary import Result, Summary, Table, rounded
 from symid.spec.model import Model
 
@@ -28,10 +28,12 @@ class Fleet(Result):
     names: Sequence[Any]
     rows: Sequence[Row]
 
-    @property
+    @cached_property
     def _quantities(self) -> dict[str, str]:
-        """With their units."""
-        return {it.name: it.unit for it in self.model.unknowns} | dict.fromkeys(self.model.derived, "")
+        """With their units, which are those of the first record."""
+        stated = {it.name: it.unit for it in self.model.unknowns} | dict.fromkeys(self.model.derived, "")
+        first = next((row.estimates for row in self.rows if row.estimates), {})
+        return {name: first[name].unit if first else unit for name, unit in stated.items()}
 
     def _scores(self, output: str, key: str) -> list[float]:
         return [row.scores[output][key] if row.scores else math.nan for row in self.rows]
@@ -77,12 +79,11 @@ class Fleet(Result):
         return table
 
     def spread(self) -> dict[str, dict[str, float]]:
-        """Over the records that converged. `between` is the spread that the error bars do not account for."""
+        """Over the fits that converged and determine it. `between` is the spread beyond the error bars."""
         found = {}
         for name in self._quantities:
-            pairs = [
-                (it.value, it.stderr_corrected) for row in self.rows if row.converged and (it := row.estimates[name])
-            ]
+            each = (row.estimates[name] for row in self.rows if row.converged)
+            pairs = [(it.value, it.stderr_corrected) for it in each if it.status != UNDETERMINED]
             values, errors = np.array(pairs).reshape(-1, 2).T
             if not len(values := values[np.isfinite(values)]):
                 continue
@@ -119,8 +120,8 @@ class Fleet(Result):
             for name, it in self.spread().items()
         ]
         caption = (
-            "Over the fits that converged. Spread is a standard deviation that ignores outliers, Std error is the "
-            "median fit's, and Between records is the part of the spread that this does not explain."
+            "Over the fits that converged and determine it. Spread is a standard deviation that ignores outliers, Std "
+            "error is the median fit's, and Between records is the part of the spread that this does not explain."
         )
         blocks: list[Table | str] = [
             f"{converged:,} of {total:,} converged, and {look}.",
@@ -136,8 +137,15 @@ class Fleet(Result):
         warnings = [self._named(k, "; ".join(self.reasons[k])) for k in marked[:_MOST_LISTED]]
         if len(marked) > _MOST_LISTED:
             warnings.append(f"{len(marked) - _MOST_LISTED:,} more records deserve a closer look; --output lists all")
-        notes = list(dict.fromkeys(note for row in self.rows for note in row.notes))
+        notes = self._notes()
         return Summary(f"Fits of {self.model.name} to {total:,} records", blocks, [*warnings, *notes], notes=set(notes))
+
+    def _notes(self) -> list[str]:
+        """What several records share is said once."""
+        alike: dict[str, list[str]] = {}
+        for note in dict.fromkeys(note for row in self.rows for note in row.notes):
+            alike.setdefault(note.partition(": ")[2] or note, []).append(note)
+        return [first + f" (and so in {len(more):,} more)" * bool(more) for first, *more in alike.values()]
 
     def _named(self, number: int, text: str) -> str:
         name = str(self.names[number])

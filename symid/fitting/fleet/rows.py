@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from symid.analysis.propagation import units_of
 from symid.analysis.uncertainty import LEVEL
+from symid.data.experiment import Experiment
+from symid.data.labelling import about_units
 from symid.estimation.traced.report import Report
 from symid.fitting.result import Fit
 from symid.results.estimates import FIXED, Estimate, interval_around
+from symid.results.verdict import doubts_among
 from symid.spec.model import Model
 
 
@@ -35,12 +39,13 @@ class Row:
         return cls(estimates, scores, result.converged, is_accurate, result.iterations, result.doubts, notes=notes)
 
     @classmethod
-    def of_report(cls, model: Model, report: Report, notes: tuple[str, ...]) -> "Row":
+    def of_report(cls, model: Model, report: Report, experiment: Experiment) -> "Row":
         """Of a fit that converged, and whose residuals gave no cause to look further."""
         from scipy.special import stdtrit
 
         halves = stdtrit(min(report.freedom, 1e12), (1 + LEVEL) / 2) * report.stderr_corrected
-        units = {it.name: it.unit for it in model.unknowns} | dict.fromkeys(model.derived, "")
+        known, notes = units_of(model, experiment.labels), experiment.notes
+        units = {it.name: known[it.name] for it in model.unknowns} | dict.fromkeys(model.derived, "")
         scales = {it.name: it.scale for it in model.unknowns}
         numbers = np.array([report.values, report.stderr, report.stderr_corrected, halves]).T.tolist()
         estimates = {
@@ -52,7 +57,7 @@ class Row:
             it.name: _score(rmse, 100 * (1 - rmse / spread) if spread else math.nan, int(count))
             for it, rmse, spread, count in each
         }
-        return cls(estimates, scores, True, True, int(report.iterations), notes=notes)
+        return cls(estimates, scores, True, True, int(report.iterations), doubts_among(about_units(notes)), notes=notes)
 
     @property
     def reasons(self) -> list[str]:

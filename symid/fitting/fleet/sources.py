@@ -22,10 +22,10 @@ class Source(NamedTuple):
     name: Any
     read: Callable[[], DataLike]
 
-    def experiment(self, model: Model) -> Experiment | str:
+    def experiment(self, model: Model, like: Experiment | None = None) -> Experiment | str:
         """Or the reason why there is none."""
         try:
-            return experiments_for(model, [self.read()])[0]
+            return experiments_for(model, [self.read()], like=like)[0]
         except SymidError as error:
             return str(error)
 
@@ -67,9 +67,11 @@ def _same(record: DataLike) -> DataLike:
 def chunks_of(model: Model, sources: list[Source], size: int) -> Iterator[dict[int, Experiment | str]]:
     """By the number of the record."""
     chunk: dict[int, Experiment | str] = {}
-    rows = 0
+    rows, first = 0, None
     for number, source in enumerate(sources):
-        chunk[number] = found = source.experiment(model)
+        chunk[number] = found = source.experiment(model, first)
+        if first is None and not isinstance(found, str):
+            first = found
         rows += 0 if isinstance(found, str) else len(found)
         if len(chunk) == size or rows > _MOST_ROWS_IN_A_CHUNK or number == len(sources) - 1:
             yield chunk
