@@ -46,6 +46,7 @@ from symid.results.summary import Summary, Table, rounded
 from symid.results.verdict import FRESH_DATA, Finding, doubts_among
 from symid.spec.language.spelling import spell
 from symid.spec.model import FittedRecord, Model
+from symid.spec.units import in_units_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -328,7 +329,7 @@ class Fit(Estimation):
             for experiment, row, trace in zip(self._objective.experiments, values, self._point.traces, strict=True)
             if whole and trace.replay
         }
-        return replace(model, fitted_records=records)
+        return replace(in_units_of(model, self._objective.experiments[0].labels), fitted_records=records)
 
     def _estimates(self) -> dict[str, Estimate]:
         return {**self.parameters, **self.derived, **self.combinations}

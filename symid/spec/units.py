@@ -1,11 +1,13 @@
-"""What a model says, or shows, about time."""
+"""What a model says, or shows, about its units."""
 
 import re
 from functools import lru_cache
 
 import sympy as sp
 
-from symid.spec.model import Model
+from symid.results.labels import Labels
+from symid.spec.building.source import Source
+from symid.spec.model import Model, build_model
 from symid.spec.parts import LAPLACE
 
 _TIME = re.compile(r"(?:1/)?(ms|s|sec|seconds?|min|minutes?|h|hr|hours?|d|days?|weeks?|years?)(?:\^-1)?")
@@ -15,6 +17,22 @@ def time_unit(model: Model) -> str:
     """As stated; or else that of the parameters which are times or rates, if they agree."""
     found = {match[1] for it in model.parameters if (match := _TIME.fullmatch(it.unit.replace(" ", "")))}
     return str(model._document.get("time_unit") or (found.pop() if len(found) == 1 else ""))
+
+
+def in_units_of(model: Model, labels: Labels) -> Model:
+    """With the units of the record that it was fitted to, where it states none, so that later ones are compared."""
+    if not labels.units:
+        return model
+    document = model.to_dict()
+    if labels.unit("t") and not time_unit(model):
+        document["time_unit"] = labels.unit("t")
+    for section, signals in (("inputs", model.inputs), ("outputs", model.outputs)):
+        entries = document.get(section, {})
+        entries = {name: {} for name in entries} if isinstance(entries, list) else entries
+        for name in (it.name for it in signals if labels.unit(it.name) and not it.unit and it.name in entries):
+            entry = entries[name] if isinstance(entries[name], dict) else {"equation": entries[name]}
+            entries[name], document[section] = entry | {"unit": labels.unit(name)}, entries
+    return model if document == model._document else build_model(document, Source(model.label), model.name)
 
 
 @lru_cache(maxsize=64)

@@ -114,6 +114,7 @@ class ArxResult(Estimation):
     def to_model(self, *, experiment: int = 1) -> "Model":
         """The equations without their noise, in observer form. It simulates as `simulate` does."""
         from symid.spec.loading import load
+        from symid.spec.units import in_units_of
 
         fitted, memory = self._run(experiment), self._equations.memory
         terms = [term for term in self._terms if term.letter in "ab"]
@@ -136,7 +137,8 @@ class ArxResult(Estimation):
             updates |= {f"{output}_x{k + 1}": sums[k + 1].strip() for k in range(memory)}
         head = {"name": self.structure, "description": "; ".join(self.equations()), "sample_time": self.sample_time}
         tables = {"parameters": parameters, "states": states, "updates": updates, "outputs": outputs}
-        return load(head | {"inputs": self.inputs} | {key: table for key, table in tables.items() if table})
+        model = load(head | {"inputs": self.inputs} | {key: table for key, table in tables.items() if table})
+        return in_units_of(model, fitted.experiment.labels)
 
     def equations(self) -> list[str]:
         """The difference equations with their numbers, and with the first experiment's offset."""

@@ -63,7 +63,11 @@ class StepModel:
 
     def to_model(self) -> "Model":
         from symid.spec.loading import load
+        from symid.spec.units import in_units_of
 
+        return in_units_of(load(self._document()), self._bump.experiment.labels)
+
+    def _document(self) -> dict[str, Any]:
         bump, process = self._bump, self._process
         parameters = {
             name: {
@@ -80,14 +84,14 @@ class StepModel:
             constants = {"u_rest": bump.input_before, "t_step": float(bump.experiment.time[bump.row])}
             transfer = {"response": f"{process.transfer} * (u - u_rest)"}
             outputs = {"y": "y_rest + drift*(t - t_step) + response"}
-            return load(document | {"constants": constants, "transfer": transfer, "outputs": outputs})
+            return document | {"constants": constants, "transfer": transfer, "outputs": outputs}
         is_steady = np.all(u[: bump.row] == bump.input_before) and u[bump.row] != bump.input_before
         if is_steady and bump.resting_samples == np.isfinite(bump.experiment.outputs[: bump.row]).sum():
-            return load(document | {"operating_point": "first", "transfer": {"y": f"{process.transfer} * u"}})
+            return document | {"operating_point": "first", "transfer": {"y": f"{process.transfer} * u"}}
         # The rows before the step do not give the rest: they are noisy, or there are none.
         constants = {"u_rest": bump.input_before, "y_rest": bump.baseline}
         transfer = {"y": f"y_rest + {process.transfer} * (u - u_rest)"}
-        return load(document | {"constants": constants, "transfer": transfer})
+        return document | {"constants": constants, "transfer": transfer}
 
 
 def scored(bump: Bump, method: str, structure: str, process: Process, frequency_error: float) -> StepModel:
