@@ -33,6 +33,6 @@ def spectrum(
         result = estimating.spectrum(**arguments, method=method, segment=segment, hold=hold)
     with Delivery() as delivery:
         learning.deliver(result, delivery)
-        for target, columns in ((output, result._columns), (impulse, result._impulse_columns)):
+        for target, columns in ((output, result._table), (impulse, result._impulse_table)):
             if target:
                 delivery.table(target, columns())

@@ -23,6 +23,7 @@ _PAIRS = (
     ("db", "phase_rad"),
 )
 _OPTIONAL = ("amplitude", "held_for")
+_ALIASES = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,16 @@ def hold_gain(omega: Array, interval: float) -> Any:
     return np.exp(-0.5j * omega * interval) * np.sinc(omega * interval / (2 * np.pi))
 
 
+def aliases_of(omega: Array, interval: float) -> tuple[Array, Any]:
+    """Between samples of a held input, the gain is a sum over these frequencies with these weights, a row for each.
+
+    Far aliases fall as their number squared, so the outer half stands in for those left out. A direct term has none.
+    """
+    numbers = np.arange(-_ALIASES, _ALIASES + 1)
+    aliases = omega[:, None] + 2 * np.pi / interval * numbers
+    return aliases, np.where(np.abs(numbers) > _ALIASES / 2, 2.0, 1.0) * hold_gain(aliases, interval)
+
+
 def of_path(data: Data, path: str) -> Data:
     """The rows for `INPUT:OUTPUT`, of a table that names several paths."""
     if "path" not in data.names or len(parts := {it._group: it for it in data.by("path")}) == 1:
@@ -66,6 +77,7 @@ def as_spectrum(source: DataLike, path: str = ":", time_unit: str = "", gain_uni
     units = {name: gain_unit for pair in _PAIRS for name in pair if not name.startswith(("db", "phase"))}
     if time_unit:
         units |= {name: f"{'rad' if turn == 1 else 1}/{time_unit}" for name, turn in _FREQUENCIES.items()}
+        units["held_for"] = time_unit
     offered = as_experiment(data, [], names, need_time=False, need_outputs=False, units=units)
     present = {name for name, column in zip(names, offered.outputs.T, strict=True) if np.isfinite(column).any()}
     axis = next((name for name in _FREQUENCIES if name in present), None)

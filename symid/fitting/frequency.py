@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from symid.analysis.propagation import units_of
 from symid.analysis.uncertainty import Uncertainty
 from symid.arrays import Array
 from symid.compiler.frequency import frequency_response
 from symid.compiler.integrators.march import Status
 from symid.compiler.runner import DEFAULT_TOLERANCE, Trace
 from symid.data.experiment import DataLike, Experiment
-from symid.data.spectrum import Spectrum, as_spectrum, hold_gain
+from symid.data.spectrum import Spectrum, aliases_of, as_spectrum
 from symid.errors import SymidError, listed, require_choice
 from symid.estimation.layout import Layout
 from symid.estimation.objective import Objective
@@ -30,23 +31,15 @@ from symid.spec.model import Model
 from symid.spec.parts import Output
 from symid.spec.units import time_unit
 
-_ALIASES = 12
-
 
 def _as_measured(model: Model, spectrum: Spectrum) -> Callable[[Array, Array], tuple[Any, Any]]:
-    """Between samples of a held input, the gain is the sum of `G H` over all aliases, where `H` is the hold's gain.
-
-    Far aliases fall as their number squared, so the outer half stands in for those left out. A direct term has none.
-    """
+    """The gains and their derivatives, with the hold and its aliases if the input was held."""
     gains, interval = frequency_response(model), spectrum.held_for
     if not interval or model.sample_time is not None:
         return gains
-    numbers = np.arange(-_ALIASES, _ALIASES + 1)
-    shares = np.where(np.abs(numbers) > _ALIASES / 2, 2.0, 1.0)
 
     def sampled(values: Array, omega: Array) -> tuple[Any, Any]:
-        aliases = omega[:, None] + 2 * np.pi / interval * numbers
-        weights = shares * hold_gain(aliases, interval)
+        aliases, weights = aliases_of(omega, interval)
         found = []
         for part in map(np.asarray, gains(values, np.append(aliases, 1e9 / interval))):
             direct = part[-1].real * (not model.delays and not model._spectral)
@@ -67,8 +60,9 @@ class _Responder:
     def __init__(self, model: Model, spectrum: Spectrum, path: tuple[int, int], weights: Array) -> None:
         self.gains, self.omega, self.path, self.weights = _as_measured(model, spectrum), spectrum.omega, path, weights
         nothing = np.empty((len(weights), 0))
+        labels = Labels({"t": spectrum.time_unit} if spectrum.time_unit else {})
         self.experiment = Experiment(
-            spectrum.data, spectrum.omega, nothing, self._parts(spectrum.gain), False, spectrum.notes
+            spectrum.data, spectrum.omega, nothing, self._parts(spectrum.gain), False, spectrum.notes, labels=labels
         )
         self.operating_point: dict[str, float] = {}
         self.work = 0.0
@@ -150,7 +144,7 @@ def fit_frequency(
     settings = Settings("none", method, loss, starts, seed, max_iterations=max_iterations)
     path = _number(model, "output", output, model.outputs), _number(model, "input", input, model.inputs)
     y, u = model.outputs[path[0]], model.inputs[path[1]]
-    gain_unit = Labels({"y": y.unit, "u": u.unit}).ratio("y", "u")
+    gain_unit = Labels({"y": y.unit, "u": u.unit}).quotient("y", "u")
     spectrum = as_spectrum(data, f"{u.name}:{y.name}", time_unit(model), gain_unit)
     # Initial states, operating points and offsets have no part in a frequency response.
     used = _symbols_of_gains(model)
@@ -158,8 +152,11 @@ def fit_frequency(
         model = model.with_values(fixed=idle)
     dynamics = replace(model, record_parameters=())
     scale = spectrum.amplitude if weights == "amplitude" else 1 / np.maximum(np.abs(spectrum.gain), 1e-300)
+    units = units_of(dynamics, Labels({"t": spectrum.time_unit}))
     compared = replace(
         dynamics,
+        inputs=(),
+        parameters=tuple(replace(it, unit=units[it.name]) for it in dynamics.parameters),
         outputs=(Output("re", sp.S.Zero), Output("im", sp.S.Zero)),
         rest_levels=(),
         transfers={},

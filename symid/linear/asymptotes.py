@@ -4,6 +4,7 @@ The slope at low frequencies gives the integrators. Corners are added for as lon
 the log magnitude, and the phase that they leave over gives the delay.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -13,7 +14,7 @@ from scipy.optimize import least_squares
 
 from symid.arrays import Array
 
-_MOST_CORNERS = 5
+MOST_CORNERS = 5
 _DAMPINGS = (0.02, 0.05, 0.1, 0.2, 0.35, 0.55)
 
 # A corner's time constant, its damping if it is a complex pair, and 1 for zeros or -1 for poles.
@@ -26,6 +27,10 @@ def _factor(corner: Corner, omega: Array) -> Any:
     return (s + 1 if damping is None else s**2 + 2 * damping * s + 1) ** power
 
 
+def _excess(slope: int, corners: list[Corner]) -> int:
+    return slope + sum(power * (1 if damping is None else 2) for _, damping, power in corners)
+
+
 @dataclass(frozen=True)
 class Asymptotes:
     slope: int
@@ -35,13 +40,13 @@ class Asymptotes:
 
     @classmethod
     def of(cls, omega: Array, gain: Any) -> "Asymptotes":
-        low = slice(max(3, len(omega) // 8))
+        # An eighth of evenly spaced frequencies may reach far past the first corner.
+        low = slice(max(3, min(len(omega) // 8, np.searchsorted(omega, 4 * omega[0]))))
         slope = int(np.clip(np.round(np.polyfit(np.log(omega[low]), np.log(np.abs(gain[low])), 1)[0]), -2, 2))
         rest = gain / (1j * omega) ** slope
         corners = _corners(omega, np.log(np.abs(rest)))
         # An improper guess could not be simulated; poles far above the measured band change nothing in it.
-        excess = slope + sum(power * (1 if damping is None else 2) for _, damping, power in corners)
-        corners += [(0.1 / omega[-1] / (k + 1), None, -1) for k in range(excess)]
+        corners += [(0.1 / omega[-1] / (k + 1), None, -1) for k in range(_excess(slope, corners))]
         mirrored = [
             [(-t if k == j else t, d, p) for k, (t, d, p) in enumerate(corners)]
             for j, it in enumerate(corners)
@@ -52,20 +57,33 @@ class Asymptotes:
         )
         return cls(slope, size, delay * (delay * omega[-1] > 0.2), corners)
 
-    def errors_when_fitted(self, omega: Array, gain: Any, weights: Array) -> tuple[Any, int]:
-        """With the number of values that were fitted."""
+    @property
+    def count(self) -> int:
+        """Of the values that are fitted."""
+        return 1 + sum(1 + bool(damping) for _, damping, _ in self.corners) + bool(self.delay)
 
-        def errors(logarithms: Array) -> Any:
-            factors = iter(np.exp(logarithms))
-            response = self.size * next(factors) * (1j * omega) ** self.slope
-            for time, damping, power in self.corners:
-                response = response * _factor((time * next(factors), damping and damping * next(factors), power), omega)
-            return response * np.exp(-1j * omega * (self.delay and self.delay * next(factors))) - gain
+    @property
+    def excess(self) -> int:
+        """Of zeros over poles."""
+        return _excess(self.slope, self.corners)
 
-        count = 1 + sum(1 + bool(damping) for _, damping, _ in self.corners) + bool(self.delay)
-        scaled = weights / np.linalg.norm(weights * gain)
-        found = least_squares(lambda x: (errors(x) * scaled).view(float), np.zeros(count), max_nfev=60, gtol=1e-14)
-        return errors(found.x), count
+    def response(self, omega: Array) -> Any:
+        found = self.size * (1j * omega) ** self.slope * np.exp(-1j * omega * self.delay)
+        for corner in self.corners:
+            found = found * _factor(corner, omega)
+        return found
+
+    def fitted(self, errors: Callable[["Asymptotes"], Any]) -> "Asymptotes":
+        """With the values that make the complex `errors` least. None changes its sign."""
+
+        def moved(logarithms: Array) -> Asymptotes:
+            factors = iter(np.exp(np.clip(logarithms, -30, 30)).tolist())
+            size = self.size * next(factors)
+            corners = [(t * next(factors), d and d * next(factors), power) for t, d, power in self.corners]
+            return Asymptotes(self.slope, size, self.delay and self.delay * next(factors), corners)
+
+        start = np.zeros(self.count)
+        return moved(least_squares(lambda x: errors(moved(x)).view(float), start, max_nfev=60, gtol=1e-14).x)
 
     def written(self) -> tuple[dict[str, Any], dict[str, str]]:
         """The parameters and the block."""
@@ -74,7 +92,7 @@ class Asymptotes:
         factors: dict[int, list[str]] = {1: ["K", *["s"] * slope], -1: ["s"] * -slope}
         for k, (time, damping, power) in enumerate(sorted(corners, key=lambda it: -abs(it[0])), start=1):
             parameters[f"T{k}"] = {"guess": float(f"{time:.4g}")} | ({"min": 0} if power < 0 else {})
-            parameters |= {} if damping is None else {f"zeta{k}": {"guess": damping, "min": 0}}
+            parameters |= {} if damping is None else {f"zeta{k}": {"guess": float(f"{damping:.4g}"), "min": 0}}
             factors[power].append(f"(T{k}*s + 1)" if damping is None else f"(T{k}^2*s^2 + 2*zeta{k}*T{k}*s + 1)")
         if delay:
             parameters["L"] = {"guess": float(f"{delay:.4g}"), "min": 0}
@@ -107,7 +125,7 @@ def _corners(omega: Array, level: Array) -> list[Corner]:
 
     best: list[int] = []
     lags = [k for k, corner in enumerate(choices) if corner[1] is None][:: 2 * 16 + 1]
-    while len(best) < _MOST_CORNERS and np.std(left(best)) > 0.02:
+    while len(best) < MOST_CORNERS and np.std(left(best)) > 0.02:
         # A pole and a zero may only help together.
         trials = [[k, *best] for k in lags] + [[*best, k] for k in lags] + [[*best, j, k] for j, k in pairwise(lags)]
         better = min(map(settled, trials), key=lambda it: np.std(left(it)) * 2 ** len(it))

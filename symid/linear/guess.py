@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from symid.arrays import Array
 from symid.data.experiment import DataLike
 from symid.data.spectrum import as_spectrum
 from symid.errors import DataError
 from symid.estimation.threads import one_blas_thread
 from symid.linear.asymptotes import Asymptotes
+from symid.linear.held_corners import held_corners, held_errors
 from symid.linear.vector_fitting import Measured, Modes, best_modes, residues_of
 from symid.spec.loading import load
 from symid.spec.model import Model
@@ -16,6 +18,9 @@ from symid.spec.model import Model
 _MOST_FREQUENCIES = 1500
 # By how much the modes must beat the corners, which are easier to read.
 _CLEARLY = 15
+
+# The corners and their errors once fitted; the modes, and the weighting by which the two are compared.
+_Rivals = tuple[Asymptotes, Any, Modes, Measured]
 
 
 def bode_guess(data: DataLike) -> Model:
@@ -28,24 +33,38 @@ def bode_guess(data: DataLike) -> Model:
     omega, gain, amplitude = spectrum.omega[rows], spectrum.without_hold[rows], spectrum.amplitude[rows]
     if len(np.unique(omega)) < 5 or not np.all(gain != 0):
         raise DataError(f"{spectrum.data.label}: a guess from asymptotes needs a gain at five frequencies or more")
-    weightings, clear = [Measured(omega, gain, it) for it in (amplitude, 1 / np.abs(gain))], np.ones(len(omega), bool)
-    if spectrum.held_for:
-        # This is a table of `symid.spectrum`, whose amplitudes are reciprocal standard errors. Aliases bend its upper
-        # end, and only the fit allows for them. Nor is a slight smoothing of its peaks a reason for another pole.
-        aliases = np.median(np.abs(gain[omega >= omega[-1] / 3])) * omega * spectrum.held_for / np.pi
-        weightings = [
-            Measured(omega, gain, 1 / np.hypot(1 / amplitude, aliases + 0.01 * np.abs(gain)), 1.3 * len(omega))
-        ]
-        clear = np.abs(gain) * weightings[0].weights > 3
-        clear |= clear.sum() < 5
     with one_blas_thread(), np.errstate(all="ignore"):
-        corners = Asymptotes.of(omega[clear], gain[clear])
-        modes, measured = best_modes(weightings, corners.delay)
-        is_enough = (
-            measured.criterion(*corners.errors_when_fitted(omega, gain, measured.weights)) <= modes.score + _CLEARLY
-        )
+        if spectrum.held_for:
+            corners, errors, modes, measured = _of_held(omega, gain, amplitude, spectrum.held_for)
+        else:
+            corners, errors, modes, measured = _of_smooth(omega, gain, amplitude)
+        is_enough = measured.criterion(errors, corners.count) <= modes.score + _CLEARLY
     parameters, blocks = corners.written() if is_enough else _written(modes)
     return load({"name": "bode_guess", "inputs": ["u"], "outputs": ["y"], "parameters": parameters, "transfer": blocks})
+
+
+def _of_smooth(omega: Array, gain: Any, amplitude: Array) -> _Rivals:
+    corners = Asymptotes.of(omega, gain)
+    modes, measured = best_modes([Measured(omega, gain, it) for it in (amplitude, 1 / np.abs(gain))], corners.delay)
+    weights = measured.weights / np.linalg.norm(measured.weights * gain)
+    fitted = corners.fitted(lambda it: (it.response(omega) - gain) * weights)
+    return corners, fitted.response(omega) - gain, modes, measured
+
+
+def _of_held(omega: Array, gain: Any, amplitude: Array, interval: float) -> _Rivals:
+    """Of a table of `symid.spectrum`, whose amplitudes are reciprocal standard errors."""
+    # A slight smoothing of its peaks is no reason for another pole. Nor are aliases, which the modes leave out.
+    aliases = np.median(np.abs(gain[omega >= omega[-1] / 3])) * omega * interval / np.pi
+    strict, lenient = (
+        Measured(omega, gain, 1 / np.hypot(1 / amplitude, it + 0.01 * np.abs(gain)), 1.3 * len(omega))
+        for it in (0.0, aliases)
+    )
+    clear = np.abs(gain) * lenient.weights > 3
+    clear |= clear.sum() < 5
+    plotted = Asymptotes.of(omega[clear], gain[clear])
+    modes, _ = best_modes([lenient], plotted.delay)
+    corners = held_corners(plotted, modes, strict, interval)
+    return corners, held_errors(corners, strict, interval), modes, lenient
 
 
 def _written(modes: Modes) -> tuple[dict[str, Any], dict[str, str]]:

@@ -50,6 +50,10 @@ class Modes:
         return len(self.residues)
 
     @property
+    def static_gain(self) -> float:
+        return float((_basis(np.zeros(1), self.poles) @ self.residues)[0].real + self.direct)
+
+    @property
     def zeros(self) -> np.ndarray:
         a, b = _matrices(self.poles)
         found = eigvals(np.block([[a, b[:, None]], [self.residues, self.direct]]), np.diag([1.0] * len(a) + [0.0]))

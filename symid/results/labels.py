@@ -22,8 +22,12 @@ class Labels:
         return f"{text} ({unit})" if (unit := self.unit(name)) else text
 
     def ratio(self, top: str, bottom: str) -> str:
+        """The `quotient` as it is shown: nothing, if the units cancel."""
+        return self.quotient(top, bottom) * (self.unit(top) != self.unit(bottom))
+
+    def quotient(self, top: str, bottom: str) -> str:
         """The unit of one signal for each of another, if both have one."""
         above, below = self.unit(top), self.unit(bottom)
-        if not (above and below) or above == below:
+        if not (above and below):
             return ""
         return f"{above}/({below})" if set(below) & set("/* ") else f"{above}/{below}"

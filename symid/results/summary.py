@@ -54,7 +54,7 @@ class Summary:
         else:
             warnings = [f"Doubt: {it}" for it in doubts if not any(it == doubt for _, doubt in told)]
             warnings += [f"Warning: {it}" for it in plain]
-        notes = [f"Note: {it}" for it in self.warnings if it in self.notes]
+        notes = [f"Note: {it}" for it in self.warnings if it in self.notes and not any(it in doubt for doubt in doubts)]
         if len(notes) > _MOST_NOTES + 1:
             notes[_MOST_NOTES:] = [f"Note: {len(notes) - _MOST_NOTES} more on reading the data are in --json"]
         return warnings + notes

@@ -132,3 +132,11 @@ def test_the_units_of_a_response_are_compared_with_the_models():
     assert "units" not in converted.doubts
     assert values_of(converted) == pytest.approx({"R": 3e6, "tau": 2}, rel=1e-3)
     assert symid.plots.bode(converted).axes[1].get_xlabel() == "angular frequency (radians per ms)"
+
+
+def test_the_report_and_the_details_are_whole(tmp_path):
+    gain = noisy(delayed_lag(3, 2, 0), 0.02)
+    result = symid.fit_frequency(LAG, {"omega": OMEGA, "re": gain.real, "im": gain.imag})
+    assert list(result.residual_tests().auto) == ["re", "im"]
+    symid.write_report(result, page := tmp_path / "report.html")
+    assert "Left out" not in page.read_text()

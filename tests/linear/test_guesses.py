@@ -31,3 +31,9 @@ def test_a_plain_plant_keeps_its_corners():
     omega = np.geomspace(0.01, 10, 80)
     data = measured(omega, 3 * np.exp(-0.4j * omega) / (5j * omega + 1), 0.02)
     assert [it.name for it in symid.bode_guess(data).parameters] == ["K", "T1", "L"]
+
+
+def test_evenly_spaced_frequencies_suggest_no_integrator():
+    omega = np.linspace(0.02, 10, 500)
+    guess = symid.bode_guess(measured(omega, 3 / (5j * omega + 1), 0.01))
+    assert {it.name: it.guess for it in guess.parameters} == pytest.approx({"K": 3, "T1": 5}, rel=0.1)

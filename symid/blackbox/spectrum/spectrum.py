@@ -27,6 +27,10 @@ _SEGMENTS, _MEMORIES = 40, 24
 _METHODS = {"welch": "Welch's method", "local": "local polynomials", "periodic": "the harmonics of a periodic input"}
 
 
+def _headed(columns: Mapping[str, Any], units: Mapping[str, str]) -> dict[str, Any]:
+    return {f"{name} ({units[name]})" if units.get(name) else name: it for name, it in columns.items()}
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class SpectrumResult(LearntResult):
     """`gain` and `std` are (frequencies, outputs, inputs), `coherence` is (frequencies, outputs), and `impulse` is
@@ -74,11 +78,25 @@ class SpectrumResult(LearntResult):
             **({"held_for": np.full(len(gain), self.sample_time)} if self.hold == "zero" else {}),
         }
 
+    def _table(self) -> dict[str, Any]:
+        """With the record's units in the headers, which a model's are compared with. Paths may share no unit."""
+        labels, setting = self._setting.experiments[0].labels, self._setting
+        time = labels.unit("t")
+        gains = {labels.quotient(y, u) for y in setting.outputs.names for u in setting.inputs.names}
+        units = {"f": "Hz" if time == "s" else time and f"1/{time}", "held_for": time}
+        return _headed(self._columns(), units | dict.fromkeys(("re", "im", "radius"), gains.pop() * (not gains)))
+
+    def _impulse_table(self) -> dict[str, Any]:
+        labels = self._setting.experiments[0].labels
+        inputs, outputs = self._setting.inputs.names, self._setting.outputs.names
+        units = {name: labels.ratio(outputs[i], inputs[j]) for name, (i, j) in self.paths.items()}
+        return _headed(self._impulse_columns(), units | {"t": labels.unit("t")})
+
     def to_frame(self) -> "pd.DataFrame":
         """As `symid.fit_frequency` takes it."""
         import pandas as pd
 
-        return pd.DataFrame(self._columns())
+        return pd.DataFrame(self._table())
 
     def _impulse_columns(self) -> dict[str, Array]:
         return {"t": np.arange(len(self.impulse)) * self.sample_time} | {

@@ -111,3 +111,38 @@ def test_the_plotted_phase_does_not_wander_where_noise_hides_the_gain():
     assert size.get_ylabel() == "gain (mm/N)"
     # The plant's phase spans 230 degrees, and noise may add half a turn on either side.
     assert np.ptp(phase.lines[0].get_ydata()) < 230 + 360 < np.ptp(np.degrees(np.unwrap(np.angle(result.gain.ravel()))))
+
+
+def held(top, bottom, interval, late=0):
+    top, bottom, _ = cont2discrete((top, bottom), interval)
+    y = lfilter([*[0] * late, *top[0]], bottom, u := white(4000))
+    return interval * np.arange(4000), u, y + 0.01 * y.std() * white(4000, 1)
+
+
+@pytest.mark.parametrize(
+    ("top", "bottom", "interval", "late", "expected"),
+    [
+        ([2], [3, 1], 1.0, 0, {"K": 2, "T1": 3}),
+        ([2], [3, 1], 0.1, 3, {"K": 2, "T1": 3, "L": 0.3}),
+        ([-2, 2], [8, 6, 1], 1.0, 0, {"K": 2, "T1": 4, "T2": 2, "T3": -1}),
+    ],
+)
+def test_aliases_add_nothing_to_a_guess(top, bottom, interval, late, expected):
+    table = symid.spectrum(dict(zip("tuy", held(top, bottom, interval, late), strict=True))).to_frame()
+    assert {it.name: it.guess for it in symid.bode_guess(table).parameters} == pytest.approx(expected, rel=0.03)
+
+
+def test_the_table_keeps_the_records_units():
+    table = symid.spectrum(dict(zip(["t (min)", "u (V)", "y (mV)"], held([2], [3, 1], 0.5), strict=True))).to_frame()
+    model = {
+        "inputs": {"u": {"unit": "V"}},
+        "outputs": {"y": {"unit": "V"}},
+        "parameters": {"K": 0.01, "tau": {"guess": 100, "unit": "s"}},
+        "transfer": {"y": "K/(tau*s + 1) * u"},
+    }
+    doubted = symid.fit_frequency(model, table)
+    assert "units" in doubted.doubts and str(doubted).count("'f' is in 1/min") == 1
+    fit = symid.fit_frequency(model, symid.read_data(table, convert_units=True))
+    assert [it.value for it in fit.parameters.values()] == pytest.approx([0.002, 180], rel=0.005) and not fit.doubts
+    guessed = symid.fit_frequency(symid.bode_guess(table), table)
+    assert guessed.parameters["T1"].unit == guessed.to_model().to_dict()["time_unit"] == "min"
