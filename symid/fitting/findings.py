@@ -91,6 +91,12 @@ def about_noise(estimates: Mapping[str, Estimate], uncertainty: Uncertainty) -> 
         )
 
 
+def _is_opposed(point: Point) -> bool:
+    """Whether some output falls where its data rises."""
+    pairs = ((y - y.mean(), errors) for y, errors in point.errors_by_output() if len(y))
+    return any(y @ (y + errors) < 0 for y, errors in pairs)
+
+
 def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iterator[Finding]:
     point, starts = solution.point, solution.starts
     model, layout = point.objective.model, point.objective.layout
@@ -98,6 +104,8 @@ def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iter
     is_aimless = unexplained(point) > (0.8 if starts.agreed <= starts.tried / 2 else 1.03)
     if is_aimless or is_poor(point, 0.6):
         hint = "; for an unstable or chaotic plant, try --segments" * bool(model.states and not model.delays)
+        if _is_opposed(point) or any(it.status == AT_BOUND for it in estimates.values()):
+            hint = f", the bounds, and the sign of each column{hint}"
         yield Finding(
             f"the fit is poor, so the estimates and error bars mean little. Check the model and the guesses{hint}",
             "poor_fit",

@@ -136,6 +136,8 @@ def networks(result: "Fit") -> Figure:
     figure, axes = panels(
         len(found), max(len(it.ranges) for it in found), 3.0, 3 + 3.5 * max(len(it.ranges) for it in found)
     )
+    signals: list[Any] = [*result.model.inputs, *result.model.outputs]
+    units = {it.name: it.unit or result.records[0]._labels.unit(it.name) for it in signals}
     for row, network in zip(axes, found, strict=True):
         for k, panel in enumerate(row):
             panel.set_visible(k < len(network.ranges))
@@ -148,6 +150,7 @@ def networks(result: "Fit") -> Figure:
                 panel.fill_between(
                     x, value - half, value + half, color=MODEL, alpha=0.2, linewidth=0, label="95 % band"
                 )
-                panel.set(xlabel=f"argument {k + 1}" if len(row) > 1 else "argument", ylabel=plain(network.name))
+                name = network.arguments[k] or (f"argument {k + 1}" if len(row) > 1 else "argument")
+                panel.set(xlabel=plain(name, units.get(name, "")), ylabel=plain(network.name))
     axes[0, 0].legend(fontsize="small")
     return figure

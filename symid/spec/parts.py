@@ -90,6 +90,8 @@ class Network(Named):
     size: float
     hidden: int
     penalty: float
+    # The name that each argument always is, or "".
+    arguments: tuple[str, ...] = ()
 
     @property
     def units(self) -> list[list[str]]:

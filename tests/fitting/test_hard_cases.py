@@ -158,3 +158,12 @@ def test_an_implicit_relation_is_fitted_to_a_column_of_zeros():
     assert values_of(result) == pytest.approx({"a": 1, "r": 2}, abs=0.01)
     assert result.parameters["r"].stderr == pytest.approx(0.01 / np.sqrt(60), rel=0.3)
     assert not any("every row" in it for it in result.warnings)
+
+
+@pytest.mark.parametrize("least", [0, 0.1])
+def test_a_gain_that_is_bounded_to_the_wrong_sign_points_to_it(least):
+    data = square()
+    data["y"] = noisy(-symid.simulate(LAG, data).outputs["y"], 0.01)
+    bounded = symid.load(LAG).to_dict()
+    bounded["parameters"]["K"] = {"guess": 1, "min": least}
+    assert "the bounds, and the sign of each column" in " ".join(symid.fit(bounded, data, starts=1).warnings)

@@ -31,6 +31,7 @@ def test_friction_is_learnt_beside_a_physical_parameter(cli, tmp_path):
     result = symid.fit(MOTOR, data)
     assert result.converged and not result.doubts and "friction_a1" not in repr(result)
     assert abs(result.parameters["J"].value - 0.6) < 3 * result.parameters["J"].stderr < 0.01
+    assert symid.plots.networks(result).axes[0].get_xlabel() == "v"
     speeds = np.linspace(-1.6, 1.6, 30)
     value, half = result.network("friction", speeds)
     assert_allclose(value, friction(speeds), atol=0.02)

@@ -12,7 +12,7 @@ from symid.spec.building.algebraic import solutions
 from symid.spec.building.conditions import conditions_of
 from symid.spec.building.declarations import Declarations, Steady
 from symid.spec.building.delays import Delays
-from symid.spec.building.networks import function_of, with_penalty, with_weights
+from symid.spec.building.networks import Applied, with_penalty, with_weights
 from symid.spec.building.noise import with_noise_levels
 from symid.spec.building.sharing import Sharing
 from symid.spec.building.source import Source
@@ -64,6 +64,7 @@ class _Builder:
         self.unrealisable: dict[str, str] = {}
         # The algebraic unknowns, each after those that it uses.
         self.solved: list[str] = []
+        self.networks = [Applied(it) for it in self.declared.networks.values()]
         self.functions: dict[str, Builder] = FUNCTIONS | {"delay": (2, self._delay)}
         self.scope = Scope(self._value, self.functions)
 
@@ -111,7 +112,7 @@ class _Builder:
             sample_time=declared.sample_time,
             inputs=tuple(declared.inputs),
             parameters=tuple(self._limited(it, lengths, noises) for it in with_penalty(declared)),
-            networks=tuple(declared.networks.values()),
+            networks=tuple(it.named() for it in self.networks),
             constants=declared.constants,
             states=tuple(self.states.values()),
             outputs=outputs,
@@ -279,7 +280,7 @@ class _Builder:
         for name in [*self.declared.tables, *self.declared.networks]:
             if name in self.functions or name == "where":
                 raise self.source.error((self.section_of[name], name), f"'{name}' is already a function")
-        self.functions |= {name: function_of(it) for name, it in self.declared.networks.items()}
+        self.functions |= {it.network.name: (len(it.network.ranges), it) for it in self.networks}
         for name, (knots, nodes) in self.declared.tables.items():
             with self.source.at("tables", name):
                 values = [self._require_static(self.scope.build(node), "a table") for node in nodes]

@@ -13,7 +13,7 @@ from typing import Any
 import sympy as sp
 
 from symid.spec.building.declarations import Declarations
-from symid.spec.language.expressions import Builder, exact
+from symid.spec.language.expressions import exact
 from symid.spec.parts import Network, Parameter, Prior
 
 # Of the weights that make a unit steep, as a multiple of those that make it strong.
@@ -48,8 +48,16 @@ def with_penalty(declared: Declarations) -> list[Parameter]:
     return [replace(it, prior=it.prior or priors.get(it.name)) for it in declared.parameters]
 
 
-def function_of(network: Network) -> Builder:
-    def applied(*arguments: sp.Expr) -> sp.Expr:
+class Applied:
+    """A network as a function of expressions, which notes what it is applied to."""
+
+    def __init__(self, network: Network) -> None:
+        self.network, self._names = network, [set[str]() for _ in network.ranges]
+
+    def __call__(self, *arguments: sp.Expr) -> sp.Expr:
+        network = self.network
+        for names, argument in zip(self._names, arguments, strict=True):
+            names.add(argument.name if type(argument) is sp.Symbol else "")
         z = [
             (2 * it - exact(low + high)) / exact(high - low)
             for it, (low, high) in zip(arguments, network.ranges, strict=True)
@@ -58,7 +66,8 @@ def function_of(network: Network) -> Builder:
         terms = (a * sp.tanh(sp.Add(b, *(w * it for w, it in zip(slopes, z, strict=True)))) for a, b, *slopes in units)
         return exact(network.size) * sp.Add(sp.Symbol(network.weights[0]), *terms)
 
-    return len(network.ranges), applied
+    def named(self) -> Network:
+        return replace(self.network, arguments=tuple(min(it) if len(it) == 1 else "" for it in self._names))
 
 
 def _first_weights(network: Network) -> dict[str, float]:
