@@ -25,6 +25,7 @@ from symid.results.summary import Summary, Table
 from symid.results.verdict import Finding, doubts_among
 from symid.spec.language.functions import value_of
 from symid.spec.model import Model
+from symid.spec.units import in_units_of
 
 _NORMAL_95 = 1.959964
 
@@ -151,7 +152,8 @@ class Tracking(Estimation):
 
     def to_model(self) -> Model:
         """The model with the last estimate as its guesses."""
-        return self.tracker._structure.to_model(np.asarray(self.state.estimate), self._interval)
+        model = self.tracker._structure.to_model(np.asarray(self.state.estimate), self._interval)
+        return in_units_of(model, self._labels)
 
     def to_dict(self) -> dict[str, Any]:
         structure, findings, law = self.tracker._structure, self._findings, self.tracker.estimator

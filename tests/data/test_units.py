@@ -148,9 +148,19 @@ def test_a_fleet_has_the_units_of_its_first_record_and_marks_others():
     assert "[units]" in table["reason"].iloc[-1]
 
 
-@pytest.mark.parametrize("method", [lambda it: symid.fit(LAG, it), symid.step, symid.arx])
+@pytest.mark.parametrize(
+    "method", [lambda it: symid.fit(LAG, it), symid.step, symid.arx, lambda it: symid.track(LAG, it)]
+)
 def test_a_fitted_model_remembers_the_units_of_its_record(method, tmp_path):
     method(IN_MINUTES).to_model().save(path := tmp_path / "model.toml")
     assert any("'y' is in mV" in it for it in symid.validate(path, {"t": T, "u": U, "y [mV]": 1000 * RISE}).warnings)
     converted = symid.simulate(path, symid.read_data(IN_SECONDS, convert_units=True))
     assert_allclose(converted.outputs["y"], symid.simulate(path, IN_MINUTES).outputs["y"], atol=1e-9)
+
+
+def test_a_curve_remembers_the_units_of_its_record():
+    x = np.linspace(0, 5, 20)
+    model = symid.curve({"x [V]": x, "y [N]": 2 * x}, order=1).to_model()
+    assert_allclose(
+        symid.simulate(model, symid.read_data({"x [mV]": 1000 * x}, convert_units=True)).outputs["y"], 2 * x, atol=1e-9
+    )

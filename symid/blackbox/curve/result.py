@@ -101,7 +101,11 @@ class CurveResult(Estimation):
     def to_model(self, *, branch: str | None = None) -> "Model":
         """A static model. With hysteresis and no `branch`, a discrete one that remembers the direction of x."""
         from symid.spec.loading import load
+        from symid.spec.units import in_units_of
 
+        return in_units_of(load(self._document(branch)), self._experiment.labels)
+
+    def _document(self, branch: str | None) -> dict[str, Any]:
         direction = self._direction if branch is None else None
         parameters: dict[str, float] = {}
         definitions: dict[str, str] = {}
@@ -115,9 +119,7 @@ class CurveResult(Estimation):
             )
         document: dict[str, Any] = {"name": "curve", "inputs": ["x"], "parameters": parameters}
         if direction is None:
-            return load(
-                document | ({"definitions": definitions} if self.hold else {}) | {"outputs": {"y": formulas[0]}}
-            )
+            return document | ({"definitions": definitions} if self.hold else {}) | {"outputs": {"y": formulas[0]}}
         definitions |= {
             "dragged": f"clip(slider, x - {direction.play!r}, x + {direction.play!r})",
             "heading": "where(dragged > slider, 1, where(dragged < slider, -1, direction))",
@@ -129,7 +131,7 @@ class CurveResult(Estimation):
             "updates": {"slider": "dragged", "direction": "heading"},
             "outputs": {"y": f"where(heading > 0, {formulas[0]}, {formulas[1]})"},
         }
-        return load(document | memory)
+        return document | memory
 
     def equations(self) -> list[str]:
         lines = []
