@@ -13,9 +13,9 @@ from symid.blackbox.nonlinear.structure import Structure
 from symid.blackbox.nonlinear.terms import selections
 from symid.blackbox.nonlinear.training import S, Trained, Training
 from symid.blackbox.statespace.linear import Linear
-from symid.blackbox.statespace.search import Fitter
+from symid.blackbox.statespace.search import Fitter, Search
 
-Attempt = Callable[[Training, Linear, float, int], Trained[Structure] | None]
+Attempt = Callable[[Training, Search, float, int], Trained[Structure] | None]
 
 # Rivals are first compared on at most so many rows.
 _HEAT_ROWS = 12_000
@@ -51,24 +51,27 @@ def _finer(training: Training, start: Blocks, seconds: float) -> Trained[Blocks]
     return best
 
 
-def _one_sided(side: str, training: Training, linear: Linear, seconds: float, seed: int) -> Trained[Structure] | None:
-    return _finer(training, one_sided(side, linear, training.fitted), seconds)
+def _one_sided(side: str, training: Training, linear: Search, seconds: float, seed: int) -> Trained[Structure] | None:
+    return _finer(training, one_sided(side, linear.partial, training.fitted), seconds)
 
 
-def _two_sided(training: Training, linear: Linear, seconds: float, seed: int) -> Trained[Structure] | None:
+def _two_sided(training: Training, linear: Search, seconds: float, seed: int) -> Trained[Structure] | None:
     # Distortion hides weak poles from the choice of a linear order, and each side may need them.
-    fitter, order = Fitter(_brief(training.fitted), False, False), len(linear.poles)
+    fitter, order = Fitter(_brief(training.fitted), False, False), len(linear.partial.poles)
     longest = fitter.variants[0]
     higher = [it for it in (order + 1, order + 2) if it <= min(fitter.most_order, len(fitter.subspace(longest).values))]
-    linears = [linear, *(Linear(fitter.refinement.refined(fitter.estimate(longest, it), 30)[0]) for it in higher)]
+    linears = [
+        linear.partial,
+        *(Linear(fitter.refinement.refined(fitter.estimate(longest, it), 30)[0]) for it in higher),
+    ]
     start = _winner(training, (it for own in linears for it in two_sided(own, training.fitted, 2)), seconds / 3, 25)
     return _finer(training, start, 2 * seconds / 3) if start else None
 
 
-def _terms(training: Training, linear: Linear, seconds: float, seed: int) -> Trained[Structure] | None:
+def _terms(training: Training, linear: Search, seconds: float, seed: int) -> Trained[Structure] | None:
     training.show("Choosing the terms of a difference equation")
     short = training.fitted.first(min(_HEAT_ROWS / 3 / training.fitted.rows, 1.0))
-    errors = {it: short.error_of(it) for it in selections(training.fitted, len(linear.poles))}
+    errors = {it: short.error_of(it) for it in selections(training.fitted, len(linear.partial.poles))}
     # Of those that simulate about equally well, the shortest.
     ranked = sorted((it for it, error in errors.items() if error < 10), key=lambda it: errors[it] * 1.01**it.count)
     bounded = islice((it for it in ranked if not training.stress.runs_away(it)), 3)
@@ -79,11 +82,17 @@ def _terms(training: Training, linear: Linear, seconds: float, seed: int) -> Tra
     return pruned if pruned.demerit <= 1.05 * full.demerit + 1e-6 else full
 
 
-def _network(training: Training, linear: Linear, seconds: float, seed: int) -> Trained[Structure] | None:
-    records, order = training.fitted, len(linear.poles)
-    each = 2 * order + records.u[0].shape[1] + records.y[0].shape[1] + 3
-    hidden = int(np.clip(records.rows * records.y[0].shape[1] / (2 * _ROWS_FOR_A_WEIGHT * each), 3, 20))
-    rivals = [Network.around(linear, records, k % 2, hidden, seed + k) for k in range(4)]
+def _network(training: Training, linear: Search, seconds: float, seed: int) -> Trained[Structure] | None:
+    records = training.fitted
+
+    def around(base: Linear, extra: int, seed: int) -> Network:
+        each = 2 * len(base.poles) + records.u[0].shape[1] + records.y[0].shape[1] + 3
+        hidden = int(np.clip(records.rows * records.y[0].shape[1] / (2 * _ROWS_FOR_A_WEIGHT * each), 3, 20))
+        return Network.around(base, records, extra, hidden, seed)
+
+    # Distortion also lends a linear model states that the plant lacks, and a network goes astray in those.
+    bases = [linear.lean, linear.lean, linear.partial, linear.lean]
+    rivals = [around(base, k % 2, seed + k) for k, base in enumerate(bases)]
     start = _winner(training, rivals, seconds / 3, 40)
     return training.trained(start, 2 * seconds / 3) if start else None
 

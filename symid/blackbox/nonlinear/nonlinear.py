@@ -140,9 +140,7 @@ def nonlinear(
             if structure == "auto" and min(error for _, error in tried.values()) <= EXACT:
                 break
             share = ATTEMPTS[name][1] / sum(ATTEMPTS[it][1] for it in names[k:])
-            found = ATTEMPTS[name][0](
-                training, linear.partial, share * ((1 - _FOR_ALL_ROWS) * budget - training.spent), seed
-            )
+            found = ATTEMPTS[name][0](training, linear, share * ((1 - _FOR_ALL_ROWS) * budget - training.spent), seed)
             if found and np.isfinite(found.error):
                 models[name], tried[name] = found.model, (found.model.description, found.error)
                 demerits[name] = found.demerit

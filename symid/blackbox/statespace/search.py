@@ -28,6 +28,7 @@ _CAUTION, _MOST_CHANCE = 0.25, 0.04
 # In the rough seconds of `Refinement.work`.
 _FOR_AN_ORDER, _FOR_THE_BEST = 1.0, 15.0
 _ROWS_FOR_AN_UNKNOWN = 3
+_NEARLY = 1.05
 
 
 class Variant(NamedTuple):
@@ -126,10 +127,13 @@ class Fitter:
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """`partial` is the chosen model before it has seen the held-out rows. `errors` are by order."""
+    """`partial` is the chosen model before it has seen the held-out rows, and `lean` that of the lowest order which
+    simulates them nearly as well. `errors` are by order.
+    """
 
     plant: Linear
     partial: Linear
+    lean: Linear
     errors: dict[int, float]
     singular_values: Array
     # Whether the order that was asked for leaves the disturbance too few states.
@@ -252,6 +256,9 @@ def search(
     if order and best.order > order:
         if max(plant.growth, partial.growth) >= 1 and order in trials.found:
             own = trials.found[order].sections
-            return Search(whole.plant(whole.refinement.refined(own, 10)[0]), fitter.plant(own), errors, values, True)
+            plant, partial = whole.plant(whole.refinement.refined(own, 10)[0]), fitter.plant(own)
+            return Search(plant, partial, partial, errors, values, True)
         plant, partial = plant.truncated(order, records), partial.truncated(order, fitter.records)
-    return Search(plant, partial, errors, values)
+    lowest = min((it for it, error in errors.items() if error <= _NEARLY * best.error), default=best.order)
+    lean = partial if predicts or lowest == best.order else Linear(trials.found[lowest].sections)
+    return Search(plant, partial, lean, errors, values)

@@ -4,7 +4,9 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import symid
+from symid.blackbox.learnt.scaled import Setting
 from symid.blackbox.nonlinear.network import Network
+from symid.blackbox.statespace.search import search
 
 
 def hammerstein(u):
@@ -132,3 +134,14 @@ def test_an_equation_stays_bounded_on_fresh_inputs_or_says_that_it_does_not(seed
     result = symid.nonlinear(slow_tank(seed, 2500), structure="polynomial")
     largest = np.max([np.abs(result.simulate(slow_tank(100 + k, 1500))["y"]) for k in range(8)])
     assert ("unstable" in result.doubts) == (not largest < 8)
+
+
+def test_a_network_starts_without_the_states_that_distortion_lends_a_linear_model():
+    orders = []
+    for seed in range(6):
+        found = search(
+            Setting.of(record(pendulum, 3000, seed), "u", "y", None, None, 8).scaled, False, False, None, 8, str
+        )
+        orders.append((len(found.lean.poles), len(found.partial.poles)))
+    lean, best = np.transpose(orders)
+    assert np.median(lean) == 2 and np.all(lean <= best) and np.any(lean < best), orders
