@@ -1,4 +1,4 @@
-"""Declarations to a `Model`: names are resolved, and transfer blocks become states and delays."""
+"""Declarations to a `Model`: names are resolved, and each section is built after those that it uses."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -14,17 +14,19 @@ from symid.spec.building.declarations import Declarations, Steady
 from symid.spec.building.delays import Delays
 from symid.spec.building.networks import Applied, with_penalty, with_weights
 from symid.spec.building.noise import with_noise_levels
+from symid.spec.building.observer_form import ObserverForm
+from symid.spec.building.operating_point import OperatingPoint
 from symid.spec.building.sharing import Sharing
 from symid.spec.building.source import Source
 from symid.spec.building.spectral import gains_of
-from symid.spec.building.transfer import Block, NotRealisable, Polynomial, split_blocks
+from symid.spec.building.transfer import Block, NotRealisable, split_blocks
 from symid.spec.language import limits
 from symid.spec.language.expressions import FUNCTIONS, Builder, Scope, TooLarge, checked, exact
 from symid.spec.language.functions import Lookup
 from symid.spec.language.implicit import Implicit
 from symid.spec.language.indices import require_within_family
 from symid.spec.language.parser import ExpressionError, Node
-from symid.spec.parts import LAPLACE, TIME, Event, Output, Parameter, RestLevel, Spectral, State, reached_from
+from symid.spec.parts import LAPLACE, TIME, Event, Output, Parameter, Spectral, State, reached_from
 
 _IMPLICIT = "To solve them together, write one as an equation in [algebraic]"
 
@@ -51,7 +53,7 @@ class _Builder:
         self.states: dict[sp.Symbol, State] = {}
         self.delays = Delays([signal.name for signal in declared.inputs], self.states)
         self.impulses = {signal.name for signal in declared.inputs if signal.hold == "impulse"}
-        self.rest_levels: dict[str, RestLevel] = {}
+        self.operating_point = OperatingPoint(declared, self.delays, self.impulses)
         # An output with a name of its own can be used like a definition.
         own = {name: output.equation for name, output in declared.outputs.items() if name not in declared.section_of}
         own = {name: node for name, node in own.items() if node != Node("name", (name,))}
@@ -90,19 +92,7 @@ class _Builder:
         equations = [*(state.equation for state in self.states.values()), *(output.equation for output in outputs)]
         equations += [it for event in events for it in event.expressions]
         used = set().union(*(equation.free_symbols for equation in [*equations, *noises]))
-        levels = [level for level in self.rest_levels.values() if level.symbol in used]
-        estimated = [
-            Parameter(
-                level.name,
-                declared.outputs[level.signal].rest,
-                unit=declared.outputs[level.signal].unit,
-                per_experiment=True,
-            )
-            for level in levels
-            if declared.operating_point in ("estimate", "drifting") and level.signal in declared.outputs
-        ]
-        drifts = [Parameter(f"{name}(drift)", it.drift, per_experiment=True) for name, it in declared.outputs.items()]
-        estimated += [drift for drift in drifts if drift.symbol in used]
+        estimated, rest_levels = self.operating_point.among(used)
         delays = tuple(channel for symbol, channel in self.delays.channels.items() if symbol in used)
         lengths, signals = {delay.length for delay in delays}, self._signals(used)
         return dict(  # noqa: C408
@@ -117,7 +107,7 @@ class _Builder:
             states=tuple(self.states.values()),
             outputs=outputs,
             record_parameters=(*(s for s in declared.states.values() if isinstance(s, Parameter)), *estimated),
-            rest_levels=tuple(level for level in levels if level.name not in {p.name for p in estimated}),
+            rest_levels=rest_levels,
             delays=delays,
             signals=signals,
             transfers=transfers,
@@ -314,7 +304,7 @@ class _Builder:
         if self.declared.transfer and variable.name in self.section_of:
             cause = f"'{variable}' is the variable of [transfer]; choose another name"
             raise self.source.error((self.section_of[variable.name], variable.name), cause)
-        transfers, blocks = {}, {}
+        transfers, forms = {}, {}
         for name, node in self.declared.transfer.items():
             with self.source.at("transfer", name):
                 entry = transfers[name] = Scope(lambda used: self._in_block(used, variable), self.functions).build(node)
@@ -324,16 +314,17 @@ class _Builder:
                 )
                 if orders & {sp.Symbol(constant) for constant in self.declared.constants}:
                     entry = self._with_constants(node, variable, {symbol.name for symbol in orders})
-                blocks[name] = self._blocks(name, entry, variable)
-        uses = {name: self._direct_uses(parts) for name, parts in blocks.items()}
-        uses |= {name: [s.name for s in x.free_symbols if s.name in blocks] for name, x in self.written.items()}
+                forms[name] = ObserverForm(name, self._blocks(name, entry, variable))
+        uses = {name: self._direct_uses(form) for name, form in forms.items()}
+        uses |= {name: [s.name for s in x.free_symbols if s.name in forms] for name, x in self.written.items()}
         for name in self._in_order(uses, "an algebraic loop, with no lag anywhere in it"):
-            if name in blocks:
+            if name in forms:
                 with self.source.at("transfer", name):
-                    self.entries[sp.Symbol(name)] = self._entry(name, blocks[name])
-        for name, parts in blocks.items():
+                    self.entries[sp.Symbol(name)] = self._entry(name, forms[name])
+        for name, form in forms.items():
             with self.source.at("transfer", name):
-                self._add_block_equations(name, parts)
+                for symbol, equation in form.equations(self._drive):
+                    self.states[symbol] = replace(self.states[symbol], equation=equation)
         return transfers
 
     def _blocks(self, name: str, entry: sp.Expr, variable: sp.Symbol) -> list[Block]:
@@ -377,74 +368,28 @@ class _Builder:
             lambda name: values[name] if name in values else self._in_block(name, variable), self.functions
         ).build(node)
 
-    def _direct_uses(self, blocks: list[Block]) -> list[str]:
-        symbols = set().union(*(block.signal.free_symbols for block in blocks if block.numerator[-1] != 0))
+    def _direct_uses(self, form: ObserverForm) -> list[str]:
+        symbols = set().union(*(block.signal.free_symbols for block in form.direct))
         return sorted(s.name for s in symbols if s.name in self.written or s.name in self.declared.transfer)
 
-    def _block_states(self, name: str, blocks: list[Block]) -> dict[Polynomial, list[sp.Symbol]]:
-        """Blocks with the same denominator share their states, in observer form."""
-        denominators = dict.fromkeys(block.denominator for block in blocks if len(block.denominator) > 1)
-        return {
-            denominator: [sp.Symbol(f"{name}[{group}.{i}]") for i in range(1, len(denominator))]
-            for group, denominator in enumerate(denominators, start=1)
-        }
-
-    def _entry(self, name: str, blocks: list[Block]) -> sp.Expr:
-        groups = self._block_states(name, blocks)
-        for symbol in (symbol for symbols in groups.values() for symbol in symbols):
+    def _entry(self, name: str, form: ObserverForm) -> sp.Expr:
+        for symbol in form.states:
             self._add_state(State(symbol.name, sp.S.Zero, sp.S.Zero, internal=True))
-        direct = [block.numerator[-1] * self._drive(block) for block in blocks if block.numerator[-1] != 0]
-        shown_as = [key for key, output in self.declared.outputs.items() if output.equation == Node("name", (name,))]
-        level = self._rest_level(shown_as[0]) if shown_as and self.declared.operating_point != "none" else 0
-        return checked(sp.Add(level, *(symbols[0] for symbols in groups.values()), *direct))
-
-    def _add_block_equations(self, name: str, blocks: list[Block]) -> None:
-        for denominator, symbols in self._block_states(name, blocks).items():
-            drives = [(block.numerator, self._drive(block)) for block in blocks if block.denominator == denominator]
-            for i, symbol in enumerate(symbols):
-                a = denominator[-2 - i]
-                driven = [(numerator[-2 - i] - a * numerator[-1]) * drive for numerator, drive in drives]
-                equation = checked(sp.Add(-a * symbols[0], *symbols[i + 1 : i + 2], *driven))
-                self.states[symbol] = replace(self.states[symbol], equation=equation)
+        return checked(sp.Add(*form.terms(self._drive), self.operating_point.level_of_entry(name)))
 
     def _drive(self, block: Block) -> sp.Expr:
         signal = self._in_states(block.signal)
-        if self.declared.operating_point != "none" and block.signal != 1:
-            signal -= self._at_rest(signal)
+        if block.signal != 1:
+            signal = self.operating_point.deviation(signal)
         return self.delays.at_rest_until(signal, block.delay)
-
-    def _rest_level(self, signal: str) -> sp.Expr:
-        return self.rest_levels.setdefault(signal, RestLevel(f"{signal}(rest)", signal)).symbol
-
-    def _at_rest(self, expression: sp.Expr) -> sp.Expr:
-        """The value of a signal at the operating point."""
-        values: dict[sp.Symbol, sp.Expr] = {}
-        for symbol in sorted(expression.free_symbols, key=str):
-            channel = self.delays.channels.get(symbol)
-            if symbol in self.delays.inputs or symbol == TIME or channel:
-                signal = channel.source if channel else symbol.name
-                values[symbol] = sp.S.Zero if signal in self.impulses else self._rest_level(signal)
-            elif symbol in self.delays.pending:
-                values[symbol] = sp.S.Zero
-            elif symbol in self.states:
-                if (initial := self.states[symbol].initial) is None:
-                    raise ExpressionError(f"with an operating point, a block cannot use the steady state '{symbol}'")
-                values[symbol] = initial
-        return checked(expression.xreplace(values))
 
     def _output(self, name: str) -> Output:
         declared = self.declared.outputs[name]
         with self.source.at("outputs", name):
             written = self.scope.build(declared.equation)
             equation = self._in_states(written)
-            if self.declared.operating_point != "none" and written.free_symbols & self.entries.keys():
-                at_rest = self._at_rest(equation)
-                levels = {level.symbol for level in self.rest_levels.values() if level.signal in self.declared.outputs}
-                # An output that brings its own offset keeps it.
-                if not at_rest.free_symbols & (levels | {p.symbol for p in self.declared.parameters}):
-                    equation += self._rest_level(name) - at_rest
-                if self.declared.operating_point == "drifting":
-                    equation += sp.Symbol(f"{name}(drift)") * (TIME - self._rest_level("t"))
+            if written.free_symbols & self.entries.keys():
+                equation = self.operating_point.output(name, equation)
         return Output(
             name,
             equation,
