@@ -1,5 +1,6 @@
 """A measured frequency response, from the columns that people give it in."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,14 +49,21 @@ def hold_gain(omega: Array, interval: float) -> Any:
     return np.exp(-0.5j * omega * interval) * np.sinc(omega * interval / (2 * np.pi))
 
 
-def aliases_of(omega: Array, interval: float) -> tuple[Array, Any]:
-    """Between samples of a held input, the gain is a sum over these frequencies with these weights, a row for each.
+def with_aliases(omega: Array, interval: float, has_direct: bool) -> tuple[Array, Callable[[Any], Any]]:
+    """Where to evaluate a plant, and the sum of those gains that shows between samples of a held input.
 
     Far aliases fall as their number squared, so the outer half stands in for those left out. A direct term has none.
     """
     numbers = np.arange(-_ALIASES, _ALIASES + 1)
     aliases = omega[:, None] + 2 * np.pi / interval * numbers
-    return aliases, np.where(np.abs(numbers) > _ALIASES / 2, 2.0, 1.0) * hold_gain(aliases, interval)
+    weights = np.where(np.abs(numbers) > _ALIASES / 2, 2.0, 1.0) * hold_gain(aliases, interval)
+
+    def summed(gains: Any) -> Any:
+        direct = gains[-1].real * has_direct
+        rest = gains[:-1].reshape(*aliases.shape, *gains.shape[1:]) - direct
+        return direct + np.einsum("fa,fa...->f...", weights, rest)
+
+    return np.append(aliases, 1e9 / interval), summed
 
 
 def of_path(data: Data, path: str) -> Data:

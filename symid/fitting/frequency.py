@@ -16,7 +16,7 @@ from symid.compiler.frequency import frequency_response
 from symid.compiler.integrators.march import Status
 from symid.compiler.runner import DEFAULT_TOLERANCE, Trace
 from symid.data.experiment import DataLike, Experiment
-from symid.data.spectrum import Spectrum, aliases_of, as_spectrum
+from symid.data.spectrum import Spectrum, as_spectrum, with_aliases
 from symid.errors import SymidError, listed, require_choice
 from symid.estimation.layout import Layout
 from symid.estimation.objective import Objective
@@ -39,15 +39,9 @@ def _as_measured(model: Model, spectrum: Spectrum) -> Callable[[Array, Array], t
         return gains
 
     def sampled(values: Array, omega: Array) -> tuple[Any, Any]:
-        aliases, weights = aliases_of(omega, interval)
-        found = []
-        for part in map(np.asarray, gains(values, np.append(aliases, 1e9 / interval))):
-            direct = part[-1].real * (not model.delays and not model._spectral)
-            found.append(
-                direct
-                + np.einsum("fa,fa...->f...", weights, part[:-1].reshape(*aliases.shape, *part.shape[1:]) - direct)
-            )
-        return found[0], found[1]
+        at, summed = with_aliases(omega, interval, not model.delays and not model._spectral)
+        gain, derivatives = map(np.asarray, gains(values, at))
+        return summed(gain), summed(derivatives)
 
     return sampled
 

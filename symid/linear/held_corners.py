@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from symid.data.spectrum import aliases_of, hold_gain
+from symid.data.spectrum import hold_gain, with_aliases
 from symid.linear.asymptotes import MOST_CORNERS, Asymptotes, Corner
 from symid.linear.vector_fitting import Measured, Modes
 
@@ -18,10 +18,8 @@ _MOST_FREQUENCIES = 150
 
 def held_errors(guess: Asymptotes, measured: Measured, interval: float) -> Any:
     """`measured` has the hold's own gain divided out."""
-    aliases, weights = aliases_of(measured.omega, interval)
-    direct = guess.response(np.array(1e9 / interval)).real * (not guess.delay)
-    sampled = direct + np.sum(weights * (guess.response(aliases) - direct), axis=1)
-    return sampled / hold_gain(measured.omega, interval) - measured.gain
+    at, summed = with_aliases(measured.omega, interval, not guess.delay)
+    return summed(guess.response(at)) / hold_gain(measured.omega, interval) - measured.gain
 
 
 def held_corners(plotted: Asymptotes, modes: Modes, measured: Measured, interval: float) -> Asymptotes:

@@ -49,6 +49,11 @@ def thinned(y: Array) -> Array:
     return np.unique(np.minimum(np.concatenate([end + stretch * np.arange(len(blocks)) for end in ends]), len(y) - 1))
 
 
+def phase_near(gain: Any, near: Array) -> Array:
+    """In degrees, within half a turn of `near`, which is in radians."""
+    return np.asarray(np.degrees(near + np.angle(gain * np.exp(-1j * near))))
+
+
 def picture(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
     lend_letters(figure)

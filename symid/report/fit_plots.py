@@ -13,7 +13,7 @@ from symid.compiler.frequency import frequency_response
 from symid.errors import SymidError, require_choice
 from symid.linear.linearisation import Linearisation, linearise
 from symid.report import study_plots
-from symid.report.figures import DATA, MODEL, OTHER, on_axis, panels, plain, thinned
+from symid.report.figures import DATA, MODEL, OTHER, on_axis, panels, phase_near, plain, thinned
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
 from symid.spec.units import time_unit
@@ -233,11 +233,15 @@ def contours(result: "Fit", first: str, second: str, *, reach: float = 3.0, poin
     return figure
 
 
-def _responses(source: Any, omega: Any) -> tuple[Any, dict[str, Any]]:
+def _plant(source: ModelLike | Linearisation) -> Model | Linearisation:
+    return source if isinstance(source, Linearisation) else load(source)
+
+
+def _responses(source: Any, plant: Model | Linearisation, omega: Any) -> tuple[Any, dict[str, Any]]:
     """Frequencies, and the gain of each path at them; of a frequency fit, only of the measured path."""
-    if not isinstance(source, Linearisation) and (model := load(source))._spectral:
-        return _of_formulas(source, model, omega)
-    system = source if isinstance(source, Linearisation) else linearise(source)
+    if isinstance(plant, Model) and plant._spectral:
+        return _of_formulas(source, plant, omega)
+    system = plant if isinstance(plant, Linearisation) else linearise(plant)
     if not system.inputs:
         raise SymidError(f"{system.name}: the model has no input, so it has no frequency response")
     if omega is None:
@@ -273,7 +277,8 @@ def _of_formulas(source: Any, model: Model, omega: Any) -> tuple[Any, dict[str, 
 
 def bode(source: ModelLike | Linearisation, omega: Any = None) -> Figure:
     """Of a linear model, a linearisation or a fit; a frequency fit shows its data too."""
-    omega, gains = _responses(source, omega)
+    plant = _plant(source)
+    omega, gains = _responses(source, plant, omega)
     figure, [[size], [phase]] = panels(2, sharex=True)
     for label, gain in gains.items():
         angles = np.unwrap(np.angle(gain))
@@ -281,12 +286,11 @@ def bode(source: ModelLike | Linearisation, omega: Any = None) -> Figure:
         phase.semilogx(omega, np.degrees(angles))
         if (measured := getattr(source, "measured", None)) is not None:
             at = source.omega  # type: ignore[union-attr]
-            near = np.interp(at, omega, angles)
             _measured(size, at, 20 * np.log10(np.abs(measured)))
-            _measured(phase, at, np.degrees(near + np.angle(measured * np.exp(-1j * near))))
+            _measured(phase, at, phase_near(measured, np.interp(at, omega, angles)))
     size.set_ylabel("gain (dB)")
     size.legend(fontsize=8)
-    time = getattr(source, "_time_unit", "" if isinstance(source, Linearisation) else time_unit(load(source)))
+    time = getattr(source, "_time_unit", time_unit(plant) if isinstance(plant, Model) else "")
     phase.set(xlabel=plain(f"angular frequency (radians per {time or 'unit of time'})"), ylabel="phase (degrees)")
     return figure
 
@@ -294,7 +298,7 @@ def bode(source: ModelLike | Linearisation, omega: Any = None) -> Figure:
 def nyquist(source: ModelLike | Linearisation, omega: Any = None) -> Figure:
     """As `bode`, in the complex plane."""
     figure, [[panel]] = panels(1, height=4.5, width=6)
-    for label, gain in _responses(source, omega)[1].items():
+    for label, gain in _responses(source, _plant(source), omega)[1].items():
         panel.plot(gain.real, gain.imag, label=label)
     if (measured := getattr(source, "measured", None)) is not None:
         _measured(panel, measured.real, measured.imag)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from symid.errors import SymidError
-from symid.report.figures import DATA, MODEL, OTHER, line, measured, on_axis, panels, plain
+from symid.report.figures import DATA, MODEL, OTHER, line, measured, on_axis, panels, phase_near, plain
 
 if TYPE_CHECKING:
     from symid.blackbox.learnt.result import LearntResult
@@ -93,8 +93,7 @@ def _structures(result: "NonlinearResult", figure: Any) -> None:
 def _phase(gain: np.ndarray, is_clear: np.ndarray) -> np.ndarray:
     """In degrees. Only gains that stand clear of their noise count the turns, or it would wander off the axis."""
     places = np.flatnonzero(is_clear) if is_clear.any() else np.zeros(1, int)
-    near = np.interp(np.arange(len(gain)), places, np.unwrap(np.angle(gain[places])))
-    return np.asarray(np.degrees(near + np.angle(gain * np.exp(-1j * near))))
+    return phase_near(gain, np.interp(np.arange(len(gain)), places, np.unwrap(np.angle(gain[places]))))
 
 
 def _spectrum(result: "SpectrumResult") -> Figure:

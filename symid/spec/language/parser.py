@@ -76,8 +76,8 @@ class _Parser:
         self.expect("")
         return tree
 
-    def listed(self, part: Callable[[], Node]) -> tuple[Node, ...]:
-        parts = [part()]
+    def listed(self, part: Callable[[], Node], first: Callable[[], Node] | None = None) -> tuple[Node, ...]:
+        parts = [(first or part)()]
         while self.take(","):
             parts.append(part())
         return tuple(parts)
@@ -151,11 +151,9 @@ class _Parser:
                 return Node("index", (word,), indices)
             if not self.take("("):
                 return Node("name", (word,))
-            arguments = [self.either()]
-            while self.take(","):
-                arguments.append(self.argument())
+            arguments = self.listed(self.argument, first=self.either)
             self.expect(")")
-            return Node("call", (word,), tuple(arguments))
+            return Node("call", (word,), arguments)
         if word != "(":
             raise ExpressionError(f"unexpected '{word}' at character {column}")
         tree = self.either()
