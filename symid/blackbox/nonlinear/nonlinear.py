@@ -153,11 +153,13 @@ def nonlinear(
                 f"{setting.label}: no {structure} model could be found that simulates; try another structure"
             )
         final: Learnt = linear.plant
+        runs_away = False
         if isinstance(model := models[chosen], Structure):
             show(f"Fitting {model.description} to all rows")
-            final = training.on_all_rows(model, _FOR_ALL_ROWS * budget)
-        findings = tuple(_findings(setting, simplest, looped, chosen != "linear" and training.stress.runs_away(final)))
+            refitted = training.on_all_rows(model, _FOR_ALL_ROWS * budget)
+            final, runs_away = refitted.model, refitted.runs_away
     held_out = setting.held_out_errors(early, models[chosen])
+    findings = tuple(_findings(setting, simplest, looped, runs_away))
     return NonlinearResult(setting, final, held_out, findings, chosen, tried)
 
 

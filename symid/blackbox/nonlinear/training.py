@@ -74,12 +74,15 @@ class Training:
             best = latest if latest.demerit < (1 + _GAIN) * best.demerit else best
         return best
 
-    def on_all_rows(self, model: S, seconds: float) -> S:
+    def on_all_rows(self, model: S, seconds: float) -> Trained[S]:
         """As it is, if fitting them makes it run away for too little gain."""
         iterations = int(np.clip(seconds / self.work(model, self.records), 2, 30))
-        both = self.descended(model, self.records, iterations)[0], model
-        rated = [Trained(it, self.records.error_of(it), self.stress.runs_away(it)) for it in both]
-        return (min(rated, key=lambda it: it.demerit) if rated[0].runs_away else rated[0]).model
+
+        def rated(it: S) -> Trained[S]:
+            return Trained(it, self.records.error_of(it), self.stress.runs_away(it))
+
+        refitted = rated(self.descended(model, self.records, iterations)[0])
+        return min(refitted, rated(model), key=lambda it: it.demerit) if refitted.runs_away else refitted
 
     def descended(self, model: S, records: Scaled, iterations: int) -> tuple[S, bool]:
         """Also whether it can gain no more."""
