@@ -82,12 +82,11 @@ def _structures(result: "NonlinearResult", figure: Any) -> None:
     setting = result._setting
     for k, (panel, (x, y)) in enumerate(zip(others, curves, strict=True)):
         panel.plot(x, y, "o-", color=MODEL, markersize=3)
-        panel.set_xlabel(
-            plain(setting.inputs.names[k]) if result.structure == "hammerstein" else "into the curve (scaled)"
-        )
-        panel.set_ylabel(
-            plain(setting.outputs.names[k]) if result.structure == "wiener" else "out of the curve (scaled)"
-        )
+        panel.set(xlabel="into the curve (scaled)", ylabel="out of the curve (scaled)")
+        if result.structure == "hammerstein":
+            panel.set_xlabel(plain(setting.labels.caption(setting.inputs.names[k])))
+        elif result.structure == "wiener":
+            panel.set_ylabel(on_axis(setting.labels, setting.outputs.names[k]))
 
 
 def _phase(gain: np.ndarray, is_clear: np.ndarray) -> np.ndarray:

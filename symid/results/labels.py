@@ -21,6 +21,9 @@ class Labels:
         text = f"{name}: {header}" if (header := self.header(name)) and name != "t" else header or name
         return f"{text} ({unit})" if (unit := self.unit(name)) else text
 
+    def sampling(self, sample_time: float) -> str:
+        return f"sample time {sample_time:.6g} {self.unit('t')}".rstrip()
+
     def ratio(self, top: str, bottom: str) -> str:
         """The `quotient` as it is shown: nothing, if the units cancel."""
         return self.quotient(top, bottom) * (self.unit(top) != self.unit(bottom))

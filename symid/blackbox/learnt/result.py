@@ -96,8 +96,7 @@ class LearntResult(Result):
         start = ", or ".join(dict.fromkeys(it.start for it in runs))
         each = zip(self._setting.outputs.names, measured.T, simulated.T, strict=True)
         return {
-            name: score(y, y - own, initial_state=start).labelled(self._setting.experiments[0].labels, name)
-            for name, y, own in each
+            name: score(y, y - own, initial_state=start).labelled(self._setting.labels, name) for name, y, own in each
         }
 
     @cached_property
@@ -135,12 +134,12 @@ class LearntResult(Result):
             name: {"equation": it} | own for (name, own), it in zip(self._entries(outputs).items(), up, strict=True)
         }
         head = {"name": self._name, "description": self._title, "sample_time": self.sample_time}
-        head |= {"time_unit": unit} if (unit := self._setting.experiments[0].labels.unit("t")) else {}
+        head |= {"time_unit": unit} if (unit := self._setting.labels.unit("t")) else {}
         return load(head | {"inputs": self._entries(inputs)} | {key: it for key, it in tables.items() if it})
 
     def _entries(self, scale: Scale) -> dict[str, dict[str, Any]]:
         each = zip(scale.names, scale.lowest.tolist(), scale.highest.tolist(), strict=True)
-        labels = self._setting.experiments[0].labels
+        labels = self._setting.labels
         entries = {
             name: {"unit": labels.unit(name), "range": [low, high] * self._is_bounded} for name, low, high in each
         }

@@ -11,6 +11,7 @@ from symid.blackbox.lags import Window
 from symid.blackbox.records import labels_of, read_records, signal_names
 from symid.data.experiment import DataLike, Experiment
 from symid.errors import DataError
+from symid.results.labels import Labels
 from symid.results.verdict import Finding
 
 MOST_SIGNALS = 60
@@ -138,6 +139,10 @@ class Setting:
     @property
     def label(self) -> str:
         return labels_of(self.experiments)
+
+    @property
+    def labels(self) -> Labels:
+        return self.experiments[0].labels
 
     @property
     def scaled(self) -> Scaled:

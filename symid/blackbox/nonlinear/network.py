@@ -37,7 +37,7 @@ class Network(Structure):
 
     @property
     def description(self) -> str:
-        return f"a network of {len(self.weights['inner'])} units in {len(self.starts[0])} states"
+        return f"a network of {len(self.weights['inner'])} units, of order {len(self.starts[0])}"
 
     def penalties(self) -> Mapping[str, Array]:
         return {name: np.eye(self.weights[name].size) / spread**2 for name, spread in (("inner", 1.0), ("outer", 0.3))}

@@ -59,7 +59,8 @@ class NonlinearResult(LearntResult):
 
     @property
     def _title(self) -> str:
-        return f"Model '{self.structure}' ({self.search[self.structure][0]}), sample time {self.sample_time:.6g}"
+        sampling = self._setting.labels.sampling(self.sample_time)
+        return f"Model '{self.structure}' ({self.search[self.structure][0]}), {sampling}"
 
     def to_dict(self) -> dict[str, Any]:
         tried = [

@@ -190,7 +190,8 @@ class ArxResult(Estimation):
                 ("NA,NB,NK", "BIC worse by", "Held-out error %"), trials, f"The best orders {by}, the chosen one first:"
             ),
         ]
-        title = f"{STRUCTURES[self.structure]}, orders {_spelt(self.orders)}, sample time {self.sample_time:.6g}"
+        sampling = self._runs[0].experiment.labels.sampling(self.sample_time)
+        title = f"{STRUCTURES[self.structure]}, orders {_spelt(self.orders)}, {sampling}"
         verdict = self._verdict("save it (--save-model) and use it as a model" if self._fresh else FRESH_DATA)
         return Summary(title, blocks, self.warnings, verdict, self._notes)
 

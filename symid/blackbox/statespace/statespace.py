@@ -72,7 +72,8 @@ class StateSpaceResult(LearntResult):
 
     @property
     def _title(self) -> str:
-        return f"State-space model of order {self.order} by {self.focus} error, sample time {self.sample_time:.6g}"
+        sampling = self._setting.labels.sampling(self.sample_time)
+        return f"State-space model of order {self.order} by {self.focus} error, {sampling}"
 
     def to_dict(self) -> dict[str, Any]:
         own = {key: getattr(self, key) for key in ("order", "focus", "modes", "singular_values")}
@@ -81,7 +82,7 @@ class StateSpaceResult(LearntResult):
         return own | dict(zip("abcd", self.matrices, strict=True)) | dict(self._keys())
 
     def summary(self) -> Summary:
-        time = self._setting.experiments[0].labels.unit("t")
+        time = self._setting.labels.unit("t")
         modes = [tuple(rounded(it, 4) for it in mode.values()) for mode in self.modes]
         orders = sorted(sorted(self.search, key=lambda it: abs(it - self.order))[:_MOST_SHOWN])
         tried = [

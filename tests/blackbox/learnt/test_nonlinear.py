@@ -73,6 +73,19 @@ def test_each_structure_reaches_the_noise_and_is_an_ordinary_model(plant, struct
         assert abs(np.corrcoef(y, np.clip((x - 10) / 4, -0.6, 1))[0, 1]) > 0.9995
 
 
+@pytest.mark.parametrize(
+    ("plant", "expected"),
+    [(hammerstein, ("u (V)", "out of the curve (scaled)")), (wiener, ("into the curve (scaled)", "y (mm)"))],
+)
+def test_the_units_of_a_record_reach_the_curve_and_the_sample_time(plant, expected):
+    data = dict(zip(("t (min)", "u (V)", "y (mm)"), record(plant, 600).values(), strict=True))
+    result = symid.nonlinear(data, structure=plant.__name__, budget=2)
+    curve = symid.plots.learnt(result).axes[-1]
+    assert (curve.get_xlabel(), curve.get_ylabel()) == expected
+    for it in (result, symid.statespace(data, order=2), symid.arx(data, (1, 1, 1))):
+        assert "sample time 0.5 min" in " ".join(str(it).split())
+
+
 def test_the_simplest_adequate_structure_is_chosen_within_the_budget():
     shown = []
     result = symid.nonlinear([record(wiener, 600, k) for k in range(2)], budget=5, progress=shown.append)
