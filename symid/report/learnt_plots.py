@@ -98,7 +98,7 @@ def _phase(gain: np.ndarray, is_clear: np.ndarray) -> np.ndarray:
 def _spectrum(result: "SpectrumResult") -> Figure:
     paths, f = list(result.paths.items())[:_MOST_PATHS], result.frequency
     figure, axes = panels(4, len(paths), 1.9, 5 + 3 * len(paths), height_ratios=[1.5, 1.2, 0.8, 1])
-    labels = result._setting.experiments[0].labels
+    labels = result._setting.labels
     unit = labels.unit("t")
     for (size, phase, coherence, impulse), (name, (i, j)) in zip(axes.T, paths, strict=True):
         gain, radius = np.abs(result.gain[:, i, j]) + 1e-300, result.radius[:, i, j]

@@ -15,6 +15,7 @@ from symid.blackbox.spectrum.realisation import lags_holding, measured_impulse, 
 from symid.data.experiment import DataLike
 from symid.errors import DataError, SymidError, require_choice, whole_number
 from symid.estimation.threads import one_blas_thread
+from symid.results.labels import Labels
 from symid.results.summary import Summary, Table, rounded
 from symid.results.verdict import Finding
 
@@ -28,7 +29,8 @@ _METHODS = {"welch": "Welch's method", "local": "local polynomials", "periodic":
 
 
 def _headed(columns: Mapping[str, Any], units: Mapping[str, str]) -> dict[str, Any]:
-    return {f"{name} ({units[name]})" if units.get(name) else name: it for name, it in columns.items()}
+    labels = Labels(units)
+    return {labels.caption(name): it for name, it in columns.items()}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,14 +82,15 @@ class SpectrumResult(LearntResult):
 
     def _table(self) -> dict[str, Any]:
         """With the record's units in the headers, which a model's are compared with. Paths may share no unit."""
-        labels, setting = self._setting.experiments[0].labels, self._setting
+        labels, setting = self._setting.labels, self._setting
         time = labels.unit("t")
         gains = {labels.quotient(y, u) for y in setting.outputs.names for u in setting.inputs.names}
+        shared = gains.pop() if len(gains) == 1 else ""
         units = {"f": "Hz" if time == "s" else time and f"1/{time}", "held_for": time}
-        return _headed(self._columns(), units | dict.fromkeys(("re", "im", "radius"), gains.pop() * (not gains)))
+        return _headed(self._columns(), units | dict.fromkeys(("re", "im", "radius"), shared))
 
     def _impulse_table(self) -> dict[str, Any]:
-        labels = self._setting.experiments[0].labels
+        labels = self._setting.labels
         inputs, outputs = self._setting.inputs.names, self._setting.outputs.names
         units = {name: labels.ratio(outputs[i], inputs[j]) for name, (i, j) in self.paths.items()}
         return _headed(self._impulse_columns(), units | {"t": labels.unit("t")})
@@ -127,7 +130,7 @@ class SpectrumResult(LearntResult):
             for name, (i, j) in self.paths.items()
             for k in shown
         ]
-        time = self._setting.experiments[0].labels.unit("t") or "unit of time"
+        time = self._setting.labels.unit("t") or "unit of time"
         caption = f"Some of them, in cycles per {time}; --output writes all:"
         table = Table(("Path", "Frequency", "Gain", "Phase", "95 % radius", "Coherence"), rows, caption)
         return self._summary(
