@@ -54,7 +54,7 @@ def printed(*words):
 
 
 def commands():
-    return re.findall(r"^  ([a-z-]+)", printed("--help").partition("Commands:")[2], re.MULTILINE)
+    return re.findall(r"^  ([a-z][a-z-]*)", printed("--help").partition("\nOptions:")[2], re.MULTILINE)
 
 
 def flags(*command):

@@ -1,6 +1,6 @@
 """Record a release: `PYTHONPATH=RELEASE python tests/release/record.py FOLDER`, where RELEASE is its checkout.
 
-FOLDER starts with the .csv files, lag.toml and plant.toml of the last one. A recorded folder is never changed.
+FOLDER starts with the .csv files, lag.toml, plant.toml and study.toml of the last one. A recorded folder is never changed.
 """
 
 import json
@@ -49,6 +49,8 @@ def record_files():
         content[name] = usage.resumed(tracker, state)
     for name, sweep in usage.SWEEPS.items():
         content[name] = sweep(store=name).to_dict("list")
+    content["store-of-fleet"] = usage.fleet(store="store-of-fleet").to_dict("list")
+    content["study.toml"] = {"tables": symid.load("study.toml").to_dict()}
     write("contents.json", content)
 
 

@@ -1,20 +1,15 @@
-"""The names, arguments, flags and JSON keys of release 0.1.0 may be added to, but not removed or changed."""
-
-import json
-from pathlib import Path
+"""The names, arguments, flags and JSON keys of each release may be added to, but not removed or changed."""
 
 import pytest
 from release import interface, usage
+from release.baselines import FOLDERS, entries, recorded
 
-NAMES, ATTRIBUTES, FLAGS, KEYS = (
-    json.loads(Path(__file__).with_name("0.1.0").joinpath(f"{name}.json").read_text())
-    for name in ("names", "attributes", "flags", "keys")
-)
 # The one default that has changed: left out, the highest order of `arx` depends on the criterion.
-NAMES["symid.arx"] = [
-    it.replace("max_order KEYWORD_ONLY 5", "max_order KEYWORD_ONLY None") for it in NAMES["symid.arx"]
+recorded("0.1.0", "names")["symid.arx"] = [
+    it.replace("max_order KEYWORD_ONLY 5", "max_order KEYWORD_ONLY None")
+    for it in recorded("0.1.0", "names")["symid.arx"]
 ]
-FLAGS["arx"]["--max-order"] = "value"
+recorded("0.1.0", "flags")["arx"]["--max-order"] = "value"
 
 
 def breaks(old, new, place=""):
@@ -56,25 +51,27 @@ def test_keys_may_only_be_added():
     assert breaks(old, {"a": {"b": "text"}}) == ["/a/c is gone", "/a/b was number, and is text"]
 
 
-def test_public_names():
-    assert breaks(NAMES, interface.public_names()) == []
+@pytest.mark.parametrize("release", FOLDERS)
+def test_public_names(release):
+    assert breaks(recorded(release, "names"), interface.public_names()) == []
 
 
-@pytest.mark.parametrize("kind", ATTRIBUTES)
-def test_attributes(kind):
-    make, _ = usage.OBJECTS[kind]
-    assert breaks(ATTRIBUTES[kind], interface.attributes(make(), ATTRIBUTES[kind])) == []
+@pytest.mark.parametrize(("release", "kind"), entries("attributes"))
+def test_attributes(release, kind, folder):
+    then, (make, _) = recorded(release, "attributes")[kind], usage.OBJECTS[kind]
+    assert breaks(then, interface.attributes(make(), then)) == []
 
 
-@pytest.mark.parametrize("command", FLAGS)
-def test_flags(command):
-    assert breaks(FLAGS[command], interface.flags(*command.split())) == []
+@pytest.mark.parametrize(("release", "command"), entries("flags"))
+def test_flags(release, command):
+    assert breaks(recorded(release, "flags")[command], interface.flags(*command.split())) == []
 
 
-@pytest.mark.parametrize("command", KEYS)
-def test_json_keys(command):
-    assert breaks(KEYS[command], interface.json_keys(command)) == []
+@pytest.mark.parametrize(("release", "command"), entries("keys"))
+def test_json_keys(release, command, folder):
+    assert breaks(recorded(release, "keys")[command], interface.json_keys(command)) == []
 
 
-def test_the_keys_of_every_command_are_held():
-    assert {command.split()[0] for command in KEYS} == set(FLAGS) - {""}
+@pytest.mark.parametrize("release", FOLDERS)
+def test_the_keys_of_every_command_are_held(release):
+    assert {command.split()[0] for command in recorded(release, "keys")} == set(recorded(release, "flags")) - {""}

@@ -35,6 +35,12 @@ COMMANDS = (
     "track run.csv --orders 1,1,1",
     "track bump.csv --orders 1,2,1",
     "track lag.toml run.csv",
+    "fit lag.toml run.csv bump.csv --each",
+    "fit lag.toml run.csv --split 0.7 --bootstrap 40",
+    "statespace run.csv --validate run.csv",
+    "spectrum run.csv --validate run.csv",
+    "nonlinear run.csv run.csv --structure hammerstein --order 1 --budget 1",
+    "convert study.toml",
 )
 
 
@@ -57,6 +63,7 @@ def _tracker():
 
 
 _RESULT = "to_dict _repr_html_"
+_LEARNT = f"{_RESULT} outputs validation held_out doubts warnings simulate to_model"
 _ERROR_BARS = "value unit stderr stderr_corrected interval status"
 # How to get each kind of object, and those of its attributes that the manual names.
 OBJECTS = {
@@ -106,6 +113,20 @@ OBJECTS = {
     "track": (lambda: symid.track(ARX(1, 1, 1), "run.csv"), f"{_RESULT} parameters estimates excitation to_model"),
     "Tracker": (_tracker, "names init update run save load"),
     "Tracker.init": (lambda: _tracker().init(), "estimate stderr prediction regressor"),
+    "Fit as of 0902267": (_fit, "doubts simulation largest_errors log_likelihood bootstrap network states"),
+    "validate as of 0902267": (lambda: symid.validate("lag.toml", "run.csv"), "simulation log_likelihood"),
+    "Model as of 0902267": (lambda: symid.load("lag.toml"), "with_conditions"),
+    "arx as of 0902267": (
+        lambda: symid.arx("run.csv", (1, 1, 1), split=0.7),
+        "scores validation doubts converged warnings to_frame",
+    ),
+    "statespace": (lambda: symid.statespace("run.csv", 1), f"{_LEARNT} order matrices poles modes singular_values"),
+    "spectrum": (lambda: symid.spectrum("run.csv"), f"{_LEARNT} frequency gain std radius coherence impulse to_frame"),
+    "nonlinear": (
+        lambda: symid.nonlinear(["run.csv"] * 2, structure="hammerstein", order=1, budget=1),
+        f"{_LEARNT} structure curves terms",
+    ),
+    "fit_each": (lambda: fleet(), "record converged closer_look K tau slope tolerance_met iterations reason notes"),
     "ExcitationWindow": (lambda: ExcitationWindow(["a", "b"]), "add warning"),
 }
 
@@ -122,6 +143,13 @@ SWEEPS = {
     ),
 }
 SAVED_AFTER = 50
+
+
+def fleet(**options):
+    """Fit one record that is clean and one with a drift, each in a chunk of its own."""
+    run = symid.read_data("run.csv").to_frame()
+    drifting = run.assign(y=run["y"] + np.linspace(0, 0.5, len(run)))
+    return symid.fit_each("lag.toml", {"clean": run, "drifting": drifting}, chunk_size=1, **options)
 
 
 def tracked(tracker, state, rows):
