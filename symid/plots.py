@@ -12,11 +12,11 @@ from symid.report.fit_plots import (
     nyquist,
     profiles,
     ranking,
-    residuals,
     simulation,
 )
 from symid.report.fleet_plots import fleet
 from symid.report.learnt_plots import learnt, networks
+from symid.report.residual_plots import residuals
 from symid.report.study_plots import optima
 from symid.report.tracking_plots import trajectories
 

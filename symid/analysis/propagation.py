@@ -101,12 +101,23 @@ def values_of(objective: Objective, expressions: Mapping[str, sp.Expr], table: A
     }
 
 
-def of_expressions(uncertainty: Uncertainty, expressions: Mapping[str, sp.Expr]) -> dict[str, Estimate]:
-    """By first-order propagation."""
-    point, found = uncertainty.point, {}
-    for name, expression, places in _variants(point.objective, expressions):
-        values, gradient = _values_at(point.objective, places, point.x), np.zeros(len(point.x))
+def gradients_of(objective: Objective, expressions: Mapping[str, sp.Expr], x: Array) -> dict[str, tuple[float, Array]]:
+    """Return each expression's value at `x`, and its gradient by the unknowns."""
+    found = {}
+    for name, expression, places in _variants(objective, expressions):
+        values, gradient = _values_at(objective, places, x), np.zeros(len(x))
         gradient[list(places.values())] = [value_of(expression.diff(symbol), values) for symbol in places]
-        value, smooth = value_of(expression, values), np.isfinite(gradient).all()
-        found[name] = _estimates(uncertainty, [value], gradient[None], [""])[0] if smooth else Estimate(value)
+        found[name] = value_of(expression, values), gradient
     return found
+
+
+def of_expressions(uncertainty: Uncertainty, expressions: Mapping[str, sp.Expr]) -> dict[str, Estimate]:
+    """Return each expression with its error bars, by first-order propagation."""
+    return {
+        name: _estimates(uncertainty, [value], gradient[None], [""])[0]
+        if np.isfinite(gradient).all()
+        else Estimate(value)
+        for name, (value, gradient) in gradients_of(
+            uncertainty.point.objective, expressions, uncertainty.point.x
+        ).items()
+    }

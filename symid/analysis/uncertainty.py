@@ -12,7 +12,7 @@ import numpy as np
 
 from symid.analysis.noise.sandwich import Sandwich
 from symid.analysis.noise.series import Series
-from symid.arrays import Array
+from symid.arrays import Array, noise_level, root_mean_square
 from symid.compiler.noisy import NoisyRunner
 from symid.compiler.records import rows_at_rest
 from symid.errors import SymidError
@@ -22,6 +22,8 @@ from symid.estimation.squares import RANK_TOLERANCE, triangle_of
 
 LEVEL = 0.95
 _MOST_COVARIATES = 4
+# Errors whose white part is below this share of their size hold no noise.
+_SMOOTH = 0.05
 
 
 class Uncertainty:
@@ -80,6 +82,14 @@ class Uncertainty:
     def is_rounding(self) -> bool:
         """Whether the residuals are too small to say anything about noise."""
         point, objective = self.point, self.point.objective
+        if objective.asked_precision and all(
+            # Made-up data holds the smooth error of the integrator that made it, and no noise.
+            noise_level(errors) <= _SMOOTH * root_mean_square(errors)
+            and root_mean_square(errors) < 10 * objective.asked_precision * peak
+            for (_, errors), peak in zip(point.errors_by_output(), objective.peaks, strict=True)
+            if len(errors)
+        ):
+            return True
         if objective.is_likelihood:
             return point.is_exact
         return bool(point.cost <= 100 * objective.problem().noise or not self.variance > 0)

@@ -7,6 +7,7 @@ import typer
 
 from symid.cli import options
 from symid.cli.delivery import Delivery
+from symid.cli.keeping import Keeping
 from symid.cli.output import progress
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
@@ -40,13 +41,11 @@ def arx(
         int | None, typer.Option(metavar="N", help="The highest NA and NB that a search tries: 30, or 5 by BIC.")
     ] = None,
     max_delay: Annotated[int, typer.Option(metavar="N", help="The longest NK that a search tries.")] = 30,
-    save_model: options.SaveModel = None,
-    plot: options.Plot = None,
-    json: options.Json = False,
+    keeping: Keeping,
     reading: Reading,
 ) -> None:
     """Fit a difference equation: y(k) + a1 y(k-1) + ... = b1 u(k-NK) + ..."""
-    check_targets([*data, *(validate or ())], save_model, plot=plot)
+    check_targets([*data, *(validate or ())], *keeping.targets, plot=keeping.plot)
     plant = None if orders is None else _whole_numbers("--orders", orders)
     noise = None if noise_orders is None else _whole_numbers("--noise-orders", noise_orders)
     records, fresh = reading.read_all(data), reading.read_all(validate or ())
@@ -71,12 +70,7 @@ def arx(
             initial_samples=options.initial_samples(initial_samples),
         )
     with Delivery() as delivery:
-        delivery.result(result, json)
-        delivery.model(save_model, result)
-        if plot:
-            from symid.report import blackbox_plots
-
-            delivery.plot(plot, blackbox_plots.arx_response, result)
+        keeping.deliver(result, delivery)
     if not result.converged:
         raise typer.Exit(1)
 

@@ -6,6 +6,7 @@ import typer
 
 from symid.cli import options
 from symid.cli.delivery import Delivery
+from symid.cli.keeping import Keeping
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
 
@@ -29,15 +30,13 @@ def curve(
     hold: Annotated[
         bool, typer.Option("--hold/--extrapolate", help="What the curve does outside the measured range.")
     ] = True,
-    save_model: options.SaveModel = None,
-    plot: options.Plot = None,
-    json: options.Json = False,
+    keeping: Keeping,
     reading: Reading,
 ) -> None:
     """Fit a static curve y = f(x) (columns x, y)."""
     from symid.blackbox.curve import curve as static
 
-    check_targets(data, save_model, plot=plot)
+    check_targets(data, *keeping.targets, plot=keeping.plot)
     widths = None if dead_zones is None else [options.number("--dead-zones", part) for part in dead_zones.split(",")]
     result = static.curve(
         reading.read(data),
@@ -51,9 +50,4 @@ def curve(
         hold=hold,
     )
     with Delivery() as delivery:
-        delivery.result(result, json)
-        delivery.model(save_model, result)
-        if plot:
-            from symid.report import blackbox_plots
-
-            delivery.plot(plot, blackbox_plots.static_curve, result)
+        keeping.deliver(result, delivery)

@@ -72,6 +72,13 @@ class Delivery:
             with self.attempt(target):
                 result.to_model().save(target)
 
+    def saved(self, target: Path | None, result: Any) -> None:
+        if target:
+            from symid.report.saved import save_fit
+
+            with self.attempt(target):
+                save_fit(result, target)
+
     def plot(self, target: Path, draw: Callable[[Any], "Figure"], subject: Any) -> None:
         from symid.report.figures import save_figure
 

@@ -12,7 +12,7 @@ from symid.cli import options
 from symid.cli.batches import Running
 from symid.cli.delivery import Delivery
 from symid.cli.fleet import Each
-from symid.cli.output import progress
+from symid.cli.output import progress, warn
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
 from symid.errors import SymidError, require_choice
@@ -57,8 +57,11 @@ class Outputs:
         None
     )
     details: Annotated[bool, typer.Option("--details", help="Add sensitivity, accuracy and residual tests.")] = False
-    save: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the fit as JSON, to use as a MODEL.")] = None
+    save: options.Save = None
     save_model: options.SaveModel = None
+    save_mended: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the model with the remedies that helped.")
+    ] = None
     report: options.Report = None
     plot: options.Plot = None
     plot_starts: Annotated[Path | None, typer.Option(metavar="FILE", help="Plot the optima of all starts, sorted.")] = (
@@ -71,7 +74,9 @@ class Outputs:
 
     def check(self, sources: list[str | None]) -> None:
         pictures = (self.plot_starts, self.plot_networks)
-        check_targets(sources, self.save, self.save_model, self.report, self.states, *pictures, plot=self.plot)
+        check_targets(
+            sources, self.save, self.save_model, self.save_mended, self.report, self.states, *pictures, plot=self.plot
+        )
         for target in filter(None, pictures):
             picture_format(target)
 
@@ -94,7 +99,7 @@ class Outputs:
         except KeyboardInterrupt as stop:
             if (result := getattr(stop, "result", None)) is not None:
                 with suppress(typer.Exit):
-                    replace(self, profile=None, bootstrap=None, details=False).deliver(result)
+                    replace(self, profile=None, save_mended=None, bootstrap=None, details=False).deliver(result)
             raise
 
     def deliver(self, result: "Fit", **noise: Any) -> None:
@@ -110,6 +115,11 @@ class Outputs:
                 delivery.result(result, self.json, extras)
                 if not save_first:
                     self._save(result, delivery)
+            if self.save_mended:
+                with delivery.attempt(self.save_mended), progress("Fitting the mended model"):
+                    (mended := result.mended()).save(self.save_mended)
+                    if mended is result.model:
+                        warn(f"no remedy for the equations helped, so {self.save_mended} is the model as it was")
             if self.states:
                 with delivery.attempt(self.states):
                     write_atomically(self.states, _states_text(result))
@@ -130,11 +140,7 @@ class Outputs:
             raise typer.Exit(1)
 
     def _save(self, result: "Fit", delivery: Delivery) -> None:
-        if self.save:
-            from symid.report.saved import save_fit
-
-            with delivery.attempt(self.save):
-                save_fit(result, self.save)
+        delivery.saved(self.save, result)
         delivery.model(self.save_model, result)
 
     def _analyse(self, result: "Fit", noise: dict[str, Any], delivery: Delivery, extras: dict[str, Any]) -> None:

@@ -29,6 +29,7 @@ _OPTIONS = {
         "output",
         "save",
         "save_model",
+        "save_mended",
         "save_state",
         "report",
         "plot",

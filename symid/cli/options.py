@@ -39,6 +39,7 @@ Set = Annotated[
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plot: .png, .svg or .pdf.")]
 Report = Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a self-contained report.")]
+Save = Annotated[Path | None, typer.Option(metavar="FILE", help="Save the result as JSON, to use as a MODEL.")]
 SaveModel = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the result as a model file.")]
 Output = Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the table to this file.")]
 Only = Annotated[str | None, typer.Option(metavar="A,B,...", help="Estimate these parameters; hold the others.")]

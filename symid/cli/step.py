@@ -6,6 +6,7 @@ import typer
 
 from symid.cli import options
 from symid.cli.delivery import Delivery
+from symid.cli.keeping import Keeping
 from symid.cli.output import progress
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets
@@ -31,13 +32,11 @@ def step(
         float | None, typer.Option(metavar="VALUE", help="The earlier input, if the record begins at the step.")
     ] = None,
     drift: Annotated[bool, typer.Option("--drift", help="Fit a baseline that rises or falls steadily.")] = False,
-    save_model: options.SaveModel = None,
-    plot: options.Plot = None,
-    json: options.Json = False,
+    keeping: Keeping,
     reading: Reading,
 ) -> None:
     """Get gain, time constant and delay from a step test (columns t, u, y)."""
-    check_targets([*data, reference], save_model, plot=plot)
+    check_targets([*data, reference], *keeping.targets, plot=keeping.plot)
     pid = None if controller is None else [options.number("--controller", part) for part in controller.split(",")]
     record = reading.read(data)
     with progress("Fitting"):
@@ -53,11 +52,6 @@ def step(
             drift=drift,
         )
     with Delivery() as delivery:
-        delivery.result(result, json)
-        delivery.model(save_model, result)
-        if plot:
-            from symid.report import blackbox_plots
-
-            delivery.plot(plot, blackbox_plots.step_response, result)
+        keeping.deliver(result, delivery)
     if not result.converged:
         raise typer.Exit(1)

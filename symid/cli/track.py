@@ -12,6 +12,7 @@ import typer
 
 from symid.cli import options
 from symid.cli.delivery import Delivery
+from symid.cli.keeping import Keeping
 from symid.cli.output import progress, remark, warn
 from symid.cli.reading import Reading
 from symid.cli.targets import check_targets, identity
@@ -106,10 +107,8 @@ def track(
     excitation_window: Annotated[int | None, _option("N", "Judge excitation over this many samples.")] = None,
     resume: Annotated[Path | None, _option("FILE", "Go on from a saved state.")] = None,
     save_state: Annotated[Path | None, _option("FILE", "Save the last state; may be the resumed file.")] = None,
-    save_model: options.SaveModel = None,
     output: options.Output = None,
-    plot: options.Plot = None,
-    json: options.Json = False,
+    keeping: Keeping,
     reading: Reading,
 ) -> None:
     """Follow parameters as they change, along a file or live.
@@ -122,7 +121,7 @@ def track(
     if polynomials.orders is None and (given := polynomials.given()):
         raise SymidError(f"{_flag(next(iter(given)))} goes with --orders; a model file says that itself")
     kept = resume and not (save_state and identity(resume) == identity(save_state))
-    check_targets([*sources, str(resume) if kept else None], save_state, save_model, output, plot=plot)
+    check_targets([*sources, str(resume) if kept else None], save_state, output, *keeping.targets, plot=keeping.plot)
     record = None if files == ["-"] else reading.read(files)
     with progress("Tracking"):
         from symid.recursive.tracker import Tracker
@@ -135,10 +134,10 @@ def track(
         state = tracker.load(resume) if resume else tracker.init()
         result = None if record is None else track_record(tracker, state, record, excitation_window)
     with Delivery() as delivery:
-        shown = record is not None or json or output is not None
+        shown = record is not None or keeping.json or output is not None
         if result is None:
             live = _live(tracker, state, reading, excitation_window)
-            left = _follow(live, reading, output, json, delivery)
+            left = _follow(live, reading, output, keeping.json, delivery)
             if save_state and live.count:
                 with delivery.attempt(save_state):
                     tracker.save(live.state, save_state)
@@ -147,7 +146,7 @@ def track(
                 result = live.result()
             except SymidError:
                 # A reader may leave before there is an estimate.
-                if left and not (shown or save_model or plot):
+                if left and not (shown or keeping.plot or any(keeping.targets)):
                     return
                 raise
         else:
@@ -157,14 +156,10 @@ def track(
                 with delivery.attempt(save_state):
                     result.save_state(save_state)
         if shown:
-            delivery.result(result, json)
+            delivery.result(result, keeping.json)
         else:
             remark(result.summary().remarks(beside_verdict=False))
-        delivery.model(save_model, result)
-        if plot:
-            from symid.report import tracking_plots
-
-            delivery.plot(plot, tracking_plots.trajectories, result)
+        keeping.write(result, delivery)
     if not result.converged:
         raise typer.Exit(1)
 

@@ -126,12 +126,12 @@ class Runner:
             other.knowns = knowns_of(self.model, experiment)
         return other
 
-    def driven_by(self, inputs: Array) -> "Runner":
-        """For other inputs at the same times. The outputs keep their operating points."""
+    def driven_by(self, inputs: Array, knowns: Array | None = None) -> "Runner":
+        """For other inputs at the same times. The outputs keep their operating points, unless `knowns` has others."""
         other = copy.copy(self)
         other.experiment = replace(self.experiment, inputs=inputs)
         other.record = record_of(self.model, other.experiment, len(self.record.elapsed))
-        other.knowns = np.asarray(knowns_for(self.model, self.knowns, inputs))
+        other.knowns = np.asarray(knowns_for(self.model, self.knowns, inputs)) if knowns is None else knowns
         vars(other).pop("_pipeline", None)
         return other
 

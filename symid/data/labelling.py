@@ -1,15 +1,20 @@
 """The headers and units of the columns in use, and their agreement with a model's."""
 
+import re
 from collections.abc import Iterable, Mapping
 
 from symid.data.columns.names import TIME, is_plain_header
-from symid.data.columns.quantities import Conversion, IncomparableError, conversion
+from symid.data.columns.quantities import Conversion, IncomparableError, UnknownUnitError, conversion
 from symid.data.columns.units import split_unit
 from symid.data.record import Data
 from symid.results.labels import Labels
 from symid.results.verdict import Finding
 
-_MISMATCH = ", so the numbers are not in the model's units."
+
+class _UnitsNote(str):
+    """A note that the numbers may not be in the model's units."""
+
+    __slots__ = ()
 
 
 def labelled(
@@ -22,8 +27,9 @@ def labelled(
     for name, position in found.items():
         column, factor = data._columns[position], data._factors.get(name, 1.0)
         # Whoever scales a column knows its new unit, and symid does not.
-        unit, own = column.stated_unit * (abs(factor) == 1), wanted.get(name, "")
-        text = split_unit(column.header)[0] if column.stated_unit else column.header
+        is_scaled, own = abs(factor) != 1, wanted.get(name, "")
+        unit = "" if is_scaled else column.stated_unit or (_bracketed(column.header) if own else "")
+        text = split_unit(column.header)[0] if unit or column.stated_unit else column.header
         if text and (factor != 1 or not is_plain_header(name, text)):
             headers[name] = text if factor == 1 else f"-{text}" if factor == -1 else f"{factor:g}*{column.header}"
         units[name] = unit or own
@@ -31,11 +37,10 @@ def labelled(
         stated = f"{data.label}: {'time' if name == TIME else repr(name)} is in {unit}, but {owner} has it in {own}"
         try:
             change = conversion(unit, own)
-        except IncomparableError:
-            notes.append(
-                f"{stated}, which is another kind of unit; check the column, or scale it, as in --column "
-                f"{name}=2*HEADER"
-            )
+        except (IncomparableError, UnknownUnitError) as error:
+            cause = "which is another kind of unit" if isinstance(error, IncomparableError) else f"and {error}"
+            remedy = f"spell both alike if they are the same, or scale the column, as in --column {name}=2*HEADER"
+            notes.append(_UnitsNote(f"{stated}, {cause}. Check the column; {remedy}"))
             continue
         if change and data._options.convert_units:
             conversions[name], units[name] = change, own
@@ -45,9 +50,17 @@ def labelled(
                 [f"times {change.factor:.6g}"] * (change.factor != 1)
                 + [f"plus {change.offset:.6g}"] * bool(change.offset)
             )
-            notes.append(f"{stated}{_MISMATCH} --convert-units converts it ({how})")
+            remedy = f"--convert-units converts it ({how})"
+            notes.append(_UnitsNote(f"{stated}, so the numbers are not in the model's units. {remedy}"))
     return Labels({name: it for name, it in units.items() if it}, headers), conversions, notes
 
 
+def _bracketed(header: str) -> str:
+    """Return what stands where a unit would, as in `Flow [sccm]`, unless it is a phrase or a label such as `ch2`."""
+    text = split_unit(header)[1]
+    return text if re.fullmatch(r"[^\W\d]{2,}(\^-?\d)?|\S+[/*·]\S+", text) else ""
+
+
 def about_units(notes: Iterable[str]) -> list[Finding]:
-    return [Finding(it, "units") for it in notes if _MISMATCH in it][:1]
+    """Return a doubt for each note that a column may not be in the model's unit."""
+    return [Finding(it, "units") for it in dict.fromkeys(notes) if isinstance(it, _UnitsNote)]

@@ -138,6 +138,8 @@ class Objective:
         if self.is_minimax and (self.priors or self.is_likelihood):
             raise SymidError(f"{model.label}: the loss 'max' goes with neither a prior nor a model of the noise")
         self.monitor = Monitor()
+        # If the tolerance was tightened to resolve the errors, what it had been.
+        self.asked_precision = 0.0
         # Until there is a fit, the measurements stand in for the model, and those near zero are mostly noise.
         self._smallest = 0.05 * self.peaks
         self._set_weights([experiment.outputs for experiment in self.experiments], self._smallest)

@@ -4,6 +4,7 @@ The weights depend on the residuals and the residuals on the weights, so the two
 `x = argmin cost(x, noise)`, then `noise = spread of the errors at x`, until `x` moves by under 1 % of a standard error.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,14 +12,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from symid.arrays import Array
+from symid.arrays import Array, root_mean_square
 from symid.compiler.compile import guesses as guesses_for
 from symid.compiler.failure import failure
 from symid.compiler.noisy import NoisyRunner, require_process_noise_above_zero
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import own_settings
 from symid.compiler.simulate import accuracy_warnings
-from symid.compiler.studies.runner import NoisyStudyRunner, StudyRunner
+from symid.compiler.studies.runner import AnyRunner, NoisyStudyRunner, StudyRunner
 from symid.data.experiment import Experiment
 from symid.errors import DataError, ModelError, SimulationError, SymidError, listed, require_choice
 from symid.estimation.evolution import evolved
@@ -30,7 +31,7 @@ from symid.estimation.objective import Filter, Objective
 from symid.estimation.optimiser import Descent, minimise
 from symid.estimation.point import Point
 from symid.estimation.problem import Stop
-from symid.estimation.quality import is_poor, unexplained
+from symid.estimation.quality import FINEST_NOISE, is_poor, unexplained
 from symid.estimation.search import Search, Starts
 from symid.estimation.segments import cut_into_segments, most_segments
 from symid.estimation.starts import first_start
@@ -44,6 +45,9 @@ R = TypeVar("R")
 _MOST_STARTS = 10_000
 _WEIGHTING_ROUNDS = 50
 _TRIAL_SEGMENTS = 40
+# Errors must be this many times the tolerance to be told from those of the integration.
+_CLEAR_OF_THE_TOLERANCE = 12
+_TIGHTEST_ASKED = 1e-12
 
 
 @dataclass(frozen=True)
@@ -168,6 +172,8 @@ def _estimate(objective: Objective, guesses: Array, settings: Settings) -> Solut
     if objective.is_likelihood and settings.max_iterations is None:
         best = tidied(best, start)
     descent, warnings = settle(best, settings)
+    if settings.max_iterations is None and (finer := _finer_than_the_noise(descent, settings)):
+        descent, warnings = settle(tidied(finer, start) if objective.is_likelihood else finer, settings)
     if objective.is_minimax and len(layout):
         # After a population has found the valley of the largest error, the squares may have led out of it.
         begins = filter(None, [descent.point, descent.point.objective.evaluate(start)])
@@ -180,6 +186,30 @@ def _estimate(objective: Objective, guesses: Array, settings: Settings) -> Solut
     return Solution(
         descent.point, Stop.UNSTABLE if unstable else descent.stop, descent.iterations, outcome, tuple(warnings)
     )
+
+
+def _finer_than_the_noise(descent: Descent[Point], settings: Settings) -> Descent[Point] | None:
+    """Return the optimum under a tolerance well below the errors of the fit, if the one that was used is not.
+
+    Otherwise those errors would pass for the integrator's, and nothing could be learnt from them.
+    """
+    point, objective = descent.point, descent.point.objective
+    runners = [it for it in objective.responders if isinstance(it, AnyRunner)]
+    errors = zip(point.errors_by_output(), objective.peaks, strict=True)
+    shares = [root_mean_square(own) / peak for (_, own), peak in errors if len(own) and peak]
+    least = min((it for it in shares if it > FINEST_NOISE), default=np.inf)
+    if not runners or all(it.is_exact for it in runners) or least > _CLEAR_OF_THE_TOLERANCE * objective.precision:
+        return None
+    tolerance, finer = max(least / _CLEAR_OF_THE_TOLERANCE**2, _TIGHTEST_ASKED), copy.copy(objective)
+    finer.responders = [
+        type(it)(it.model, it.experiment, integrator=settings.integrator, tolerance=tolerance, knowns=it.knowns)
+        for it in runners
+    ]
+    finer.asked_precision = objective.precision
+    if (start := finer.evaluate(point.x, trial=False)) is None:
+        return None
+    again = descend(finer.problem(), start, settings.method, None)
+    return replace(again, iterations=descent.iterations + again.iterations) if again.stop.converged else None
 
 
 def _within_constraints(objective: Objective, start: Array) -> Array:

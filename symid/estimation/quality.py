@@ -4,6 +4,8 @@ The share left unexplained is `rms(error) / std(measured)`. Residuals have a pat
 autocorrelations is beyond `3 / sqrt(samples)`.
 """
 
+from typing import Any
+
 import numpy as np
 
 from symid.arrays import Array, root_mean_square
@@ -12,24 +14,44 @@ from symid.estimation.point import Point
 from symid.estimation.problem import Stop
 from symid.estimation.weighting import STATED
 
+# A fit that leaves more than this share unexplained has failed, unless the rest is white noise.
+POOR = 0.8
+# Past this share, the data's mean would have done better than any noise could excuse.
+_WORSE_THAN_NONE = 1.1
+# An output is as good as flat if it varies by less than this share of its level.
+FLAT = 0.05
+# The standard score from which an autocorrelation is taken to be real.
+PATTERN = 3.0
+# No sensor has less noise than this share of its signal. Smaller errors are those of made-up data.
+FINEST_NOISE = 1e-10
 
-def has_pattern(residual: Array, significance: float = 3.0) -> bool:
-    """Whether any of the first few autocorrelations is beyond what chance gives."""
+
+def autocorrelation_scores(residuals: Array, counts: Array | int) -> list[Array]:
+    """Return the standard scores of the first three autocorrelations, along the last axis of numpy's or JAX's array."""
+    power = (residuals**2).sum(axis=-1) + 1e-300
+    lags = range(1, min(4, residuals.shape[-1]))
+    return [abs((residuals[..., k:] * residuals[..., :-k]).sum(axis=-1)) / power * counts**0.5 for k in lags]
+
+
+def has_pattern(residual: Array) -> bool:
+    """Return whether any of the first few autocorrelations is beyond what chance gives."""
     residual = residual / (np.abs(residual).max(initial=0.0) or 1.0)
-    power = residual @ residual
-    lags = range(1, min(4, len(residual)))
-    return bool(
-        power > 0
-        and any(abs(residual[:-k] @ residual[k:]) > significance * power / np.sqrt(len(residual)) for k in lags)
-    )
+    return any(it > PATTERN for it in autocorrelation_scores(residual, len(residual)))
+
+
+def leaves_too_much(unexplained: Any, is_patterned: Any, share: float = POOR) -> Any:
+    """Return whether more than `share` is left unexplained, and not because the data is all noise."""
+    return (unexplained > share) & (is_patterned | (unexplained > _WORSE_THAN_NONE))
 
 
 def unexplained(point: Point) -> float:
     """The errors' root mean square as a share of the data's own variation, averaged over the outputs.
 
-    An output that is flat has no variation to explain, so it has no say while there is another.
+    An output that is flat has no variation to explain, so it has no say while there is another. Where nothing
+    drives the plant, as with replicates of an equilibrium, its level is all that there is to explain.
     """
     objective, weighting = point.objective, point.objective.weighting
+    is_driven = np.ptp(np.vstack([it.inputs for it in objective.experiments]), axis=0).any()
     shares: dict[bool, list[float]] = {True: [], False: []}
     for o, (column, errors) in enumerate(point.errors_by_output()):
         if len(column) < 2 or not (spread := root_mean_square(column - column.mean())) > 1e-9 * objective.peaks[o]:
@@ -41,17 +63,17 @@ def unexplained(point: Point) -> float:
             continue
         simulated = column + errors
         is_still = root_mean_square(simulated - simulated.mean()) < 0.3 * spread
-        is_near = error < max(0.05 * abs(column.mean()), 1.2 * spread)
-        shares[is_still and is_near and (spread < 0.05 * abs(column.mean()) or not has_pattern(errors))].append(
-            error / spread
-        )
+        level = abs(column.mean())
+        is_flat = is_still and error < max(FLAT * level, 1.2 * spread)
+        is_flat = is_flat and (spread < FLAT * level or not has_pattern(errors))
+        shares[is_flat].append(error / (max(level, spread) if is_flat and not is_driven else spread))
     return float(np.mean(shares[False] or shares[True] or 0.0))
 
 
-def is_poor(point: Point, share: float) -> bool:
-    """Whether more than `share` is left unexplained, and not because the data is all noise."""
-    residuals = point.residuals_by_output()
-    return unexplained(point) > share and (any(map(has_pattern, residuals)) or unexplained(point) > 1.1)
+def is_poor(point: Point, share: float = POOR) -> bool:
+    """Return whether the point `leaves_too_much` unexplained."""
+    left = unexplained(point)
+    return left > share and bool(leaves_too_much(left, any(map(has_pattern, point.residuals_by_output())), share))
 
 
 def is_convincing(descent: Descent[Point]) -> bool:

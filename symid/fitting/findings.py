@@ -1,22 +1,21 @@
 """What a user should be told about a fit, in plain words."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 import numpy as np
 
 from symid.analysis.uncertainty import Uncertainty
 from symid.compiler.records import rows_at_rest
-from symid.data.labelling import about_units
 from symid.errors import listed
 from symid.estimation.point import Point
 from symid.estimation.problem import Stop
 from symid.estimation.procedure import Solution
 from symid.estimation.quality import is_poor, unexplained
 from symid.estimation.starts import exchangeable
-from symid.fitting.validate import Validation
+from symid.fitting.doubts import beyond_interval, shifts_to
 from symid.results.estimates import AT_BOUND, UNDETERMINED, Estimate
-from symid.results.scores import Score
 from symid.results.verdict import Finding
 
 _FEWEST_TO_BE_STUCK = 10
@@ -42,6 +41,11 @@ def about_estimates(
     if objective.constraints and (names := objective.constraints.touched(uncertainty.point.x)[0]):
         yield Finding(f"the fit rests on the constraint{'s' * (len(names) > 1)} {listed(map(repr, names))}")
     layout = objective.layout
+
+    def skewed(names: set[str]) -> tuple[str, str, Callable[[], Mapping[str, float]]]:
+        own = {name: it for name, it in estimates.items() if name in names}
+        return "skewed" if names else "", "So does --bootstrap", partial(beyond_interval, uncertainty, own)
+
     positive = {name for name, low in zip(layout.names, layout.lower, strict=True) if low >= 0}
     if names := [name for name, it in estimates.items() if name in positive and it.interval[0] < 0]:
         # A delay or a noise level near zero is no sign of a curved problem.
@@ -51,15 +55,13 @@ def about_estimates(
         }
         yield Finding(
             f"{_are(names)} poorly determined: the interval reaches below zero. --profile gives a better one",
-            "skewed" * bool(set(names) - harmless),
-            "So does --bootstrap",
+            *skewed(set(names) - harmless),
         )
     logarithmic = {name for name, it in zip(layout.names, layout.parameters, strict=True) if it.scale == "log"}
     if names := [name for name, it in estimates.items() if name in logarithmic and it.interval[1] > math.e * it.value]:
         yield Finding(
             f"{_are(names)} poorly determined: the interval spans over a factor of 7. --profile gives a better one",
-            "skewed" * bool(set(names) - objective.model.noise_only),
-            "So does --bootstrap",
+            *skewed(set(names) - objective.model.noise_only),
         )
     if uncertainty.misfit > 1:
         yield Finding(
@@ -69,7 +71,6 @@ def about_estimates(
         yield Finding(
             "there are no more measured values than unknowns, so nothing is left to judge the fit by",
             "too_few_samples",
-            "Measure more, or fix a parameter",
         )
 
 
@@ -109,6 +110,7 @@ def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iter
         yield Finding(
             f"the fit is poor, so the estimates and error bars mean little. Check the model and the guesses{hint}",
             "poor_fit",
+            "",
         )
     if solution.stop is Stop.CORNER:
         yield Finding(
@@ -119,7 +121,6 @@ def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iter
         yield Finding(
             "the error keeps falling ever more slowly as some unknown runs off; the model may have a part too many",
             "runaway",
-            "Remove that part, or bound its parameter",
         )
     if model.networks:
         # Many sets of weights give much the same function.
@@ -129,6 +130,7 @@ def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iter
             f"only one of {starts.tried} starts reached this optimum, so a better one may exist; "
             "try more with --starts",
             "local_optimum",
+            "",
         )
     pairs = exchangeable(model)
     for a, b in pairs:
@@ -142,30 +144,12 @@ def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iter
             f"other values fit equally well ({values}); those nearest the guesses are shown",
             # The same values under other names are the same plant.
             "ambiguous" * (not np.allclose(np.sort(starts.rival), np.sort(point.x), rtol=0.02, atol=0)),
-            "Rule one out with min or max",
+            shifts=partial(shifts_to, point, [starts.rival]),
         )
-
-
-def about_validation(fitted: Mapping[str, Score], validation: Validation | None) -> Iterator[Finding]:
-    for name, it in validation.outputs.items() if validation else ():
-        own = fitted[name]
-        if (
-            it.rmse > 2 * own.rmse
-            and min(it.samples, own.samples) >= 20
-            # A record that never changes has no percentage.
-            and not it.fit_percent >= min(own.fit_percent, 99.5)
-        ):
-            yield Finding(
-                f"the error of '{name}' on the validation data is {it.rmse / own.rmse:.2g} times that of the fit, "
-                "so the model does not carry over to it",
-                "validation",
-                "Fit both records together, and look at the doubts that this raises",
-            )
 
 
 def about_data(point: Point) -> Iterator[Finding]:
     objective = point.objective
-    yield from about_units(note for it in objective.experiments for note in it.notes)
     readings = [values for values, _ in point.errors_by_output() if len(values)]
     # A column of zeros is also how an implicit relation is fitted.
     is_stuck = point.has_vanished if objective.is_all_zero else not any(map(np.ptp, readings))
@@ -193,5 +177,6 @@ def about_rest(point: Point) -> Iterator[Finding]:
                     f"the model starts at rest from zero, but '{output.name}' in {experiment.label} does not, which "
                     'falsifies the gain. Put operating_point = "first" (or "estimate") at the top of the model file',
                     "not_at_rest",
+                    "",
                 )
                 return

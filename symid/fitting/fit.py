@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from symid.analysis.initial_rows import initial_rows
+from symid.assessment.validation import initial_rows
 from symid.compiler.records import experiments_for
 from symid.compiler.runner import DEFAULT_TOLERANCE
 from symid.compiler.runtime.devices import on_device
@@ -97,7 +97,9 @@ def fit(
         if fresh or ends:
             continued = [_continued(result, k, *both) for k, both in enumerate(zip(whole, ends, strict=False))]
             plain = Settings(weights, loss=loss, integrator=integrator, tolerance=tolerance)
-            result._validate = partial(validation_of, result.to_model(), continued, fresh, plain)
+            result._validate = partial(
+                validation_of, result.to_model(), result._runs_to_validate_by, continued, fresh, plain
+            )
             result.validation = result._validate(initial_samples)
     except KeyboardInterrupt:
         raise Interrupted(result) from None

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import sympy as sp
 from symid.analysis.propagation import units_of
 from symid.analysis.uncertainty import Uncertainty
 from symid.arrays import Array
+from symid.assessment.fitted import Case, Observed, Plant, Subject
 from symid.compiler.frequency import frequency_response
 from symid.compiler.integrators.march import Status
 from symid.compiler.runner import DEFAULT_TOLERANCE, Trace
@@ -21,8 +22,9 @@ from symid.errors import SymidError, listed, require_choice
 from symid.estimation.layout import Layout
 from symid.estimation.objective import Objective
 from symid.estimation.procedure import Progress, Settings, Solution, estimate
-from symid.fitting.doubts import about_frequencies
+from symid.fitting.doubts import FREQUENCY
 from symid.fitting.fit import holding_all_but
+from symid.fitting.plant import plant_around
 from symid.fitting.result import Fit
 from symid.results.labels import Labels
 from symid.spec.algebra.matrices import linear_matrices
@@ -85,12 +87,19 @@ class _Responder:
 class FrequencyFit(Fit):
     """A `Fit` whose outputs, `re` and `im`, are the weighted parts of the response."""
 
-    _kind = "frequency response"
+    _kind, _method = "frequency response", FREQUENCY
 
     def __init__(
-        self, model: Model, solution: Solution, settings: Settings, spectrum: Spectrum, path: tuple[int, int]
+        self,
+        model: Model,
+        solution: Solution,
+        settings: Settings,
+        spectrum: Spectrum,
+        path: tuple[int, int],
+        again: Callable[[Model], "FrequencyFit"],
     ) -> None:
         super().__init__(model, solution, settings)
+        self._again = again
         self.omega, self.measured, self._time_unit = spectrum.omega, spectrum.gain, spectrum.time_unit
         if spectrum.held_for:
             # As it would have been without the hold, so that it can stand beside the model's own response.
@@ -105,11 +114,26 @@ class FrequencyFit(Fit):
     @cached_property
     def _uncertainty(self) -> Uncertainty:
         """The noise of both parts may follow the size of the gain."""
-        parts = self._point.traces[0].outputs
-        return Uncertainty(self._point, [np.hypot(parts, parts[:, ::-1])])
+        responder, parts = self._objective.responders[0], self._point.traces[0].outputs
+        assert isinstance(responder, _Responder)
+        # Without the weights, which may hold the very noise that is in the residuals.
+        sizes = np.hypot(parts, parts[:, ::-1]) / np.maximum(responder.weights, 1e-300)[:, None]
+        return Uncertainty(self._point, [sizes])
 
-    def _examine(self) -> dict[str, str]:
-        return about_frequencies(self._uncertainty)
+    def _subject_at(self, uncertainty: Uncertainty) -> Subject:
+        it, trace = self._experiments[0], uncertainty.point.traces[0]
+        # In the order of the frequencies, however they are spaced.
+        rank = np.argsort(np.argsort(it.time)).astype(float)
+        record = Observed(it.time, rank[:, None], it.outputs, trace.outputs, it.data.place)
+        case = Case([record], ["frequency"], ["re", "im"], uncertainty.sandwich, is_dynamic=False, is_spectrum=True)
+
+        def plant() -> Plant:
+            return replace(plant_around(uncertainty, case, self._expressions), measured_output=self.output)
+
+        return Subject([case], plant)
+
+    def _refitted(self, model: Model) -> Fit:
+        return self._again(model)
 
 
 def fit_frequency(
@@ -161,7 +185,9 @@ def fit_frequency(
     notes = [f"a frequency response does not depend on {listed(idle)}, so it is held"] if idle else []
 
     def finish(solution: Solution) -> FrequencyFit:
-        return FrequencyFit(model, replace(solution, warnings=(*solution.warnings, *notes)), settings, spectrum, path)
+        again = partial(fit_frequency, data=data, output=y.name, input=u.name, weights=weights, loss=loss, starts=1)
+        solution = replace(solution, warnings=(*solution.warnings, *notes))
+        return FrequencyFit(model, solution, settings, spectrum, path, again)
 
     return estimate(objective, guesses, settings, progress, finish)
 

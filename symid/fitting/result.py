@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,14 +12,10 @@ from symid.analysis import information, networks, propagation
 from symid.analysis.accuracy import Accuracy, accuracy
 from symid.analysis.bands import Band, bands
 from symid.analysis.bootstrap import DEFAULT_REFITS, Bootstrap, bootstrap
-from symid.analysis.initial_rows import InitialSamples
 from symid.analysis.profile import Profile, profile
 from symid.analysis.residuals import (
-    Overlay,
-    ResidualTests,
     by_condition,
     overlays,
-    residual_tests,
     score_tables,
     scores,
     simulation_scores,
@@ -28,22 +24,30 @@ from symid.analysis.sensitivity import DEFAULT_THRESHOLD, Sensitivity, assess, s
 from symid.analysis.states import estimated_states
 from symid.analysis.uncertainty import LEVEL, Uncertainty
 from symid.arrays import Array
+from symid.assessment.fitted import Subject
+from symid.assessment.result import Assessed
+from symid.assessment.validation import InitialSamples
 from symid.compiler.dynamics.traits import INTEGRATORS
 from symid.compiler.noisy import NoisyRunner
 from symid.compiler.records import late_starts, signature
+from symid.compiler.runner import Runner
 from symid.compiler.runtime.process import own_settings
-from symid.data.experiment import DataLike
+from symid.data.experiment import DataLike, Experiment
 from symid.errors import SymidError, listed, require_choice
 from symid.estimation.objective import Objective
-from symid.estimation.procedure import Progress, Settings, Solution
+from symid.estimation.procedure import Progress, Settings, Solution, estimate, time_objective
 from symid.estimation.quality import is_poor
+from symid.estimation.scored import Scored
 from symid.fitting import findings
-from symid.fitting.doubts import about_priors, about_records
-from symid.fitting.validate import Validation, initial_state_in_words
-from symid.results.estimates import UNDETERMINED, Estimate, Estimation, as_dicts, estimate_table
+from symid.fitting.doubts import FIT, prior_conflict
+from symid.fitting.mended import with_remedies
+from symid.fitting.plant import FitInTime
+from symid.fitting.validate import Run, Validation, initial_state_in_words
+from symid.results.estimates import UNDETERMINED, Estimate, as_dicts, estimate_table
+from symid.results.overlay import Overlay
 from symid.results.scores import Score
 from symid.results.summary import Summary, Table, rounded
-from symid.results.verdict import FRESH_DATA, Finding, doubts_among
+from symid.results.verdict import FRESH_DATA, Finding
 from symid.spec.language.spelling import spell
 from symid.spec.model import FittedRecord, Model
 from symid.spec.units import in_units_of
@@ -55,10 +59,11 @@ if TYPE_CHECKING:
 SUSPECT_CONDITION = 1e4
 
 
-class Fit(Estimation):
+class Fit(Assessed):
     """What `symid.fit` returns. It can stand wherever a model can, with its estimates as the guesses."""
 
-    _kind = "simulation"
+    _kind, _method = "simulation", FIT
+    _plot = "fit_plots.fit"
     # Validates again, with other initial samples.
     _validate: Callable[[InitialSamples], Validation] | None = None
     # Of a fit through a filter: the objective without it.
@@ -80,7 +85,7 @@ class Fit(Estimation):
     @cached_property
     def converged(self) -> bool:
         """True only at an optimum that explains a fair part of the data."""
-        return self._solution.stop.converged and not is_poor(self._point, 0.8)
+        return self._solution.stop.converged and not is_poor(self._point)
 
     @property
     def message(self) -> str:
@@ -111,12 +116,12 @@ class Fit(Estimation):
         return set(found.names if binding else ()), {spell(it): it for it in found.combinations}
 
     @cached_property
-    def parameters(self) -> dict[str, Estimate]:
+    def _parameters(self) -> dict[str, Estimate]:
         return propagation.of_unknowns(self._uncertainty, self._structural[0])
 
     @property
     def _physical(self) -> dict[str, Estimate]:
-        return {name: it for name, it in self.parameters.items() if name not in self.model._weights}
+        return {name: it for name, it in self._parameters.items() if name not in self.model._weights}
 
     def network(self, name: str, *arguments: Any) -> tuple[Array, Array]:
         """What a network has learnt, at numbers or arrays: its values, and the half-widths of their 95 % intervals."""
@@ -131,17 +136,48 @@ class Fit(Estimation):
         return values, np.array([self._uncertainty.spreads(it)[2] for it in gradients], float)
 
     @cached_property
-    def derived(self) -> dict[str, Estimate]:
+    def _derived(self) -> dict[str, Estimate]:
         return propagation.of_expressions(self._uncertainty, self.model.derived)
 
+    @property
+    def derived(self) -> dict[str, Estimate]:
+        return self._with_model_errors(self._derived)
+
     @cached_property
-    def combinations(self) -> dict[str, Estimate]:
-        """What the data does determine of the undetermined parameters."""
-        if not any(it.status == UNDETERMINED for it in self.parameters.values()):
+    def _combinations(self) -> dict[str, Estimate]:
+        if not any(it.status == UNDETERMINED for it in self._parameters.values()):
             return {}
         known = {it.name for it in self._objective.model.unknowns} | set(self.model.knowns)
         usable = {text: it for text, it in self._structural[1].items() if {s.name for s in it.free_symbols} <= known}
         return {text: it for text, it in propagation.of_expressions(self._uncertainty, usable).items() if not it.status}
+
+    @property
+    def combinations(self) -> dict[str, Estimate]:
+        """What the data does determine of the undetermined parameters."""
+        return self._with_model_errors(self._combinations)
+
+    @property
+    def _estimates(self) -> dict[str, Estimate]:
+        return {**self._parameters, **self._derived, **self._combinations}
+
+    @property
+    def _expressions(self) -> dict[str, Any]:
+        """Of the derived quantities and the combinations."""
+        return {**self.model.derived, **{text: self._structural[1][text] for text in self._combinations}}
+
+    @property
+    def _meaningful(self) -> list[str]:
+        """The plant's own parameters. Initial states belong to one record, and noise levels to no plant."""
+        layout, others = self._layout, self.model.noise_only | self.model._weights
+        each = zip(layout.names, layout.parameters, layout.of_record, strict=True)
+        return [*(name for name, it, of_record in each if not of_record and it.name not in others), *self._combinations]
+
+    def _has_size(self, name: str) -> bool:
+        """A rate or a mass that cannot be negative has a size however wide its interval is."""
+        it, layout = self._estimates[name], self._layout
+        place = layout.names.index(name) if name in layout.names else None
+        is_positive = place is not None and layout.lower[place] >= 0 and not layout.delays[place]
+        return super()._has_size(name) or bool(is_positive and not it.status and it.value > 0)
 
     @cached_property
     def outputs(self) -> dict[str, Score]:
@@ -196,7 +232,7 @@ class Fit(Estimation):
         return self._covariance(1.0)
 
     def _covariance(self, scales: Array | float) -> Array:
-        usable = np.array([not self.parameters[name].status for name in self.names], bool)
+        usable = np.array([not self._parameters[name].status for name in self.names], bool)
         return np.where(usable & usable[:, None], self._uncertainty.covariance(scales), np.nan)
 
     @property
@@ -206,41 +242,115 @@ class Fit(Estimation):
             spread = np.sqrt(np.diag(scaled))
             return scaled / spread / spread[:, None]
 
+    @property
+    def _scores(self) -> dict[str, Score]:
+        return self.outputs
+
+    @property
+    def _fresh_scores(self) -> dict[str, Score]:
+        return self.validation.outputs if self.validation else {}
+
+    @property
+    def _judged_scores(self) -> tuple[dict[str, Score], dict[str, Score]]:
+        # The errors behind a filter cannot be compared with plain ones.
+        return self.outputs, {} if self._unfiltered else self._fresh_scores
+
+    @property
+    def _fresh_records(self) -> list[Overlay]:
+        return self.validation.records if self.validation else []
+
+    @property
+    def _runs_to_validate_by(self) -> list[Run]:
+        """The fitted runs, which show the states that the plant goes through."""
+        each = zip(self._objective.responders, self._layout.columns, strict=True)
+        return [Run(Scored.after(it, 0), self._point.x[columns]) for it, columns in each if isinstance(it, Runner)]
+
+    @property
+    def _first_model(self) -> Model:
+        return self.model
+
+    @property
+    def _saved_settings(self) -> dict[str, Any]:
+        method = self._settings.method
+        return vars(self._settings) | {"method": method if isinstance(method, str) else "optax"}
+
+    @property
+    def _inputs(self) -> list[str]:
+        return [it.name for it in self._objective.model.inputs]
+
+    @property
+    def _experiments(self) -> list[Experiment]:
+        return self._objective.experiments
+
     @cached_property
-    def _findings(self) -> list[Finding]:
-        unconverged = Finding(
-            f"the fit did not converge: {self.message}", "not_converged", "Try other guesses, or more with --starts"
-        )
+    def _own_findings(self) -> list[Finding]:
         return [
-            *[unconverged] * (not self.converged),
+            *([] if self.converged else [Finding(f"the fit did not converge: {self.message}", "not_converged")]),
             *findings.about_data(self._point),
             *findings.about_rest(self._point),
             *findings.about_optimum(self._solution, self._physical),
-            *findings.about_estimates(self._physical, list(self.combinations), self._uncertainty),
+            *findings.about_estimates(self._physical, list(self._combinations), self._uncertainty),
         ]
 
-    def _examine(self) -> dict[str, str]:
-        if self._unfiltered is None:
-            return about_records(self._uncertainty)
-        # Behind a filter, part of the spectrum is empty, and no test of whiteness holds.
-        with own_settings():
-            point = self._unfiltered.evaluate(self._point.x, trial=False)
-        found = about_records(Uncertainty(self._unfiltered.reweighted(point))) if point else {}
-        return {code: text for code, text in found.items() if code not in ("offset", "drift")}
+    @property
+    def _is_examinable(self) -> bool:
+        """Whether the residuals are those of an optimum, with noise that could be told from a pattern."""
+        return self._solution.stop.converged and self._uncertainty.freedom > 0 and not self._objective.is_minimax
 
     @cached_property
-    def _own_doubts(self) -> dict[str, str]:
-        found = doubts_among(self._findings)
-        if found.keys() & {"not_converged", "too_few_samples"} or self._objective.is_minimax:
-            return found
-        examined = about_priors(self._uncertainty, self._settings) or self._examine()
-        # A wrong level shows as every fault of the structure at once.
-        return {code: it for code, it in examined.items() if "not_at_rest" not in found or code == "feedback"} | found
+    def _prior_conflict(self) -> tuple[Finding, Uncertainty] | None:
+        return prior_conflict(self._uncertainty, self._settings) if self._is_examinable and self.converged else None
 
     @property
-    def doubts(self) -> dict[str, str]:
-        validation = None if self._unfiltered else self.validation
-        return self._own_doubts | doubts_among(findings.about_validation(self.outputs, validation))
+    def _findings(self) -> list[Finding]:
+        return [*self._own_findings, *(self._prior_conflict or ())[:1]]
+
+    def _subject(self) -> Subject:
+        # A prior that pulls hard spoils the residuals too, so they are judged without it.
+        uncertainty = self._prior_conflict[1] if self._prior_conflict else self._uncertainty
+        if not self._is_examinable or uncertainty.is_rounding:
+            return Subject()
+        return self._subject_at(uncertainty)
+
+    def _subject_at(self, uncertainty: Uncertainty) -> Subject:
+        if self._unfiltered is not None:
+            # Behind a filter, part of the spectrum is empty, and no test of whiteness holds.
+            with own_settings():
+                point = self._unfiltered.evaluate(self._point.x, trial=False)
+            if point is None or (plain := Uncertainty(self._unfiltered.reweighted(point))).is_rounding:
+                return Subject()
+            return Subject([FitInTime(plain, {}, ("offset", "drift", "experiments_differ")).case])
+        if self._settings.segments > 1:
+            # Remedies take each record for an experiment with a start of its own.
+            return Subject([FitInTime(uncertainty, {}, ("experiments_differ",)).case])
+        fitted = FitInTime(uncertainty, self._expressions)
+        return Subject([fitted.case], partial(fitted.plant, any(it.code == "not_at_rest" for it in self._own_findings)))
+
+    def mended(self) -> Model:
+        """Return the model with the remedies that were tried and helped.
+
+        Returns
+        -------
+        Model
+            The amended equations, refitted, with those estimates as guesses. If no remedy helped, or none has a place
+            in a model file (as leaving out wild readings has not), it is the model that was fitted.
+
+        Examples
+        --------
+        >>> again = symid.fit(result.mended(), data)  # doctest: +SKIP
+        """
+        if (amended := with_remedies(self.to_model(), self._grading.inquiry)) is None:
+            return self.model
+        try:
+            return self._refitted(amended).to_model()
+        except SymidError:
+            # Its guesses are the trial's estimates, and the user's own fit will say what is wrong.
+            return amended
+
+    def _refitted(self, model: Model) -> "Fit":
+        settings = replace(self._settings, method="lm", starts=1, max_iterations=None, integrator="auto")
+        objective, guesses = time_objective(model, self._experiments, settings)
+        return estimate(objective, guesses, settings, None, lambda solution: Fit(model, solution, settings))
 
     @property
     def _notes(self) -> list[str]:
@@ -250,7 +360,8 @@ class Fit(Estimation):
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         everything = [
-            *(it.text for it in self._findings),
+            # Only the remedies can tell a start that is not at rest from other faults.
+            *(it.text for it in self._own_findings if it.code != "not_at_rest" or it.code in self.doubts),
             *findings.about_noise(self._physical, self._uncertainty),
             *self._solution.warnings,
             *late_starts(self.model, self._objective.experiments if self._kind == "simulation" else ()),
@@ -280,7 +391,7 @@ class Fit(Estimation):
         self, refits: int = DEFAULT_REFITS, *, level: float = LEVEL, seed: int = 0, progress: Progress | None = None
     ) -> Bootstrap:
         """Intervals from refits to made-up records, for short or very nonlinear problems."""
-        estimates = self.parameters | self.derived
+        estimates = self._parameters | self._derived
         return bootstrap(self._uncertainty, self._settings, estimates, refits, _checked(level), seed, progress)
 
     def states(self, *, smoothed: bool = True) -> list["pd.DataFrame"]:
@@ -298,10 +409,6 @@ class Fit(Estimation):
     def bands(self, *, level: float = LEVEL) -> list[Band]:
         """For each of `records`."""
         return bands(self._uncertainty, _checked(level))
-
-    def residual_tests(self, lags: int = 25) -> ResidualTests:
-        inputs = [signal.name for signal in self._objective.model.inputs]
-        return residual_tests(self.records, list(self.outputs), inputs, lags)
 
     def cost_at(self, values: Mapping[str, float]) -> float:
         """The rise of the cost, in noise variances, with some unknowns moved and the rest left as estimated."""
@@ -330,9 +437,6 @@ class Fit(Estimation):
             if whole and trace.replay
         }
         return replace(in_units_of(model, self._objective.experiments[0].labels), fitted_records=records)
-
-    def _estimates(self) -> dict[str, Estimate]:
-        return {**self.parameters, **self.derived, **self.combinations}
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -364,7 +468,7 @@ class Fit(Estimation):
         caption = caption if self._kind == "simulation" else f"The weighted parts of the {self._kind}"
         blocks: list[Table | str] = [
             status,
-            estimate_table(self._physical),
+            estimate_table(self._with_model_errors(self._physical)),
             *(
                 f"The network '{it.name}' has {len(it.weights)} weights; --plot-networks shows what it has learnt."
                 for it in self.model.networks
@@ -375,6 +479,7 @@ class Fit(Estimation):
                 if rows
             ),
             *score_tables(self.outputs, self.simulation, self.records, caption),
+            "" if self.model.conditions else self._record_tables()[0],
             Table(
                 ("Condition", "Values", "RMS error / noise"),
                 [(name, it["samples"], rounded(it["misfit"], 3)) for name, it in by_condition(self._point).items()],

@@ -2,32 +2,31 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy as sp
 
+from symid.analysis.correlations import ResidualTests, residual_tests
 from symid.analysis.information import log_likelihood
-from symid.analysis.initial_rows import InitialSamples, flatters, in_words, initial_rows, rows_for
 from symid.analysis.residuals import (
-    Overlay,
-    ResidualTests,
     overlays,
-    residual_tests,
     score_tables,
     scores,
     simulation_scores,
 )
 from symid.arrays import Array
+from symid.assessment.validation import CONTINUED, InitialSamples, Visited, errors_of, in_words, started
 from symid.compiler.compile import require_values
 from symid.compiler.records import experiments_for, late_starts, suggested_value
-from symid.compiler.runner import DEFAULT_TOLERANCE
+from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import own_settings
 from symid.compiler.simulate import accuracy_warnings, outside_ranges
 from symid.compiler.studies.runner import AnyRunner
 from symid.data.experiment import DataLike, Experiment
-from symid.errors import SimulationError, listed
+from symid.errors import listed
 from symid.estimation.layout import Layout
 from symid.estimation.objective import Objective
 from symid.estimation.optimiser import minimise
@@ -36,11 +35,13 @@ from symid.estimation.procedure import Settings, failure_at, settle, time_object
 from symid.estimation.scored import Scored
 from symid.estimation.search import Search
 from symid.results.estimates import as_dicts
+from symid.results.overlay import Overlay, record_scores, record_table
 from symid.results.scores import Score
 from symid.results.summary import Result, Summary
 from symid.spec.algebra.matrices import linear_matrices
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
+from symid.spec.parts import Output, Prior
 
 _MANY_UNKNOWNS = 30
 
@@ -63,13 +64,27 @@ class Validation(Result):
     initial_samples: int = 0
     _notes: tuple[str, ...] = ()
 
+    @property
+    def record_scores(self) -> dict[str, dict[str, Score]]:
+        """Each record's own scores, by its label and then by output."""
+        return record_scores(self.records, self.outputs)
+
+    @property
+    def _scores(self) -> dict[str, Score]:
+        return self.outputs
+
+    @property
+    def _inputs(self) -> list[str]:
+        return [it.name for it in self.model.inputs]
+
     def residual_tests(self, lags: int = 25) -> ResidualTests:
-        return residual_tests(self.records, list(self.outputs), [it.name for it in self.model.inputs], lags)
+        return residual_tests(self.records, list(self.outputs), self._inputs, lags)
 
     def to_dict(self) -> dict[str, Any]:
         return {
             **{key: as_dicts(getattr(self, key)) for key in ("outputs", "simulation")},
             **{key: getattr(self, key) for key in ("refitted", "initial_samples", "log_likelihood", "warnings")},
+            "record_scores": {label: as_dicts(it) for label, it in self.record_scores.items()},
             "operating_points": [it.operating_point for it in self.records],
         }
 
@@ -79,7 +94,8 @@ class Validation(Result):
         how = "Kalman filter" if first.horizon else "free simulation"
         caption = f"Validation on {labels}: {how}, parameters fixed; initial state {first.initial_state}"
         tables = score_tables(self.outputs, self.simulation or self.outputs, self.records, caption)
-        return Summary("", tables, self.warnings, notes=self._notes)
+        each = record_table(self.record_scores, "Each validation record")
+        return Summary("", [*tables, each], self.warnings, notes=self._notes)
 
 
 class Run(NamedTuple):
@@ -87,6 +103,45 @@ class Run(NamedTuple):
 
     responder: Scored
     values: Array
+
+
+class _Refit(NamedTuple):
+    """Each record with its own unknowns fitted, those unknowns by name, and warnings."""
+
+    runs: list[Run]
+    values: dict[str, float]
+    warnings: list[str]
+
+    @property
+    def simulated(self) -> list[Array]:
+        return [it.responder.run(it.values).outputs for it in self.runs]
+
+
+def held_near(model: Model, runs: Sequence[Run]) -> Model:
+    """Return the model with a prior on each unknown initial state: like the values that it has in these runs.
+
+    The outputs get the errors of those runs as their noise, since a few rows would be fitted far more closely.
+    """
+    names = [it.name.removesuffix("(0)") for it in model.record_parameters if it.name.endswith("(0)") and not it.prior]
+    if not names or model.has_noise_model or model.conditions:
+        return model
+    visited = []
+    for responder, values in runs:
+        runner, blank = responder.runner, np.full((len(responder.runner.experiment), len(names)), np.nan)
+        shown = replace(runner.model, outputs=tuple(Output(name, sp.Symbol(name)) for name in names))
+        plain = Runner(shown, replace(runner.experiment, outputs=blank), knowns=runner.knowns, gradients=False)
+        visited.append(plain.run(values, trial=True).outputs)
+    noise = errors_of([it.responder.experiment for it in runs], _Refit(list(runs), {}, []).simulated)
+    if (near := Visited.of(np.vstack(visited), np.where(noise > 0, noise, 1.0))) is None:
+        return model
+    spreads = zip(names, near.mean.tolist(), np.linalg.norm(near.root, axis=1).tolist(), strict=True)
+    priors = {f"{name}(0)": Prior(mean, std) for name, mean, std in spreads if std > 1e-9 * abs(mean)}
+    levels = zip(model.outputs, near.noise.tolist(), strict=True)
+    return replace(
+        model,
+        record_parameters=tuple(replace(it, prior=priors.get(it.name, it.prior)) for it in model.record_parameters),
+        outputs=tuple(it if isinstance(it.noise, str) else replace(it, noise=level) for it, level in levels),
+    )
 
 
 def initial_state_in_words(model: Model, how: str) -> str:
@@ -110,7 +165,7 @@ def validate(
     initial_samples: fit those to this many first rows, which are then not scored, or to "all". By default to all,
         unless that would flatter a model with more than two unknown initial states.
     """
-    model = load(model)
+    fitted, model = getattr(model, "_runs_to_validate_by", ()), load(model)
     settings = Settings(weights, loss=loss, integrator=integrator, tolerance=tolerance)
     experiments, held = experiments_for(model, data, every_output=False), model
     if (
@@ -120,28 +175,35 @@ def validate(
     ):
         # Derivatives by all those coefficients would take most of the time.
         held = replace(model, parameters=tuple(replace(it, fixed=True) for it in model.parameters))
-    return replace(validation_of(held, [], experiments, settings, initial_samples), model=model)
+    return replace(validation_of(held, fitted, [], experiments, settings, initial_samples), model=model)
 
 
 @own_settings()
 def validation_of(
-    model: Model, continued: Sequence[Run], fresh: Sequence[Experiment], settings: Settings, initial: InitialSamples
+    model: Model,
+    fitted: Sequence[Run],
+    continued: Sequence[Run],
+    fresh: Sequence[Experiment],
+    settings: Settings,
+    initial: InitialSamples,
 ) -> Validation:
-    """The `continued` records run on from the part that was fitted."""
+    """Return the scores on the `fresh` records, and on the `continued` ones, which run on from their fitted parts.
+
+    `fitted` are the runs of the fit, if they are known.
+    """
     # The parameters are not fitted here.
     model = replace(model, constraints={}) if model.constraints else model
-    rows = initial_rows(initial, fresh)
-    runs, refitted, warnings = _refitted(model, fresh, settings, rows) if fresh else ([], {}, [])
+
+    @cache
+    def start(rows: int | None) -> _Refit:
+        if not fresh:
+            return _Refit([], {}, [])
+        return _refitted(held_near(model, fitted or start(None).runs) if rows else model, fresh, settings, rows)
+
     states = sum(it.name.endswith("(0)") for it in model.record_parameters)
-    if initial is None and (few := rows_for(states, fresh)):
-        with suppress(SimulationError):
-            limited = _refitted(model, fresh, settings, few)
-            generous = [Run(Scored.after(it.responder.runner, few), it.values) for it in runs]
-            three = [scores(_point(model, it, settings), "").values() for it in (runs, generous, limited[0])]
-            if flatters(*([it.rmse for it in each] for each in three)):
-                rows, (runs, refitted, warnings) = few, limited
+    (runs, refitted, warnings), rows = started(start, fresh, initial, states)
     point = _point(model, everything := [*continued, *runs], settings)
-    starts = ["carried on from the fitted part"] * bool(continued and model.states)
+    starts = [CONTINUED] * bool(continued and model.states)
     starts += [initial_state_in_words(model, in_words(rows))] * bool(fresh or not starts)
     found = scores(point, ", or ".join(starts))
     for it, _ in everything:
@@ -167,10 +229,8 @@ def _point(model: Model, runs: Sequence[Run], settings: Settings) -> Point:
     return point
 
 
-def _refitted(
-    model: Model, whole: Sequence[Experiment], settings: Settings, rows: int | None
-) -> tuple[list[Run], dict[str, float], list[str]]:
-    """Each record with its own unknowns fitted to its first `rows`; those by name; and warnings."""
+def _refitted(model: Model, whole: Sequence[Experiment], settings: Settings, rows: int | None) -> _Refit:
+    """Return each record with its own unknowns fitted to its first `rows`."""
     experiments = [it.blanked(rows) if rows else it for it in whole]
     objective, guesses = time_objective(model, experiments, settings)
     layout, held = objective.layout, ~objective.layout.of_record
@@ -206,7 +266,8 @@ def _refitted(
         runs.append(
             Run(Scored.after(extended(runner, experiment, settings) if rows else runner, rows or 0), x[columns])
         )
-    return runs, {name: float(value) for name, value, own in zip(layout.names, x, ~held, strict=True) if own}, warnings
+    found = {name: float(value) for name, value, own in zip(layout.names, x, ~held, strict=True) if own}
+    return _Refit(runs, found, warnings)
 
 
 def extended(runner: AnyRunner, experiment: Experiment, settings: Settings) -> AnyRunner:

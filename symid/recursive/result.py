@@ -10,19 +10,23 @@ from typing import Any
 import numpy as np
 
 from symid.arrays import Array
+from symid.assessment.fitted import Subject
+from symid.assessment.result import Assessed
+from symid.data.experiment import Experiment
 from symid.errors import listed
 from symid.files import PathLike
-from symid.recursive.doubts import about_errors
+from symid.recursive.doubts import TRACK, subject_of
 from symid.recursive.findings import Findings, Trajectory
 from symid.recursive.structures.physical import Physical
 from symid.recursive.structures.polynomials import ARX
 from symid.recursive.tracker import Tracker
 from symid.recursive.updating.state import TrackerState
-from symid.results.estimates import Estimate, Estimation, estimate_table
+from symid.results.estimates import Estimate, as_dict, estimate_table
 from symid.results.labels import Labels
+from symid.results.overlay import Overlay
 from symid.results.scores import Score, score, score_table
 from symid.results.summary import Summary, Table
-from symid.results.verdict import Finding, doubts_among
+from symid.results.verdict import Finding
 from symid.spec.language.functions import value_of
 from symid.spec.model import Model
 from symid.spec.units import in_units_of
@@ -73,7 +77,7 @@ def column_values(tracker: Tracker, rows: Trajectory, levels: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tracking(Estimation):
+class Tracking(Assessed):
     """The last estimate, and the way there. `tracker.update(state, ...)` goes on from it."""
 
     tracker: Tracker
@@ -82,19 +86,54 @@ class Tracking(Estimation):
     window: int
     warnings: tuple[str, ...]
     _rows: Trajectory
-    _findings: Findings
+    _checks: Findings
     _levels: Callable[[], Array] = field(compare=False)
     # The latest rows that follow one another.
     _unbroken: Trajectory = field(compare=False)
     _notes: tuple[str, ...] = ()
     _labels: Labels = field(default_factory=Labels)
 
-    @cached_property
-    def doubts(self) -> dict[str, str]:
+    _method = TRACK
+    _plot = "tracking_plots.trajectories"
+
+    @property
+    def _findings(self) -> list[Finding]:
         """About the last estimate."""
         failed = Finding("the update failed too often", "not_converged", "Check the guesses and bounds")
-        found = doubts_among([*[failed] * (not self.converged), *self._findings.everything()])
-        return about_errors(self.tracker._structure, self._unbroken) | found
+        return [*([] if self.converged else [failed]), *self._checks.everything()]
+
+    def _subject(self) -> Subject:
+        return subject_of(self.tracker._structure, self._unbroken, self.tracker.names, has_time=True)
+
+    @property
+    def _samples(self) -> float:
+        """Each counts for as much as the estimator remembers of it."""
+        return max(float(np.sum(self.state.internal.residuals.sums[0])), 1.0)
+
+    @property
+    def _estimates(self) -> dict[str, Estimate]:
+        return {
+            name: Estimate(it.value, it.stderr_corrected, it.stderr_corrected, it.interval, it.unit, it.status)
+            for name, it in self._parameters.items()
+        }
+
+    @property
+    def _inputs(self) -> tuple[str, ...]:
+        return tuple(self.tracker.inputs)
+
+    @property
+    def _experiments(self) -> list[Experiment]:
+        """A tracker keeps no record."""
+        return []
+
+    @property
+    def records(self) -> list[Overlay]:
+        rows = self._rows
+        measured = np.where(np.isnan(rows.prediction), np.nan, rows.measured)
+        inputs = np.nan_to_num(rows.inputs)
+        return [
+            Overlay(self.label, rows.time, inputs, measured, rows.prediction, kind="prediction", _labels=self._labels)
+        ]
 
     @property
     def time(self) -> Array:
@@ -120,8 +159,8 @@ class Tracking(Estimation):
         return self._levels()
 
     @cached_property
-    def parameters(self) -> Mapping[str, Tracked]:
-        structure, notes = self.tracker._structure, self._findings.notes
+    def _parameters(self) -> Mapping[str, Tracked]:
+        structure, notes = self.tracker._structure, self._checks.notes
         units = {it.name: it.unit for it in structure.model.unknowns} if isinstance(structure, Physical) else {}
         last = self._by_parameter(np.array([self.state.estimate, self.state.stderr]))
         return {
@@ -132,7 +171,7 @@ class Tracking(Estimation):
     @property
     def converged(self) -> bool:
         """False if the update failed at more than one sample in a hundred."""
-        return self._findings.counts.failed <= 0.01 * self._findings.counts.rows
+        return self._checks.counts.failed <= 0.01 * self._checks.counts.rows
 
     @property
     def a(self) -> Array:
@@ -156,7 +195,7 @@ class Tracking(Estimation):
         return in_units_of(model, self._labels)
 
     def to_dict(self) -> dict[str, Any]:
-        structure, findings, law = self.tracker._structure, self._findings, self.tracker.estimator
+        structure, findings, law = self.tracker._structure, self._checks, self.tracker.estimator
         found = structure.coefficients(np.asarray(self.state.estimate)) if isinstance(structure, ARX) else {}
         return {key: value.tolist() for key, value in found.items()} | {
             **self._common_keys(),
@@ -164,18 +203,17 @@ class Tracking(Estimation):
             "linear": structure.linear,
             "rows": findings.counts.rows,
             "used": findings.counts.used,
-            "parameters": {name: vars(it) | it._asdict() for name, it in self.parameters.items()},
+            "parameters": {name: as_dict(it) | it._asdict() for name, it in self.parameters.items()},
             "derived": self._derived(),
             "outputs": {
-                name: vars(it) | {"recent_rmse": it.rmse if it.samples else None}
-                for name, it in self._recent_scores().items()
+                name: vars(it) | {"recent_rmse": it.rmse if it.samples else None} for name, it in self._scores.items()
             },
             "excitation": {"window": self.window, "level": findings.level, "unexcited": findings.unexcited},
             "warnings": list(self.warnings),
         }
 
     def summary(self) -> Summary:
-        findings, law = self._findings, self.tracker.estimator
+        findings, law = self._checks, self.tracker.estimator
         settings = "".join(
             f", {key.replace('_', ' ')} {value:g}"
             for key, value in dataclasses.asdict(law).items()
@@ -187,7 +225,7 @@ class Tracking(Estimation):
             f"Estimator: {law.name}{settings}. {used}\n{self._form()}".strip(),
             estimate_table(self.parameters, caption=f"At t = {self.time[-1]:.10g}:"),
             estimate_table({name: Estimate(value) for name, value in self._derived().items()}, title="Derived"),
-            score_table(self._recent_scores().items(), f"{recent}, and the predictions score:"),
+            score_table(self._scores.items(), f"{recent}, and the predictions score:"),
         ]
         return Summary(
             f"Tracking {self.tracker._structure.title} on {self.label}",
@@ -218,8 +256,9 @@ class Tracking(Estimation):
         values = {**structure.model.knowns, **dict(zip(self.tracker.names, self.state.estimate.tolist(), strict=True))}
         return {name: value_of(expression, values) for name, expression in structure.model.derived.items()}
 
-    def _recent_scores(self) -> dict[str, Score]:
-        latest = self._findings.latest
+    @property
+    def _scores(self) -> dict[str, Score]:
+        latest = self._checks.latest
         columns = zip(self.tracker.outputs, latest.measured.T, (latest.measured - latest.prediction).T, strict=True)
         return {
             name: score(y + 0 * errors, errors, kind="prediction", horizon=1).labelled(self._labels, name)

@@ -6,13 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from symid.report.figures import DATA, MODEL, OTHER, line, measured, on_axis, panels, plain, thinned
+from symid.report.record_plots import Sheet, records
 
 if TYPE_CHECKING:
     from symid.blackbox.curve.result import CurveResult
     from symid.blackbox.polynomial.result import ArxResult
     from symid.blackbox.step.result import StepResult
-
-_MOST_RECORDS = 4
 
 
 def step_response(result: "StepResult") -> Figure:
@@ -43,29 +42,13 @@ def step_response(result: "StepResult") -> Figure:
 
 
 def arx_response(result: "ArxResult") -> Figure:
-    """Measured, simulated and predicted outputs over the inputs, with a column for each of the first records."""
-    fresh = [(it, "validation") for it in result._fresh[: _MOST_RECORDS // 2]]
-    runs = [(it, "fitted") for it in result._runs[: _MOST_RECORDS - len(fresh)]] + fresh
-    heights = [2.2] * len(result.outputs) + [1] * len(result.inputs)
-    size = {"height": 1.3 * sum(heights) / len(heights), "width": 4.0 + 4 * len(runs)}
-    figure, axes = panels(len(heights), len(runs), sharex="col", height_ratios=heights, **size)
-    for column, (run, role) in zip(axes.T, runs, strict=True):
-        experiment = run.experiment
-        for i, panel in enumerate(column[: len(result.outputs)]):
-            t, y = experiment.time, experiment.outputs[:, i]
-            measured(panel, t, y)
-            line(panel, t, run.predicted[:, i], color=OTHER, linewidth=0.7, label=f"{result.horizon}-step prediction")
-            # A simulation that runs away would flatten everything else.
-            is_near = np.abs(run.simulated[:, i] - np.nanmean(y)) <= 3 * (np.nanmax(y) - np.nanmin(y))
-            line(panel, t, np.where(is_near, run.simulated[:, i], np.nan), color=MODEL, label="simulation")
-        for panel, u in zip(column[len(result.outputs) :], experiment.inputs.T, strict=True):
-            line(panel, experiment.time, u, color=DATA, linewidth=0.8, drawstyle="steps-post")
-        column[0].set_title(plain(f"{experiment.label[-50:]} ({role})"), fontsize="medium")
-        column[-1].set(xlabel=plain(experiment.labels.caption("t")))
-    for panel, name in zip(axes[:, 0], (*result.outputs, *result.inputs), strict=True):
-        panel.set(ylabel=on_axis(runs[0][0].experiment.labels, name))
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
-    return figure
+    """Return the measured, simulated and predicted outputs, with the errors of the simulation and the inputs."""
+    fitted, fresh, label = result.records, result._fresh_records, f"{result.horizon}-step prediction"
+    predicted = zip([*fitted, *fresh], [*result._predicted, *result._fresh_predicted], strict=True)
+    inputs, predictions = dict.fromkeys(result.inputs, "steps-post"), {it: (label, own) for it, own in predicted}
+    return records(
+        Sheet(f"{result.structure.upper()} model", fitted, fresh, result.outputs, inputs, predictions=predictions)
+    )
 
 
 def static_curve(result: "CurveResult") -> Figure:

@@ -32,11 +32,15 @@ def on_axis(labels: Labels, name: str) -> str:
 def panels(rows: int, columns: int = 1, height: float = 2.4, width: float = 8.0, **options: Any) -> tuple[Figure, Any]:
     """A figure, which needs no window system, and its axes as a (rows, columns) array."""
     figure = Figure(figsize=(width, 0.7 + rows * height), layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, **options)
-    for panel in axes.flat:
+    return figure, styled(figure.subplots(rows, columns, squeeze=False, **options))
+
+
+def styled(axes: Any) -> Any:
+    """Return the axes, each with a faint grid and an open frame."""
+    for panel in np.ravel(axes):
         panel.grid(alpha=0.25)
         panel.spines[["top", "right"]].set_visible(False)
-    return figure, axes
+    return axes
 
 
 def thinned(y: Array) -> Array:

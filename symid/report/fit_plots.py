@@ -12,7 +12,7 @@ from symid.compiler.compile import require_values
 from symid.compiler.frequency import frequency_response
 from symid.errors import SymidError, require_choice
 from symid.linear.linearisation import Linearisation, linearise
-from symid.report import study_plots
+from symid.report import record_plots, study_plots
 from symid.report.figures import DATA, MODEL, OTHER, on_axis, panels, phase_near, plain, thinned
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
@@ -20,13 +20,12 @@ from symid.spec.units import time_unit
 
 if TYPE_CHECKING:
     from symid.analysis.profile import Profile
-    from symid.analysis.residuals import Overlay
     from symid.compiler.simulate import Simulation
     from symid.fitting.compare import Ranking
     from symid.fitting.result import Fit
     from symid.fitting.validate import Validation
+    from symid.results.overlay import Overlay
 
-_MOST_RECORDS = 4
 _MOST_PAIRS = 5
 
 
@@ -45,58 +44,34 @@ def _measured(panel: Any, x: Any, y: Any, label: str = "measured") -> None:
 
 
 def fit(result: "Fit | Validation") -> Figure:
-    """Data against model with the 95 % prediction band, and the inputs below. Experiments stand side by side."""
+    """Plot the data against the model, with the 95 % prediction band, the errors and the inputs.
+
+    Parameters
+    ----------
+    result : Fit or Validation
+        Experiments stand side by side. Of more than four, those with the largest errors are shown.
+
+    Returns
+    -------
+    Figure
+        For a frequency response, its Bode plot with the errors below.
+    """
     if hasattr(result, "omega"):
-        return bode(result)  # type: ignore[arg-type]
+        return _bode(result, None, with_errors=True)  # type: ignore[arg-type]
     if (model := result.model).conditions:
         return study_plots.fit(result)
-    bands: list[Any] = result.bands() if hasattr(result, "bands") else [None] * len(result.records)
-    groups: dict[str, list[Any]] = {}
-    for record, band in zip(result.records, bands, strict=True):
-        groups.setdefault(record.label, []).append((record, band))
-    shown = dict(list(groups.items())[:_MOST_RECORDS])
-    left_out = len(groups) - len(shown)
-    if validation := getattr(result, "validation", None):
-        shown |= {f"{record.label} (validation)": [(record, None)] for record in validation.records[:2]}
-    inputs = model.inputs[:4] if model.needs_time else ()
-    heights = [2.0] * len(model.outputs) + [1.0] * len(inputs)
-    figure, axes = panels(
-        len(heights), len(shown), 1.3 * float(np.mean(heights)), 5 + 3 * len(shown), sharex="col", height_ratios=heights
+    bands = zip(result.records, result.bands(), strict=True) if hasattr(result, "bands") else ()
+    sheet = record_plots.Sheet(
+        title=model.name,
+        fitted=result.records,
+        fresh=getattr(result, "_fresh_records", ()),
+        outputs=[it.name for it in model.outputs],
+        inputs={it.name: "default" if it.hold in ("linear", "smooth") else "steps-post" for it in model.inputs},
+        along=None if model.needs_time or not model.inputs else 0,
+        is_curve=model.needs_time or len(model.inputs) < 2,
+        bands={record: band.prediction for record, band in bands},
     )
-    for column, (label, parts) in zip(axes.T, shown.items(), strict=True):
-        for record, band in parts:
-            x, name = _axis(result, record)
-            order = np.argsort(x, kind="stable")
-            for o, panel in enumerate(column[: len(model.outputs)]):
-                rows = order[thinned(record.simulated[order, o])]
-                y = record.simulated[rows, o]
-                _measured(panel, x, record.measured[:, o])
-                panel.plot(
-                    x[rows],
-                    y,
-                    "-" if model.needs_time or len(model.inputs) < 2 else "x",
-                    color=MODEL,
-                    label="model" if record.kind == "simulation" else "prediction one row ahead",
-                )
-                if band is not None and (model.needs_time or len(model.inputs) < 2):
-                    half = band.prediction[rows, o]
-                    panel.fill_between(
-                        x[rows], y - half, y + half, color=MODEL, alpha=0.15, linewidth=0, label="95 % prediction band"
-                    )
-            for i, (signal, panel) in enumerate(zip(inputs, column[len(model.outputs) :], strict=True)):
-                rows = thinned(record.inputs[:, i])
-                style = "default" if signal.hold in ("linear", "smooth") else "steps-post"
-                panel.plot(x[rows], record.inputs[rows, i], color=OTHER, drawstyle=style, linewidth=1)
-        column[0].set_title(
-            plain(label if len(label) < 90 // len(shown) else "…" + label[-(90 // len(shown)) :]), fontsize=9
-        )
-        column[-1].set_xlabel(name)
-    for labelled, panel in zip((*model.outputs, *inputs), axes[:, 0], strict=True):
-        panel.set_ylabel(on_axis(result.records[0]._labels, labelled.name))
-    legend = dict(zip(*axes[0, 0].get_legend_handles_labels()[::-1], strict=True))
-    axes[0, 0].legend(legend.values(), legend.keys(), fontsize=8)
-    figure.suptitle(plain(model.name) + (f" ({left_out} more experiments are not shown)" if left_out else ""))
-    return figure
+    return record_plots.records(sheet)
 
 
 def simulation(result: "Simulation") -> Figure:
@@ -126,30 +101,6 @@ def ranking(result: "Ranking") -> Figure:
         panel.set_ylabel(on_axis(best.records[0]._labels, output))
     axes[0, 0].legend(fontsize=8)
     axes[-1, 0].set_xlabel(axis)
-    return figure
-
-
-def residuals(result: "Fit | Validation") -> Figure:
-    """For each output: the residuals, their autocorrelation, and their correlation with each input, with 99 % bands."""
-    tests = result.residual_tests()
-    crossed = any(tests.cross.values())
-    figure, axes = panels(len(result.outputs), 2 + crossed, width=10)
-    for o, (row, (name, score)) in enumerate(zip(axes, result.outputs.items(), strict=True)):
-        for record in result.records:
-            x, axis = _axis(result, record)
-            _measured(row[0], x, record.errors[:, o])
-        row[0].axhline(0, color=MODEL, linewidth=1)
-        row[0].set(xlabel=axis, ylabel=plain(f"residual of {name}", score.unit))
-        own = {"itself": tests.auto[name]} if name in tests.auto else {}
-        for panel, title, each in zip(
-            row[1:], ("autocorrelation", "correlation with"), (own, tests.cross.get(name, {})), strict=False
-        ):
-            for label, test in each.items():
-                (line,) = panel.plot(test.lags, test.values, ".-", linewidth=0.8, label=plain(f" {label}"))
-                panel.axhspan(-test.band, test.band, color=line.get_color(), alpha=0.12, linewidth=0)
-            panel.set(xlabel="lag (samples)", ylabel=title if each is own else f"{title} input")
-            if each and each is not own:
-                panel.legend(fontsize=8)
     return figure
 
 
@@ -277,9 +228,14 @@ def _of_formulas(source: Any, model: Model, omega: Any) -> tuple[Any, dict[str, 
 
 def bode(source: ModelLike | Linearisation, omega: Any = None) -> Figure:
     """Of a linear model, a linearisation or a fit; a frequency fit shows its data too."""
+    return _bode(source, omega, with_errors=False)
+
+
+def _bode(source: ModelLike | Linearisation, omega: Any, with_errors: bool) -> Figure:
     plant = _plant(source)
     omega, gains = _responses(source, plant, omega)
-    figure, [[size], [phase]] = panels(2, sharex=True)
+    figure, axes = panels(2 + with_errors, sharex=True, height_ratios=[2, 2, 1.2][: 2 + with_errors])
+    size, phase, *below = axes[:, 0]
     for label, gain in gains.items():
         angles = np.unwrap(np.angle(gain))
         size.semilogx(omega, 20 * np.log10(np.abs(gain) + 1e-300), label=label)
@@ -288,11 +244,29 @@ def bode(source: ModelLike | Linearisation, omega: Any = None) -> Figure:
             at = source.omega  # type: ignore[union-attr]
             _measured(size, at, 20 * np.log10(np.abs(measured)))
             _measured(phase, at, phase_near(measured, np.interp(at, omega, angles)))
+    for panel in below:
+        _errors_of_response(panel, source, plant)
     size.set_ylabel("gain (dB)")
     size.legend(fontsize=8)
     time = getattr(source, "_time_unit", time_unit(plant) if isinstance(plant, Model) else "")
-    phase.set(xlabel=plain(f"angular frequency (radians per {time or 'unit of time'})"), ylabel="phase (degrees)")
+    phase.set_ylabel("phase (degrees)")
+    axes[-1, 0].set_xlabel(plain(f"angular frequency (radians per {time or 'unit of time'})"))
     return figure
+
+
+def _errors_of_response(panel: Any, result: Any, plant: Model | Linearisation) -> None:
+    """Draw the errors of the gain and of the phase on one scale: a hundredth of a radian counts as 1 %."""
+    order = np.argsort(result.omega)
+    for gain in _responses(result, plant, result.omega[order])[1].values():
+        with np.errstate(all="ignore"):
+            errors = 100 * np.log(result.measured[order] / gain)
+        panel.plot(result.omega[order], errors.real, ".-", color=DATA, linewidth=0.6, markersize=3, label="gain (%)")
+        panel.plot(
+            result.omega[order], errors.imag, ".-", color=OTHER, linewidth=0.6, markersize=3, label="phase (0.01 rad)"
+        )
+        panel.legend(fontsize=8)
+    panel.axhline(0, color=MODEL, linewidth=0.8)
+    panel.set_ylabel("error")
 
 
 def nyquist(source: ModelLike | Linearisation, omega: Any = None) -> Figure:

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from symid.errors import SymidError
-from symid.report.figures import DATA, MODEL, OTHER, line, measured, on_axis, panels, phase_near, plain
+from symid.report.figures import DATA, MODEL, OTHER, line, on_axis, panels, phase_near, plain, styled
+from symid.report.record_plots import Sheet, draw
 
 if TYPE_CHECKING:
     from symid.blackbox.learnt.result import LearntResult
@@ -16,7 +17,9 @@ if TYPE_CHECKING:
     from symid.blackbox.statespace.statespace import StateSpaceResult
     from symid.fitting.result import Fit
 
-_MOST_RECORDS, _MOST_OUTPUTS, _MOST_PATHS = 3, 6, 4
+_MOST_PATHS = 4
+# In inches, of the plots that show what led to the choice.
+_SEARCH_HEIGHT = 3.0
 
 
 def learnt(result: "LearntResult") -> Figure:
@@ -24,34 +27,19 @@ def learnt(result: "LearntResult") -> Figure:
     own: Any = result
     if result._name == "spectrum":
         return _spectrum(own)
-    fresh = [(it, "validation") for it in result._fresh[:1]]
-    runs = [(it, "fitted") for it in result._runs[: _MOST_RECORDS - len(fresh)]] + fresh
-    names = list(result.outputs)[:_MOST_OUTPUTS]
-    figure = Figure(figsize=(7 + 2.5 * len(runs), 4 + 1.8 * len(names)), layout="constrained")
-    above, below = figure.subfigures(2, squeeze=False, height_ratios=[0.8 + 1.8 * len(names), 3.2])[:, 0]
-    axes = above.subplots(len(names), len(runs), squeeze=False, sharex="col")
-    for column, (run, role) in zip(axes.T, runs, strict=True):
-        t = run.experiment.time
-        for panel, y, simulated in zip(column, run.experiment.outputs.T, run.simulated.T, strict=False):
-            # A simulation that runs away would flatten everything else.
-            simulated = np.where(
-                np.abs(simulated - np.nanmean(y)) <= 3 * (np.nanmax(y) - np.nanmin(y)), simulated, np.nan
-            )
-            measured(panel, t, y)
-            line(panel, t, simulated, color=MODEL, linewidth=0.8, label="simulation")
-            line(panel, t, y - simulated + np.nanmean(y), color=OTHER, linewidth=0.6, label="error, around the mean")
-        column[0].set_title(plain(f"{run.experiment.label[-50:]} ({role})"), fontsize="medium")
-        column[-1].set(xlabel=plain(run.experiment.labels.caption("t")))
-    for panel, name in zip(axes[:, 0], names, strict=True):
-        panel.set(ylabel=on_axis(runs[0][0].experiment.labels, name))
-    left_out = f" ({len(result.outputs) - len(names)} more outputs are not shown)" * (len(result.outputs) > len(names))
-    above.suptitle(plain(result._title) + left_out)
-    above.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    sheet = _sheet(result)
+    width, height = sheet.size
+    figure = Figure(figsize=(max(width, 9.5), height + _SEARCH_HEIGHT), layout="constrained")
+    above, below = figure.subfigures(2, squeeze=False, height_ratios=[height, _SEARCH_HEIGHT])[:, 0]
+    draw(sheet, above)
     (_orders if result._name == "statespace" else _structures)(own, below)
-    for panel in figure.axes:
-        panel.grid(alpha=0.25)
-        panel.spines[["top", "right"]].set_visible(False)
+    styled(below.axes)
     return figure
+
+
+def _sheet(result: "LearntResult") -> Sheet:
+    inputs = dict.fromkeys(result._inputs, "steps-post")
+    return Sheet(result._title, result.records, result._fresh_records, list(result.outputs), inputs)
 
 
 def _orders(result: "StateSpaceResult", figure: Any) -> None:

@@ -3,22 +3,26 @@
 import base64
 import io
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 from matplotlib import mathtext
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 
-from symid.blackbox.learnt.result import LearntResult
+from symid.assessment.result import Assessed
 from symid.errors import SymidError, listed
 from symid.files import PathLike, write_atomically
 from symid.fitting.result import Fit
 from symid.identifiability.check import check
 from symid.report import fit_plots, learnt_plots, study_plots
 from symid.report.figures import picture
+from symid.report.residual_plots import residuals
+from symid.report.result_plots import overview
 from symid.report.saved import versions
 from symid.results.estimates import AT_BOUND, UNDETERMINED
 from symid.results.summary import Result, Summary, Table, escaped
+from symid.spec.model import Model
 
 _CHECK_SECONDS = 3.0
 _MOST_TYPESET = 40
@@ -32,6 +36,7 @@ img { max-width: 100%; display: block; margin: .7em 0 } img.equation { margin-le
 pre { background: #f5f5f5; padding: 1em; overflow-x: auto } footer { color: #666; font-size: .85em; margin-top: 3em }
 .warning { background: #fff4e0; border-left: 4px solid #e69f00; padding: .4em .8em }
 .verdict { border-left: 6px solid; padding: .1em 1em; margin: 1em 0 } .note { color: #666 }
+.usable { background: #fff8e6; border-color: #e69f00 }
 .doubted { background: #fdecea; border-color: #c62828 } .believed { background: #eaf6ee; border-color: #2e7d32 }
 """
 # Whatever the page holds, the browser may neither run nor fetch anything.
@@ -55,25 +60,35 @@ _PAGE = """<!doctype html>
 """
 
 
-def write_report(result: Fit | LearntResult, path: PathLike) -> None:
-    """Write the equations, the identifiability verdict, the estimates, plots, diagnostics and next steps.
+def write_report(result: Assessed, path: PathLike) -> None:
+    """Write a result as one HTML page: its verdict, estimates, scores, plots, residuals and model file.
 
-    A model that was learnt from data alone gets its verdict, scores, plot and model file.
-    A plot or a test that fails is left out: the page is written with a note in its place, and then the error is raised.
+    The fit of a model file also gets its equations, its identifiability, its sensitivities and next steps. A plot or a
+    test that fails is left out: the page is written with a note in its place, and then the error is raised.
+
+    Parameters
+    ----------
+    result : result
+        Of `fit`, `fit_frequency`, `step`, `arx`, `curve`, `statespace`, `nonlinear`, `spectrum` or `track`.
+    path : path
+        The file to write. The page has no scripts, and needs no network.
     """
+    if not isinstance(result, Assessed):
+        raise SymidError(f"{path}: only the result of a fit has a report, not {type(result).__name__}")
     parts, summary = _Parts(result), result.summary()
-    model = result.model if isinstance(result, Fit) else result.to_model()
-    listing = f"<details><summary>The model file</summary><pre>{escaped(model.to_toml())}</pre></details>"
     if isinstance(result, Fit):
-        sections = _of_fit(result, parts, listing)
+        name, description, sections = result.model.name, result.model.description, _of_fit(result, parts)
     else:
+        name, description = summary.title, ""
         sections = {
-            "Result": [summary.html(with_verdict=False), parts.image(learnt_plots.learnt, "Data and model")],
-            "Model": [listing],
+            "Result": [replace(summary, title="").html(with_verdict=False), parts.image(overview, "Data and model")]
         }
+        # A step test without a response has no model.
+        if result.records:
+            sections |= {"Residuals": _residuals(result, parts), "Model": [_listing(result.to_model)]}
     body = summary.verdict_html() + "\n".join(f"<h2>{title}</h2>\n" + "\n".join(own) for title, own in sections.items())
     made_with = ", ".join(f"{name} {version}" for name, version in versions().items())
-    name, description = escaped(model.name), escaped(model.description)
+    name, description = escaped(name), escaped(description)
     page = _PAGE.format(
         policy=_POLICY, style=_STYLE, name=name, description=description, body=body, made_with=escaped(made_with)
     )
@@ -102,7 +117,18 @@ class _Parts:
         return self.text(f"the plot '{description}'", lambda: _image(draw(self._result), description))
 
 
-def _of_fit(result: Fit, parts: _Parts, listing: str) -> dict[str, list[str]]:
+def _listing(model_of: Callable[[], Model]) -> str:
+    try:
+        return f"<details><summary>The model file</summary><pre>{escaped(model_of().to_toml())}</pre></details>"
+    except SymidError as error:
+        return f'<p class="note">There is no model file: {escaped(str(error))}</p>'
+
+
+def _residuals(result: Assessed, parts: _Parts) -> list[str]:
+    return [parts.table("the residual tests", result.residual_tests), parts.image(residuals, "Residuals")]
+
+
+def _of_fit(result: Fit, parts: _Parts) -> dict[str, list[str]]:
     model, table, image = result.model, parts.table, parts.image
     named: list[Any] = [*model.inputs, *model.outputs, *model.parameters]
     described = [(it.name, it.unit, it.description) for it in named if it.description]
@@ -112,13 +138,10 @@ def _of_fit(result: Fit, parts: _Parts, listing: str) -> dict[str, list[str]]:
         "Model": [
             *map(_equation, model.latex()[:_MOST_TYPESET]),
             Summary("", [Table(("Name", "Unit", "Meaning"), described)]).html(),
-            listing,
+            _listing(lambda: model),
         ],
         "Identifiability": [table("the identifiability", lambda: check(model, time_limit=_CHECK_SECONDS))],
-        "Residuals": [
-            table("the residual tests", result.residual_tests),
-            image(fit_plots.residuals, "Residuals and their correlations"),
-        ],
+        "Residuals": _residuals(result, parts),
     }
     if model.networks:
         sections["Networks"] = [image(learnt_plots.networks, "The functions that were learnt")]
@@ -167,8 +190,10 @@ def _equation(latex: str) -> str:
 
 def _next_steps(result: Fit) -> Iterator[str]:
     statuses = {it.status for it in result.parameters.values()}
-    if result.doubts:
+    if result.grade == "unreliable":
         yield "Settle the doubts at the top first, each with its remedy, and fit again."
+    elif result.doubts:
+        yield "Widen each interval by its model error. If that is too wide for your purpose, apply the remedies."
     if UNDETERMINED in statuses:
         yield (
             "Some parameters are undetermined. Fix one or measure another signal, "
@@ -183,5 +208,5 @@ def _next_steps(result: Fit) -> Iterator[str]:
         yield "Some intervals are wider than 20 % of the value. symid design finds an input that would narrow them."
     if result.validation is None:
         yield "Validate on a record that the fit has not seen (--validate); a good fit alone proves little."
-    elif not result.doubts:
+    elif result.grade != "unreliable":
         yield "Use the model within the range of inputs that these records cover."

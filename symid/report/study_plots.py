@@ -11,7 +11,8 @@ from matplotlib.lines import Line2D
 
 from symid.compiler.runtime.process import own_settings
 from symid.compiler.studies.runner import StudyRunner
-from symid.report.figures import DATA, MODEL, panels, plain, thinned
+from symid.report.figures import DATA, MODEL, panels, plain, styled, thinned
+from symid.report.record_plots import error_trace
 
 if TYPE_CHECKING:
     from symid.compiler.simulate import Simulation
@@ -67,19 +68,24 @@ def fit(result: "Fit | Validation") -> Figure:
     measured = [o for o, it in enumerate(result.outputs.values()) if it.samples]
     title = f"{model.name}: measured (dots) and model (lines)"
     figure, axes, colours = _canvas([model.outputs[o].name for o in measured], [it.condition for it in records], title)
+    belows = [styled(it.inset_axes((0, -0.42, 1, 0.34), sharex=it)) for it in axes]
+    figure.set_figheight(1.3 * figure.get_figheight())
     against_input = bool(model.inputs) and not model.needs_time
     for record, (time, simulated) in zip(records, _curves(result), strict=True):
         x, along = (record.inputs[:, 0],) * 2 if against_input else (record.t, time)
         order, colour = np.argsort(along, kind="stable"), colours[record.condition]
-        for o, panel in zip(measured, axes, strict=False):
+        for o, panel, below in zip(measured, axes, belows, strict=False):
             if count := np.isfinite(y := record.measured[:, o]).sum():
                 rows = order[thinned(simulated[order, o])]
                 panel.plot(along[rows], simulated[rows, o], "-" if np.ptp(along) else "_", color=colour, linewidth=1.2)
                 panel.plot(x[thinned(y)], y[thinned(y)], ".", color=colour, markersize=6 if count < 100 else 2)
-    for o, panel in zip(measured, axes, strict=False):
+                error_trace(below, np.sort(x), record.errors[np.argsort(x, kind="stable"), o], colour)
+    for o, panel, below in zip(measured, axes, belows, strict=False):
         output = model.outputs[o]
         panel.set_title(plain(output.name[:45], records[0]._labels.unit(output.name)), fontsize=9)
-        panel.set_xlabel(plain(records[0]._labels.caption(model.inputs[0].name if against_input else "t")))
+        panel.tick_params(labelbottom=False)
+        below.set_ylabel("error")
+        below.set_xlabel(plain(records[0]._labels.caption(model.inputs[0].name if against_input else "t")))
         if output.scale == "log":
             least = np.nanmin(np.concatenate([it.measured[:, o] for it in records]))
             panel.set(yscale="log")

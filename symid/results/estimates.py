@@ -1,25 +1,39 @@
-"""Values with error bars, and the results that hold them, as every method reports them."""
+"""Values with error bars, as every method reports them."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
-from symid.errors import listed
-from symid.results.summary import Cell, Result, Table, rounded, show
-from symid.results.verdict import Verdict
-
-if TYPE_CHECKING:
-    import pandas as pd
+from symid.results.summary import Cell, Table, rounded, show
 
 AT_BOUND, UNDETERMINED, FIXED = "at bound", "undetermined", "fixed"
+
+
+class _OnFirstUse:
+    """A field that is 0 by default, and may be given as a function that is called when the field is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: Any, owner: type) -> float:
+        if instance is None:
+            return 0.0
+        stored = vars(instance)
+        if callable(stored[self._name]):
+            stored[self._name] = stored[self._name]()
+        return float(stored[self._name])
+
+    def __set__(self, instance: Any, value: float | Callable[[], float]) -> None:
+        vars(instance)[self._name] = value
 
 
 @dataclass(frozen=True)
 class Estimate:
     """`stderr` assumes white residuals. `stderr_corrected` and the 95 % `interval` do not.
 
-    They are NaN when `status` is not empty: "at bound", "undetermined" or "fixed".
+    They are NaN when `status` is not empty: "at bound", "undetermined" or "fixed". `model_error` is how far the faults
+    that were found may have moved the value: 0 without doubts, and infinite if nothing bounds them.
     """
 
     value: float
@@ -28,6 +42,20 @@ class Estimate:
     interval: tuple[float, float] = (math.nan, math.nan)
     unit: str = ""
     status: str = ""
+    model_error: _OnFirstUse = _OnFirstUse()
+
+    @property
+    def _half_width(self) -> float:
+        return (self.interval[1] - self.interval[0]) / 2
+
+    def _with_model_error(self, measure: Callable[[], float]) -> Self:
+        """Return a copy that calls `measure` when its model error is read, so that a bare fit pays for no verdict."""
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), model_error=measure)
+        return copy
+
+    def __getstate__(self) -> dict[str, Any]:
+        return as_dict(self)
 
 
 def interval_around(value: float, half: float, scale: str = "linear") -> tuple[float, float]:
@@ -38,54 +66,14 @@ def interval_around(value: float, half: float, scale: str = "linear") -> tuple[f
     return value / factor, value * factor
 
 
-class Estimation(Result):
-    """Base of the results of `fit`, `fit_frequency`, `step`, `arx`, `curve` and `track`.
-
-    `doubts` maps a short code to the evidence and the remedy. If it is empty, symid stands behind the intervals.
-    """
-
-    if TYPE_CHECKING:
-
-        @property
-        def parameters(self) -> Mapping[str, Estimate]: ...
-
-        @property
-        def converged(self) -> bool: ...
-
-        @property
-        def warnings(self) -> tuple[str, ...]: ...
-
-        @property
-        def doubts(self) -> dict[str, str]: ...
-
-    def to_frame(self) -> "pd.DataFrame":
-        """A row for each estimate."""
-        import pandas as pd
-
-        rows = self._estimates()
-        cells = [(it.value, it.stderr, it.stderr_corrected, *it.interval, it.unit, it.status) for it in rows.values()]
-        return pd.DataFrame(cells, list(rows), ["value", "stderr", "stderr_corrected", "low", "high", "unit", "status"])
-
-    def _estimates(self) -> Mapping[str, Estimate]:
-        return self.parameters
-
-    def _common_keys(self) -> dict[str, Any]:
-        plain = {key: getattr(self, key) for key in ("converged", "doubts", "warnings")}
-        return plain | {"parameters": as_dicts(self.parameters)}
-
-    def _verdict(self, next_step: str = "") -> Verdict:
-        """Without doubts, a result is still believed only as far as it has intervals."""
-        estimated = {name: it for name, it in self.parameters.items() if it.status != FIXED}
-        bare = [name for name, it in estimated.items() if not math.isfinite(it.stderr_corrected)]
-        caveat = f"No doubts about the 95 % intervals, but there is none for {listed(bare[:6])}" if bare else ""
-        if bare and len(bare) == len(estimated):
-            caveat = "These estimates have no intervals, so nothing says how far off they may be"
-        return Verdict(self.doubts, next_step, caveat)
+def as_dict(row: Any) -> dict[str, Any]:
+    """Return the fields of an estimate or a score, for JSON."""
+    return {it.name: getattr(row, it.name) for it in fields(row)}
 
 
 def as_dicts(rows: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """Estimates or scores by name, for JSON."""
-    return {name: dict(vars(row)) for name, row in rows.items()}
+    """Return estimates or scores by name, for JSON."""
+    return {name: as_dict(row) for name, row in rows.items()}
 
 
 def estimate_table(
@@ -102,7 +90,10 @@ def estimate_table(
         width = it.interval[1] - it.interval[0]
         digits = min(max(int(math.log10(abs(it.value) / width) + 3), 2), 9) if 0 < width < math.inf and it.value else 3
         interval = " to ".join(show(end, digits) for end in it.interval) if width >= 0 else ""
-        return name, it.value, rounded(it.stderr_corrected, 2), interval, it.unit, it.status, (meanings or {}).get(name)
+        # Where nothing bounds the model error, the verdict says so once.
+        model_error = rounded(it.model_error, 2) if 0 < it.model_error < math.inf else None
+        error_bars = rounded(it.stderr_corrected, 2), interval, model_error
+        return name, it.value, *error_bars, it.unit, it.status, (meanings or {}).get(name)
 
-    header = (title, "Estimate", "Std error", "95 % interval", "Unit", "Note", "Meaning")
+    header = (title, "Estimate", "Std error", "95 % interval", "Model error", "Unit", "Note", "Meaning")
     return Table(header, [cells(*row) for row in estimates.items()], caption)

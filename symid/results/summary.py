@@ -17,6 +17,7 @@ Cell = str | float | int | None
 
 _WIDTH = 100
 _MOST_NOTES = 3
+_BANNERS = {"sound": "believed", "approximate": "usable", "unreliable": "doubted"}
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
@@ -72,7 +73,7 @@ class Summary:
         if self.verdict is None:
             return ""
         items = "".join(f"<li>{escaped(line)}</li>" for line in self.verdict.lines)
-        kind, listing = ("doubted", f"<ul>{items}</ul>") if items else ("believed", "")
+        kind, listing = _BANNERS[self.verdict.grade], f"<ul>{items}</ul>" if items else ""
         return f'<div class="verdict {kind}"><p><strong>{escaped(self.verdict.headline)}</strong></p>{listing}</div>'
 
     def html(self, with_verdict: bool = True) -> str:

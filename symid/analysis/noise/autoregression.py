@@ -38,6 +38,12 @@ def innovations(parts: Sequence[Array], order: int) -> list[Array]:
     return [np.convolve(part, whitening)[: len(part)] if len(part) else part for part in parts]
 
 
+def predictable_share(parts: Sequence[Array]) -> float:
+    """Return the share of the parts' squares that their own past foretells."""
+    left = innovations(parts, max(order_of(parts), 1))
+    return max(1 - float(sum(it @ it for it in left) / sum(it @ it for it in parts)), 0.0)
+
+
 def order_of(residuals: Sequence[Array]) -> int:
     """The order by Schwarz's criterion; 0 means that the residuals pass for white."""
     count = sum(map(len, residuals))

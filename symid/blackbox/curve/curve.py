@@ -6,27 +6,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from symid.analysis.doubts.case import Case, Observed
-from symid.analysis.doubts.examination import doubts_of
+from symid.analysis.spread import Part, Spread
 from symid.arrays import Array
+from symid.assessment.selection import HeldOut, Margin, simplest
 from symid.blackbox.curve import bases, set_points
 from symid.blackbox.curve.bases import Basis
+from symid.blackbox.curve.doubts import Readings
 from symid.blackbox.curve.result import FALLING, RISING, Branch, CurveResult, Direction
-from symid.blackbox.regression import Part, Spread, solve, span
-from symid.blackbox.remedies import BY_FITTING
+from symid.blackbox.regression import solve, span
 from symid.data.experiment import DataLike, Experiment, as_experiment
 from symid.errors import DataError, SymidError, finite_number, listed, require_choice, whole_number
 from symid.results.estimates import UNDETERMINED, Estimate
 from symid.results.scores import score
-from symid.results.verdict import Finding, doubts_among
+from symid.results.verdict import Finding
 
 MOST_ORDER, MOST_BASES = 15, 50
 _MOST_SEARCHED_ORDER = 10
-_REMEDIES = BY_FITTING | {
-    "shape": "Raise the --order, or give --dead-zones or a --basis",
-    "offset": "Add a constant to the basis",
-    "drift": "Try --hysteresis if x goes up and down; else save the model, add a term d*t, and use symid fit",
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,19 +93,26 @@ def curve(
         squares = {n: np.concatenate([set_points.means(g, errors**2) for g, errors in it]) for n, it in tried.items()}
         order = _simplest(squares, y[np.isfinite(y)])
     fitted = fit(fixed or bases.polynomial(order or 0, terms, x))
-    parameters: dict[str, Estimate] = {}
-    doubts: dict[str, str] = {}
-    for it in fitted:
-        estimates, own = _judged(experiment, it, ridge)
-        parameters, doubts = parameters | estimates, own | doubts
+    readings = [_readings(experiment, it) for it in fitted]
+    parameters = {
+        name: it for both in zip(fitted, readings, strict=True) for name, it in _estimates(*both, ridge).items()
+    }
     found = score(np.concatenate([y[rows] for rows in groups.values()]), np.concatenate([it.errors for it in fitted]))
     found = found.labelled(experiment.labels, "y")
     rmse, cv_rmse = found.rmse, _rms(np.concatenate([it.left_out for it in fitted]))
-    findings = list(_findings(fitted, parameters, rising, rmse, cv_rmse, y[np.isfinite(y)]))
-    warnings = (*experiment.notes, *(it.text for it in findings))
     return CurveResult(
-        *(parameters, order, ridge, bool(hold), found, cv_rmse, search, warnings),
-        *(tuple(it.branch for it in fitted), direction, experiment, doubts | doubts_among(findings)),
+        order=order,
+        ridge=ridge,
+        hold=bool(hold),
+        cv_rmse=cv_rmse,
+        search=search,
+        _parameters=parameters,
+        _score=found,
+        _findings=list(_findings(fitted, parameters, rising, rmse, cv_rmse, y[np.isfinite(y)])),
+        _branches=tuple(it.branch for it in fitted),
+        _direction=direction,
+        _experiment=experiment,
+        _readings=readings,
     )
 
 
@@ -163,39 +165,36 @@ def _rms(errors: Array) -> float:
 
 
 def _simplest(by_set_point: dict[int, Array], y: Array) -> int:
-    """The lowest order whose squared errors exceed the best one's by no more than chance would have it."""
-    usable = {order: it for order, it in by_set_point.items() if np.isfinite(it).all()}
+    """Return the lowest order whose squared errors exceed the best one's by no more than chance would have it."""
+    usable = {order: HeldOut(float(it.mean()), it) for order, it in by_set_point.items() if np.isfinite(it).all()}
     if not usable:
         return min(by_set_point)
-    best, rounding = min(usable.values(), key=np.mean), 1e-20 * float(np.mean(y**2))
     # One wild row widens the standard error as much as the mean, so that alone would excuse any order.
-    return min(
-        order
-        for order, squares in usable.items()
-        if np.mean(squares - best) <= min(np.std(squares - best) / math.sqrt(len(best)), 0.5 * best.mean()) + rounding
-    )
+    return list(usable)[simplest(list(usable.values()), Margin(most=0.5, rounding=1e-20 * float(np.mean(y**2))))]
 
 
-def _judged(experiment: Experiment, fitted: _Fitted, ridge: float) -> tuple[dict[str, Estimate], dict[str, str]]:
-    """The estimates, and the doubts that the residuals raise."""
-    branch, rows, groups = fitted.branch, fitted.rows, fitted.groups
-    y, modelled = experiment.outputs[:, 0], branch(experiment.inputs[:, 0], hold=True)
-    plain = spread = Spread([Part(rows, modelled[rows], fitted.errors)], fitted.matrix)
-    record = Observed(experiment.time, experiment.inputs, y[:, None], modelled[:, None], experiment.data.place)
-    if set_points.differ(groups, fitted.errors, len(branch.bases)):
-        firsts = rows[np.unique(groups, return_index=True)[1]]
-        errors, *columns = (
-            set_points.means(groups, it) * np.sqrt(np.bincount(groups)) for it in (fitted.errors, *fitted.matrix.T)
-        )
-        spread = Spread([Part(firsts, modelled[firsts], errors)], np.column_stack(columns))
+def _readings(experiment: Experiment, fitted: _Fitted) -> Readings:
+    rows, groups, errors, matrix = fitted.rows, fitted.groups, fitted.errors, fitted.matrix
+    modelled, weights = fitted.branch(experiment.inputs[:, 0], hold=True), np.ones(len(rows))
+    if set_points.differ(groups, errors, len(fitted.branch.bases)):
+        rows, weights = rows[np.unique(groups, return_index=True)[1]], np.sqrt(np.bincount(groups))
+        errors, *columns = (set_points.means(groups, it) * weights for it in (errors, *matrix.T))
+        matrix = np.column_stack(columns)
+    part = Part(rows, modelled[rows], errors)
+    return Readings(part, matrix, weights, Spread([part], matrix), modelled)
+
+
+def _estimates(fitted: _Fitted, readings: Readings, ridge: float) -> dict[str, Estimate]:
+    """Return the coefficients of a branch. Their `stderr` takes every row to be independent, as the textbook does."""
+    branch, plain = fitted.branch, readings.spread
     if ridge:
-        return {name: Estimate(float(x)) for name, x in zip(branch.names, branch.coefficients, strict=True)}, {}
-    estimates = {
-        name: replace(spread.estimate(value, gradient), stderr=plain.estimate(value, gradient).stderr)
+        return {name: Estimate(float(x)) for name, x in zip(branch.names, branch.coefficients, strict=True)}
+    if len(readings.weights) < len(fitted.rows):
+        plain = Spread([Part(fitted.rows, readings.modelled[fitted.rows], fitted.errors)], fitted.matrix)
+    return {
+        name: replace(readings.spread.estimate(value, gradient), stderr=plain.estimate(value, gradient).stderr)
         for name, value, gradient in zip(branch.names, branch.coefficients, np.eye(len(branch.bases)), strict=True)
     }
-    case = Case([record], ["x"], ["y"], spread.sandwich, is_dynamic=False)
-    return estimates, {} if spread.is_rounding else doubts_of(case, _REMEDIES)
 
 
 def _findings(
@@ -206,24 +205,24 @@ def _findings(
     cv_rmse: float,
     y: Array,
 ) -> Iterator[Finding]:
-    fewer = "Use fewer coefficients"
     if loose := [name for name, it in parameters.items() if it.status == UNDETERMINED]:
         yield Finding(f"these values of x do not determine {listed(loose)}: other values fit just as well")
     elif math.isnan(cv_rmse):
         text = "the curve has to pass through some rows exactly, so nothing checks it there; use fewer coefficients"
-        yield Finding(text, "overfitted")
+        yield Finding(text, "overfitted", "")
     elif cv_rmse > 3 * rmse and cv_rmse > 0.01 * np.std(y):
         text = f"the curve may be overfitted: it predicts a row left out {cv_rmse / rmse:.2g} times worse than it fits"
-        yield Finding(text, "overfitted", fewer)
+        yield Finding(text, "overfitted")
     if rising is not None and (turns := int(np.sum(rising[1:] != rising[:-1]))) > max(0.2 * len(rising), 4):
         yield Finding(
             f"x turns {turns} times in {len(rising)} rows. If that is noise, say with --reversal how far it must move "
             "back to count; the rows must also be in the order in which they were measured",
             "input_noise",
+            "",
         )
     for it in fitted:
         between = it.branch(np.linspace(it.branch.low, it.branch.high, 500), hold=False)
         if not np.all(np.abs(between - y.mean()) <= 2 * np.ptp(y) + 1e-9 * np.abs(y).max()):
             text = "between the measured points the curve swings far outside the measured values"
-            yield Finding(text, "overfitted", fewer)
+            yield Finding(text, "overfitted")
             break

@@ -1,18 +1,24 @@
 """A fitted static curve."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from symid.arrays import Array
+from symid.assessment.fitted import Subject
+from symid.assessment.result import Assessed
 from symid.blackbox.curve.bases import Basis
+from symid.blackbox.curve.doubts import CURVE, Readings, subject_of
 from symid.blackbox.regression import folded
 from symid.data.experiment import Experiment
 from symid.errors import DataError, require_choice
-from symid.results.estimates import Estimate, Estimation, as_dicts, estimate_table
+from symid.results.estimates import Estimate, as_dicts, estimate_table
+from symid.results.overlay import Overlay
 from symid.results.scores import Score, score_table
 from symid.results.summary import Summary, Table, rounded, show
+from symid.results.verdict import Finding
 
 if TYPE_CHECKING:
     from symid.spec.model import Model
@@ -57,25 +63,64 @@ class Direction:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class CurveResult(Estimation):
+class CurveResult(Assessed):
     """Call it with values of x to evaluate the curve.
 
     `rmse` is that of the fitted rows. `cv_rmse` is that of predicting each set point from a fit to the others, and
     `search` has it for each order that was tried.
     """
 
-    parameters: dict[str, Estimate]
     order: int | None
     ridge: float
     hold: bool
-    _score: Score
     cv_rmse: float
     search: dict[int, float]
-    warnings: tuple[str, ...]
-    _branches: tuple[Branch, ...] = field(repr=False)
-    _direction: Direction | None = field(repr=False)
-    _experiment: Experiment = field(repr=False)
-    doubts: dict[str, str] = field(default_factory=dict)
+    _parameters: dict[str, Estimate]
+    _score: Score
+    _findings: Sequence[Finding]
+    _branches: tuple[Branch, ...]
+    _direction: Direction | None
+    _experiment: Experiment
+    _readings: Sequence[Readings]
+
+    _method = CURVE
+    _plot = "blackbox_plots.static_curve"
+
+    def _subject(self) -> Subject:
+        if self.ridge:
+            # The coefficients are biased on purpose.
+            return Subject()
+        return subject_of(self._experiment, self._readings, {name: it.value for name, it in self._parameters.items()})
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self._notes, *(it.text for it in self._findings))
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        return self._experiment.notes
+
+    @property
+    def _experiments(self) -> list[Experiment]:
+        return [self._experiment]
+
+    @property
+    def _inputs(self) -> list[str]:
+        return ["x"]
+
+    @property
+    def _scores(self) -> dict[str, Score]:
+        return {"y": self._score}
+
+    @property
+    def _meaningful(self) -> list[str]:
+        """Of more than a line, a single coefficient may move far while the curve stays as it is."""
+        return list(self._parameters) if len(self._branches[0].bases) <= 2 else []
+
+    @property
+    def records(self) -> list[Overlay]:
+        it = self._experiment
+        return [Overlay(it.label, it.time, it.inputs, it.outputs, self(it.inputs), _labels=it.labels)]
 
     @property
     def converged(self) -> bool:

@@ -1,118 +1,150 @@
 """A model that was learnt from data alone: its scores, its doubts and its model file."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from symid.analysis.doubts.case import Case, Observed
-from symid.analysis.doubts.examination import doubts_of
-from symid.analysis.initial_rows import in_words
 from symid.arrays import Array
-from symid.blackbox.learnt.scaled import Learnt, Scale, Setting
+from symid.assessment.fitted import Subject
+from symid.assessment.result import Assessed
+from symid.assessment.validation import Run, starts_of, validation_runs
+from symid.blackbox.learnt.scaled import HELD_OUT, Learnt, Scale, Setting
+from symid.blackbox.learnt.simulator import Simulator
 from symid.blackbox.records import require_interval
-from symid.blackbox.regression import Part, Spread
-from symid.blackbox.remedies import BY_FITTING
 from symid.data.experiment import DataLike, Experiment, as_experiment
-from symid.data.labelling import about_units
 from symid.errors import whole_number
-from symid.results.estimates import as_dicts
+from symid.estimation.quality import leaves_too_much
+from symid.results.estimates import Estimate, as_dicts
+from symid.results.overlay import Overlay, pooled_scores
 from symid.results.ranges import beyond_range
-from symid.results.scores import Score, score, score_table
-from symid.results.summary import Result, Summary, Table
-from symid.results.verdict import FRESH_DATA, Finding, Verdict, doubts_among
+from symid.results.scores import Score, score_table
+from symid.results.summary import Summary, Table
+from symid.results.verdict import FRESH_DATA, Finding
 
 if TYPE_CHECKING:
     from symid.spec.model import Model
 
-_MOST_EXAMINED = 20_000
-_LEAST_FIT = 20
-
-
-class Run(NamedTuple):
-    experiment: Experiment
-    simulated: Array
-    start: str
+# The checks of the residuals that no model from data alone takes.
+SKIPPED = {
+    "feedback": "it is found in the records themselves, before the fit",
+    "hold": "a model in discrete time describes the samples, whatever the input did between them",
+    "input_noise": "there is no interval for it to shift, and the scores include its effect",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class LearntResult(Result):
+class LearntResult(Assessed):
     """`held_out` is each output's error on the last rows, of this structure when it was fitted without them."""
 
     _setting: Setting
     _learnt: Learnt
     held_out: dict[str, float]
-    _findings: tuple[Finding, ...]
+    _own_findings: tuple[Finding, ...]
 
     _name = ""
+    _plot = "learnt_plots.learnt"
     # Whether the model is only good within the range of its data.
     _is_bounded = False
-    # The verdict without doubts, and the next step if it is not to validate.
-    _believed = ("No doubts. The coefficients have no intervals; the scores say how good it is", "")
-    _remedies: ClassVar[Mapping[str, str]] = {}
+    # The next step after a sound result, if it is not to validate.
+    _next_step = ""
 
     @property
     def sample_time(self) -> float:
         return self._setting.sample_time
 
-    def _simulated(self, experiment: Experiment, start: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return self._setting.outputs.up(self._learnt.simulate(self._setting.inputs.down(experiment.inputs), start))
+    @property
+    def converged(self) -> bool:
+        """The search ends with the best model that it found, whose scores say how good it is."""
+        return True
+
+    @property
+    def _parameters(self) -> dict[str, Estimate]:
+        """No coefficient means anything by itself."""
+        return {}
+
+    @property
+    def _if_sound(self) -> str:
+        return "No doubts. The coefficients have no intervals; the scores say how good it is"
+
+    @property
+    def _simulator(self) -> Simulator:
+        return Simulator(self._setting, self._learnt)
+
+    @property
+    def _experiments(self) -> Sequence[Experiment]:
+        return self._setting.experiments
+
+    @property
+    def _inputs(self) -> tuple[str, ...]:
+        return self._setting.inputs.names
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        return self._setting.notes
 
     @cached_property
     def _runs(self) -> list[Run]:
-        pairs = zip(self._setting.experiments, self._learnt.starts, strict=True)
-        return [Run(it, self._simulated(it, start), "fitted to each record") for it, start in pairs]
+        pairs = zip(self._experiments, self._learnt.starts, strict=True)
+        return [Run(it, self._simulator.simulate(it, start), start, "fitted to each record") for it, start in pairs]
 
     @cached_property
     def _fresh(self) -> list[Run]:
-        setting, runs = self._setting, []
-        for fitted, whole, start in zip(setting.experiments, setting.whole, self._learnt.starts, strict=True):
-            if (cut := len(fitted)) < len(whole):
-                runs.append(
-                    Run(
-                        whole.rows(cut, len(whole)),
-                        self._simulated(whole, start)[cut:],
-                        "carried on from the fitted part",
-                    )
-                )
-        for it in setting.fresh:
-            rows = min(max(10 * len(self._learnt.starts[0]) // len(self.held_out), 50), len(it) // 4)
-            start = self._learnt.start_for(
-                setting.inputs.down(it.inputs[:rows]), setting.outputs.down(it.outputs[:rows])
-            )
-            runs.append(Run(it.blanked(0, rows), self._simulated(it, start), in_words(rows)))
-        return runs
+        setting, states = self._setting, len(self._learnt.starts[0])
+        return validation_runs(self._simulator, self._runs, setting.whole, setting.fresh, setting.initial, states)
 
-    def _scores(self, runs: Sequence[Run]) -> dict[str, Score]:
-        if not runs:
-            return {}
-        measured, simulated = (
-            np.vstack([it.experiment.outputs for it in runs]),
-            np.vstack([it.simulated for it in runs]),
-        )
-        start = ", or ".join(dict.fromkeys(it.start for it in runs))
-        each = zip(self._setting.outputs.names, measured.T, simulated.T, strict=True)
-        return {
-            name: score(y, y - own, initial_state=start).labelled(self._setting.labels, name) for name, y, own in each
-        }
+    @property
+    def records(self) -> list[Overlay]:
+        return [it.overlay() for it in self._runs]
+
+    @property
+    def _fresh_records(self) -> list[Overlay]:
+        return [it.overlay() for it in self._fresh]
 
     @cached_property
     def outputs(self) -> dict[str, Score]:
-        return self._scores(self._runs)
+        return pooled_scores(self.records, self._setting.outputs.names, starts_of(self._runs))
 
     @cached_property
     def validation(self) -> dict[str, Score]:
-        return self._scores(self._fresh)
+        return pooled_scores(self._fresh_records, list(self.outputs), starts_of(self._fresh)) if self._fresh else {}
+
+    @property
+    def _scores(self) -> dict[str, Score]:
+        return self.outputs
+
+    @property
+    def _fresh_scores(self) -> dict[str, Score]:
+        return self.validation
+
+    @property
+    def _is_judged_by_simulation(self) -> bool:
+        return True
+
+    @property
+    def _judged_scores(self) -> tuple[dict[str, Score], dict[str, Score]]:
+        """Without validation data, the rows that were held out of the search stand in."""
+        if not self._is_judged_by_simulation:
+            return self.outputs, {}
+        held_out = {
+            name: replace(it, rmse=error, fit_percent=100 * (1 - error / spread), samples=int(HELD_OUT * it.samples))
+            for (name, it), error, spread in zip(
+                self.outputs.items(), self.held_out.values(), self._setting.outputs.spreads.tolist(), strict=True
+            )
+        }
+        return self.outputs, self.validation or held_out
+
+    def _subject(self) -> Subject:
+        return self._simulator.subject(self._runs, list(self._method.skipped))
 
     def simulate(self, data: DataLike, *, experiment: int = 1) -> dict[str, Array]:
         """The response to a record's inputs, from the initial state of a fitted experiment."""
         inputs, outputs = self._setting.inputs.names, self._setting.outputs.names
         record = as_experiment(data, inputs, outputs, need_outputs=False, dt=self.sample_time)
         require_interval(record, self.sample_time)
-        return dict(zip(outputs, self._simulated(record, self._start(experiment)).T, strict=True))
+        return dict(zip(outputs, self._simulator.simulate(record, self._start(experiment)).T, strict=True))
 
     def _start(self, experiment: int) -> Array:
         return self._learnt.starts[whole_number("the experiment", experiment, 1, len(self._learnt.starts)) - 1]
@@ -146,75 +178,44 @@ class LearntResult(Result):
         return {name: {key: it for key, it in entry.items() if it} for name, entry in entries.items()}
 
     @cached_property
-    def _all_findings(self) -> list[Finding]:
-        return [*about_units(self._setting.notes), *self._findings, *self._about_scores()]
+    def _findings(self) -> list[Finding]:
+        return [*self._own_findings, *self._about_scores()]
 
     def _about_scores(self) -> Iterator[Finding]:
-        for name, it in self.outputs.items():
-            if not it.fit_percent >= _LEAST_FIT:
-                remedy = "Check the columns, or add the inputs that are missing"
-                yield Finding(f"the inputs explain little of '{name}' in simulation", "poor_fit", remedy)
-            later = self.validation[name].rmse if self.validation else self.held_out[name]
-            if not later <= 2 * it.rmse + 0.01 * self._setting.outputs.spreads[list(self.outputs).index(name)]:
-                evidence = (
-                    f"the error of '{name}' is {later:.3g} on rows that were not fitted, and "
-                    f"{it.rmse:.3g} on the others"
-                )
-                yield Finding(evidence, "validation", "Fit to more data, which covers all the conditions of use")
+        for name, it in self.outputs.items() if self._is_judged_by_simulation else ():
+            # Even white noise is too much, since there is no interval to allow for it.
+            if leaves_too_much(np.nan_to_num(1 - it.fit_percent / 100, nan=np.inf), True):
+                yield Finding(f"the inputs explain little of '{name}' in simulation", "poor_fit")
         for run in self._fresh if self._is_bounded else ():
             for scale, table in ((self._setting.inputs, run.experiment.inputs), (self._setting.outputs, run.simulated)):
                 each = zip(scale.names, table.T, zip(scale.lowest, scale.highest, strict=True), strict=True)
                 yield from map(Finding, beyond_range(each, run.experiment.data.place))
 
-    @cached_property
-    def doubts(self) -> dict[str, str]:
-        found = doubts_among(self._all_findings)
-        share = min(_MOST_EXAMINED / sum(len(it.simulated) for it in self._runs), 1.0)
-        runs = [
-            (it.experiment.rows(0, cut), it.simulated[:cut])
-            for it in self._runs
-            if (cut := int(share * len(it.simulated)))
-        ]
-        for o, name in enumerate(
-            self.outputs if all((np.abs(self._setting.outputs.down(it)) < 1e6).all() for _, it in runs) else ()
-        ):
-            rows = [np.flatnonzero(np.isfinite(it.outputs[:, o])) for it, _ in runs]
-            parts = [
-                Part(own, y[own, o], it.outputs[own, o] - y[own, o]) for own, (it, y) in zip(rows, runs, strict=True)
-            ]
-            modelled = np.concatenate([it.modelled for it in parts])
-            spread = Spread(parts, np.column_stack([np.ones(len(modelled)), modelled]))
-            if spread.noise > 1e-5 * self._setting.outputs.spreads[o]:
-                records = [Observed(it.time, it.inputs, it.outputs[:, [o]], y[:, [o]], it.data.place) for it, y in runs]
-                remedies = {code: BY_FITTING[code] for code in ("clipped", "outliers")} | dict(self._remedies)
-                found = (
-                    doubts_of(Case(records, self._setting.inputs.names, [name], spread.sandwich, True), remedies)
-                    | found
-                )
-        return found
-
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*(it.text for it in self._all_findings), *self._setting.notes]))
+        return tuple(dict.fromkeys([*(it.text for it in self._findings), *self._notes]))
 
     @property
     def _title(self) -> str:
         raise NotImplementedError
 
     def _summary(self, blocks: Sequence[Table | str]) -> Summary:
-        fitted, fresh = (next(iter(it.values())).initial_state if it else "" for it in (self.outputs, self.validation))
+        each, each_fresh = self._record_tables()
         scores = [
-            score_table(self.outputs.items(), f"Simulation from the inputs alone; initial state {fitted}:"),
-            score_table(self.validation.items(), f"On the validation data; initial state {fresh}:"),
+            score_table(
+                self.outputs.items(), f"Simulation from the inputs alone; initial state {starts_of(self._runs)}:"
+            ),
+            each,
+            score_table(self.validation.items(), f"On the validation data; initial state {starts_of(self._fresh)}:"),
+            each_fresh,
         ]
-        step = "save it (--save-model) and use it as a model" if self.validation else FRESH_DATA
-        verdict = Verdict(self.doubts, self._believed[1] or step, self._believed[0])
-        return Summary(self._title, [*scores, *blocks], self.warnings, verdict, self._setting.notes)
+        step = self._next_step or ("save it (--save-model) and use it as a model" if self.validation else FRESH_DATA)
+        return Summary(self._title, [*scores, *blocks], self.warnings, self._verdict(step), self._notes)
 
     def _keys(self) -> Mapping[str, Any]:
-        plain = {key: getattr(self, key) for key in ("sample_time", "held_out", "doubts", "warnings")}
+        plain = {key: getattr(self, key) for key in ("sample_time", "held_out")}
         scores = {key: as_dicts(getattr(self, key)) for key in ("outputs", "validation")}
-        return {"inputs": self._setting.inputs.names, **plain, **scores}
+        return {"inputs": self._inputs, **plain, **self._common_keys(), **scores}
 
 
 def _each(scale: Scale) -> Iterator[tuple[str, float, float]]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from symid.arrays import Array
+from symid.assessment.validation import InitialSamples, Visited, initial_rows
 from symid.blackbox.lags import Window
 from symid.blackbox.records import labels_of, read_records, signal_names
 from symid.data.experiment import DataLike, Experiment
@@ -41,7 +42,9 @@ class Learnt(Protocol):
 
     def simulate(self, u: Array, start: Array) -> Array: ...
 
-    def start_for(self, u: Array, y: Array) -> Array: ...
+    def states(self, u: Array, start: Array) -> Array: ...
+
+    def start_for(self, u: Array, y: Array, near: Visited | None = None) -> Array: ...
 
     def tables(self, inputs: Sequence[str], start: Array, stem: str) -> tuple[dict[str, Any], list[str]]:
         """Of a model file, and each output's formula. `inputs` are formulas too; own names begin with `stem`."""
@@ -108,6 +111,7 @@ class Setting:
     whole: Sequence[Experiment]
     fresh: Sequence[Experiment]
     notes: tuple[str, ...]
+    initial: InitialSamples
 
     @classmethod
     def of(
@@ -117,6 +121,7 @@ class Setting:
         outputs: str | Sequence[str],
         validate: DataLike,
         split: float | None,
+        initial: InitialSamples,
         most: int = MOST_SIGNALS,
     ) -> "Setting":
         inputs, outputs = signal_names(inputs, outputs, most)
@@ -133,8 +138,9 @@ class Setting:
             )
         for it in (it for it in fresh if len(it) < _FEWEST_FRESH):
             raise DataError(f"{it.label}: {len(it)} row(s) are too few to validate on; it takes {_FEWEST_FRESH}")
+        initial_rows(initial, fresh)
         scales = _scale(label, "input", inputs, u), _scale(label, "output", outputs, y)
-        return cls(*scales, sample_time, experiments, whole, fresh, tuple(dict.fromkeys(notes)))
+        return cls(*scales, sample_time, experiments, whole, fresh, tuple(dict.fromkeys(notes)), initial)
 
     @property
     def label(self) -> str:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from symid.arrays import Array
+from symid.assessment.catalogue import Method
+from symid.assessment.selection import HeldOut, Margin, simplest
 from symid.blackbox.lags import looped_input
-from symid.blackbox.learnt.result import LearntResult
+from symid.blackbox.learnt.result import SKIPPED, LearntResult
 from symid.blackbox.learnt.scaled import HELD_OUT, Learnt, Setting
 from symid.blackbox.nonlinear.attempts import ATTEMPTS
 from symid.blackbox.nonlinear.blocks import Blocks
@@ -25,8 +27,8 @@ from symid.results.summary import Summary, Table, rounded
 from symid.results.verdict import Finding
 
 _MOST_SIGNALS, _MOST_ORDER, _SEARCHED_ORDER, _FEWEST_ROWS = 8, 20, 8, 100
-# A less simple structure must lower the held-out error by this share.
-_WORTHWHILE = 0.05
+# A less simple structure must lower the held-out error by 5 %.
+_WORTHWHILE = Margin(least=1 / 19, most=1 / 19, rounding=EXACT)
 _FOR_ALL_ROWS = 0.15
 
 
@@ -39,6 +41,10 @@ class NonlinearResult(LearntResult):
 
     _name = "nonlinear"
     _is_bounded = True
+    _method = Method(
+        dict.fromkeys(("dynamics", "nonlinearity"), "Try another --structure, a higher --order or a larger --budget"),
+        SKIPPED,
+    )
 
     @property
     def curves(self) -> list[tuple[Array, Array]]:
@@ -100,6 +106,7 @@ def nonlinear(
     seed: int = 0,
     validate: DataLike | Sequence[DataLike] | None = None,
     split: float | None = None,
+    initial_samples: int | str | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> NonlinearResult:
     """Fit a nonlinear model in discrete time to one experiment or a list of them.
@@ -107,7 +114,7 @@ def nonlinear(
     structure: "hammerstein", "wiener", "wiener_hammerstein", "polynomial" or "network". "auto" tries them all.
     order: that of the linear model which they start from. None chooses it.
     budget: the most work, in rough seconds. It is counted without a clock, so the result does not depend on the load.
-    validate, split: as for `symid.fit`.
+    validate, split, initial_samples: as for `symid.fit`.
     """
     require_choice("structure", structure, ("auto", *ATTEMPTS))
     order, seed = (
@@ -116,7 +123,10 @@ def nonlinear(
     )
     if not 0 < budget < math.inf:
         raise SymidError(f"the budget is a number of seconds above zero, not {budget:g}")
-    setting, show = Setting.of(data, inputs, outputs, validate, split, _MOST_SIGNALS), progress or (lambda _: None)
+    setting, show = (
+        Setting.of(data, inputs, outputs, validate, split, initial_samples, _MOST_SIGNALS),
+        progress or (lambda _: None),
+    )
     records, names = setting.scaled, _structures(setting, structure)
     early = records.first(1 - HELD_OUT)
     if records.rows < _FEWEST_ROWS or (order or 1) > Fitter(early, False, False).most_order:
@@ -147,9 +157,8 @@ def nonlinear(
                 demerits[name] = found.demerit
                 if found.runs_away:
                     tried[name] = (f"{found.model.description}, which can run away", found.error)
-        least = min(demerits.values())
-        simplest = next(name for name, it in demerits.items() if it <= least / (1 - _WORTHWHILE) + EXACT)
-        if (chosen := simplest if structure == "auto" else structure) not in models:
+        enough = list(demerits)[simplest([HeldOut(it) for it in demerits.values()], _WORTHWHILE)]
+        if (chosen := enough if structure == "auto" else structure) not in models:
             raise DataError(
                 f"{setting.label}: no {structure} model could be found that simulates; try another structure"
             )
@@ -160,7 +169,7 @@ def nonlinear(
             refitted = training.on_all_rows(model, _FOR_ALL_ROWS * budget)
             final, runs_away = refitted.model, refitted.runs_away
     held_out = setting.held_out_errors(early, models[chosen])
-    findings = tuple(_findings(setting, simplest, looped, runs_away))
+    findings = tuple(_findings(setting, enough, looped, runs_away))
     return NonlinearResult(setting, final, held_out, findings, chosen, tried)
 
 
@@ -171,11 +180,11 @@ def _structures(setting: Setting, asked: str) -> list[str]:
     return [it for it in ATTEMPTS if asked in ("auto", it) and (is_single or it != "wiener_hammerstein")]
 
 
-def _findings(setting: Setting, simplest: str, looped: int | None, runs_away: bool) -> Iterator[Finding]:
+def _findings(setting: Setting, enough: str, looped: int | None, runs_away: bool) -> Iterator[Finding]:
     if runs_away:
         evidence = "the model runs away when pieces of the same input come in another order"
-        yield Finding(evidence, "unstable", "Unless the plant would too, try another --structure, or a longer record")
-    if simplest == "linear":
+        yield Finding(evidence, "unstable")
+    if enough == "linear":
         yield Finding(
             "a linear model does as well on the held-out rows; symid statespace gives its modes, and tries "
             "higher orders"

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from symid.arrays import Array
+from symid.assessment.validation import Visited
 from symid.compiler.runtime import xla
 from symid.compiler.runtime.devices import default_device
 from symid.compiler.runtime.process import own_settings
@@ -23,6 +24,8 @@ from symid.estimation.optimiser import least_squares
 _CHUNK = 512
 # How strongly an initial state is drawn to zero, which settles the directions that the first rows do not show.
 _PULL = 1e-4
+# An initial state is fitted to at most this many rows.
+_INITIAL_ROWS = 2000
 
 Step = Callable[[Mapping[str, Any], Any, Any], tuple[Any, Any]]
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
@@ -91,17 +94,23 @@ class Structure:
                 slopes, jacobian = _compiled(_slopes, self.step, self._shapes)(flat, dict(self.fixed), slopes, x, rows)
             yield slice(k * _CHUNK, (k + 1) * _CHUNK), np.asarray(jacobian)[: len(u) - k * _CHUNK]
 
-    def start_for(self, u: Array, y: Array) -> Array:
-        known, order = np.isfinite(y), len(self.starts[0])
+    def states(self, u: Array, start: Array) -> Array:
+        return self.run(u, start)[0]
 
-        def residuals(start: Array) -> tuple[Array, Array]:
-            states, outputs = self.run(u, start)
-            jacobian = np.concatenate([it[..., self.size :] for _, it in self.jacobians(u, states)])
-            return np.append((outputs - y)[known], _PULL * start), np.vstack([jacobian[known], _PULL * np.eye(order)])
+    def start_for(self, u: Array, y: Array, near: Visited | None = None) -> Array:
+        u, y, order = u[:_INITIAL_ROWS], y[:_INITIAL_ROWS], len(self.starts[0])
+        mean, root, noise = near or Visited(np.zeros(order), np.eye(order), np.full(y.shape[1], _PULL))
+        known = np.isfinite(y)
+
+        def residuals(steps: Array) -> tuple[Array, Array]:
+            states, outputs = self.run(u, mean + root @ steps)
+            jacobian = np.concatenate([it[..., self.size :] for _, it in self.jacobians(u, states)]) @ root
+            errors, slopes = ((outputs - y) / noise)[known], (jacobian / noise[:, None])[known]
+            return np.append(errors, steps), np.vstack([slopes, np.eye(len(steps))])
 
         with np.errstate(all="ignore"):
-            found = least_squares(residuals, np.zeros(order), most_iterations=30) if order else None
-        return np.zeros(order) if found is None else found.point.x
+            found = least_squares(residuals, np.zeros(root.shape[1]), most_iterations=30) if order else None
+        return mean if found is None else mean + root @ found.point.x
 
 
 def _chunks(table: Array) -> Iterator[Array]:

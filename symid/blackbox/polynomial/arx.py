@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from symid.analysis.initial_rows import initial_rows
-from symid.arrays import Array
+from symid.assessment.selection import HeldOut
+from symid.assessment.validation import initial_rows, validation_runs
 from symid.blackbox.lags import looped_input
 from symid.blackbox.learnt.scaled import HELD_OUT, Scaled
 from symid.blackbox.polynomial import checks, doubts
@@ -19,12 +19,11 @@ from symid.blackbox.polynomial.lagged import LaggedRegression, OutputFit, Record
 from symid.blackbox.polynomial.orders import Trial, search_orders
 from symid.blackbox.polynomial.prediction_error import prediction_error
 from symid.blackbox.polynomial.result import MOST_HORIZON, STRUCTURES, ArxResult
-from symid.blackbox.polynomial.scoring import continued, run, unflattering
+from symid.blackbox.polynomial.scoring import Simulator
 from symid.blackbox.records import labels_of, read_records, signal_names
 from symid.data.experiment import DataLike, Experiment
-from symid.data.labelling import about_units
 from symid.errors import DataError, SymidError, require_choice, whole_number
-from symid.results.verdict import Finding, doubts_among
+from symid.results.verdict import Finding
 
 MOST_ORDER, MOST_DELAY, MOST_SIGNALS = 30, 150, 10
 # Of the exhaustive search by BIC: by default, and at most.
@@ -84,12 +83,12 @@ def arx(
     most = _SEARCHED_ORDER if max_order is None else min(highest, _MOST_SEARCHED_ORDER)
     longest = whole_number("the longest delay of a search", max_delay, 0, MOST_DELAY)
     whole, fresh, sample_time, notes = read_records(data, validate, (*inputs, *instruments), outputs, instruments)
-    read = tuple(notes)
+    remarks: list[str] = []
     cuts = [len(it) if split is None else len(it.data.split(split)[0]) for it in whole]
     given_signals = [it.inputs[:cut, len(inputs) :] for it, cut in zip(whole, cuts, strict=True) if instruments]
     whole, fresh = ([replace(it, inputs=it.inputs[:, : len(inputs)]) for it in group] for group in (whole, fresh))
     experiments = [it.rows(0, cut) for it, cut in zip(whole, cuts, strict=True)]
-    rows = initial_rows(initial_samples, fresh)
+    initial_rows(initial_samples, fresh)
     signals, records = _centred(experiments, inputs, outputs, offset)
 
     def noise_for(na: int) -> tuple[int, int]:
@@ -108,14 +107,14 @@ def arx(
             most = highest if structure == "arx" else max(min(highest, 8), most)
             trials = by_simulation(trials, most, _judge(experiments, signals, records, structure, noise_for))
         given = trials[0].orders
-        notes += _at_limits(given, most, longest)
+        remarks += _at_limits(given, most, longest)
     records = replace(records, instruments=given_signals)
     chosen = Orders(given.na, given.nb, given.nk, *noise_for(given.na))
     fitted = _fit(experiments, records, chosen, structure)
     if offset == "auto" and records.offsets > 1:
         shared = _fit(experiments, replace(records, offsets=1), chosen, structure)
         if _offsets_differ(shared, fitted):
-            notes.append(
+            remarks.append(
                 "the experiments have different offsets, so each got its own; validation, the printed equation and "
                 "the saved model use that of the first"
             )
@@ -123,39 +122,30 @@ def arx(
             fitted = shared
 
     found = Coefficients(signals, fitted, on_output=structure in ("oe", "bj"))
-    equations = found.equations
-    runs = [run(equations, it, own, horizon) for it, own in zip(experiments, found.offsets, strict=True)]
-    ends = [continued(equations, *both, horizon) for both in zip(runs, whole, strict=True) if split is not None]
-    others = [run(equations, it, found.offsets[0], horizon, rows) for it in fresh]
-    if initial_samples is None:
-        others = unflattering(equations, others, horizon)
+    simulator, states = Simulator(found.equations, found.offsets), len(found.equations.poles())
+    runs, fewest = simulator.fitted(experiments), found.equations.memory + 2 * states // len(outputs)
     result = ArxResult(
-        *(
-            structure,
-            chosen,
-            inputs,
-            outputs,
-            sample_time,
-            horizon,
-            found.parameters,
-            found.derived(sample_time, experiments[0].labels),
-        ),
+        structure=structure,
+        orders=chosen,
+        inputs=inputs,
+        outputs=outputs,
+        sample_time=sample_time,
+        horizon=horizon,
         search=tuple(trials),
         converged=all(solution.converged for _, solution in fitted),
-        warnings=(),
-        _equations=equations,
-        _terms=tuple(found.terms),
-        _runs=tuple(runs),
-        _fresh=(*ends, *others),
-        _notes=read,
+        _parameters=found.parameters,
+        _derived=found.derived(sample_time, experiments[0].labels),
+        _simulator=simulator,
+        _terms=found.terms,
+        _runs=runs,
+        _fresh=validation_runs(simulator, runs, whole, fresh, initial_samples, states, fewest),
+        _fresh_wholes=[*(it for it, cut in zip(whole, cuts, strict=True) if cut < len(it)), *fresh],
+        _spreads=found.spreads,
+        _has_instruments=bool(instruments),
+        _notes=tuple(notes),
     )
-    poor = [Finding(it, "poor_input") for it in checks.poor_inputs(records.u, inputs, chosen)]
-    findings = [*about_units(read), *poor, *doubts.findings(result, fitted)]
-    return replace(
-        result,
-        warnings=tuple(dict.fromkeys([*notes, *(it.text for it in findings)])),
-        doubts=doubts.about_residuals(result, found.spreads, bool(instruments)) | doubts_among(findings),
-    )
+    poor = (Finding(it, "poor_input", "") for it in checks.poor_inputs(records.u, inputs, chosen))
+    return replace(result, _findings=[*map(Finding, remarks), *poor, *doubts.findings(result, fitted)])
 
 
 def _checked_orders(orders: Sequence[Any], inputs: int) -> Orders:
@@ -246,7 +236,7 @@ def _judge(
     early = whole.first(1 - HELD_OUT)
     first = replace(records, u=early.u, y=[it[: len(u)] for it, u in zip(records.y, early.u, strict=True)])
 
-    def judge(orders: Orders) -> tuple[float, Array] | None:
+    def judge(orders: Orders) -> HeldOut | None:
         if 4 * (orders.na * len(spreads) + sum(orders.nb)) > early.rows or whole.rows - early.rows < _FEWEST_HELD_OUT:
             return None
         try:
@@ -265,7 +255,7 @@ def _judge(
                     / spreads
                 )
         errors, by_stretch = whole.errors_after(early, simulated)
-        return float(errors.mean()), by_stretch
+        return HeldOut(float(errors.mean()), by_stretch)
 
     return judge
 

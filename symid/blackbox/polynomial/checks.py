@@ -1,18 +1,14 @@
-"""Reasons to doubt a difference equation: a poor input, or errors that are not noise."""
+"""Reasons to doubt a difference equation: a poor input, or a weak instrument."""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
-from scipy.special import chdtrc
 
-from symid.analysis.noise.autoregression import autocovariance
 from symid.arrays import Array
 from symid.blackbox.polynomial.difference import Orders
 from symid.blackbox.polynomial.lagged import LaggedRegression
 from symid.blackbox.regression import span
-
-_LAGS = 20
 
 
 def excitation_order(signals: Sequence[Array], lags: int) -> int:
@@ -61,13 +57,3 @@ def instrument_strength(regression: LaggedRegression) -> float:
     likeness = np.clip(np.sum(left[1:] * left[:-1], axis=0) / (np.sum(left**2, axis=0) + 1e-300), 0.0, 0.99)
     noise = np.sum(left**2, axis=0) / max(len(left) - basis.shape[1], 1) / (1 - likeness) ** 0.5
     return float(np.min(explained / count / (noise + 1e-300)))
-
-
-def is_white(residuals: Sequence[Array]) -> bool:
-    """Ljung and Box's test, at a level of 0.1 %."""
-    count = sum(map(len, residuals))
-    covariances = autocovariance(residuals, lags := min(_LAGS, count // 5))
-    if not lags or not covariances[0] > 0:
-        return True
-    statistic = count * (count + 2) * np.sum((covariances[1:] / covariances[0]) ** 2 / (count - np.arange(1, lags + 1)))
-    return bool(chdtrc(lags, statistic) > 1e-3)

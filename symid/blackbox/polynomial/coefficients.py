@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from symid.analysis.spread import Spread
 from symid.arrays import Array
 from symid.blackbox.polynomial.difference import DifferenceEquations
 from symid.blackbox.polynomial.lagged import LaggedRegression, OutputFit
 from symid.blackbox.polynomial.result import Term
-from symid.blackbox.regression import Spread
 from symid.results.estimates import UNDETERMINED, Estimate
 from symid.results.labels import Labels
 

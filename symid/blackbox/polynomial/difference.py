@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dtbtrs
 from scipy.signal import lfilter
 
 from symid.arrays import Array
+from symid.assessment.validation import Visited
 from symid.blackbox.regression import solve, span
 
 # An initial state is fitted to at most this many rows.
@@ -94,10 +95,10 @@ class DifferenceEquations:
         """`initial[k, output]` is what the rows before the record add to the equation of row k."""
         forcing = _filtered(self.b, u) + offset
         forcing[: len(initial)] += initial[: len(u)]
-        return self._through_a(forcing[..., None])[..., 0]
+        return self.solved(forcing[..., None])[..., 0]
 
-    def initial_state(self, u: Array, y: Array, offset: Array) -> Array:
-        """The one whose simulation is closest to the measured outputs."""
+    def initial_state(self, u: Array, y: Array, offset: Array, near: Visited | None = None) -> Array:
+        """Return the one whose simulation is closest to the measured outputs, under the prior `near` if given."""
         shape, growth = (self.memory, y.shape[1]), float(np.abs(self.poles()).max(initial=0.0))
         # An unstable response soon drowns everything else.
         rows = min(_INITIAL_ROWS, self.memory + int(20 / np.log(growth)) + 1) if growth > 1.001 else _INITIAL_ROWS
@@ -106,10 +107,21 @@ class DifferenceEquations:
         if not self.memory or not known.any():
             return np.zeros(shape)
         pulses = np.eye(y.size, shape[0] * shape[1]).reshape(*y.shape, -1)
+        if near is not None:
+            return near.likeliest(self.solved(pulses), y - self.simulate(u, offset, np.zeros(shape))).reshape(shape)
         sizes = np.array([column[mask].std() if mask.any() else 1.0 for column, mask in zip(y.T, known.T, strict=True)])
         weights = 1 / np.where(sizes > 0, sizes, 1.0)
         left = (y - self.simulate(u, offset, np.zeros(shape))) * weights
-        return solve((self._through_a(pulses) * weights[:, None])[known], left[known]).reshape(shape)
+        return solve((self.solved(pulses) * weights[:, None])[known], left[known]).reshape(shape)
+
+    def states(self, u: Array, y: Array) -> Array:
+        """Return, for some rows of a simulation, the initial state from which it would go on: flat, one in each row."""
+        rows = np.arange(self.memory, len(y), len(y) // _INITIAL_ROWS + 1)
+        states = np.zeros((len(rows), self.memory, y.shape[1]))
+        for lag in range(1, self.memory + 1):
+            earlier = rows[:, None] + np.arange(lag) - lag
+            states[:, :lag] += u[earlier] @ self.b[lag].T - y[earlier] @ self.a[lag].T
+        return states.reshape(len(rows), self.memory * y.shape[1])
 
     def innovations(self, u: Array, y: Array, offset: Array) -> Array:
         """The errors of one-step prediction; NaN where a value that the equation reads is missing."""
@@ -131,7 +143,7 @@ class DifferenceEquations:
         pulses = np.zeros((count, y.shape[1], y.shape[1]))
         for i, (numerator, denominator) in enumerate(self.noise):
             pulses[:, i, i] = lfilter(numerator, denominator, np.eye(1, count)[0])
-        weights = self._through_a(pulses)
+        weights = self.solved(pulses)
         unknown = _filtered(1.0 * (weights != 0), 1.0 * np.isnan(errors)) > 0
         return np.where(unknown, np.nan, y - _filtered(weights, np.nan_to_num(errors)))
 
@@ -139,8 +151,8 @@ class DifferenceEquations:
     def _order(self) -> int:
         return int(np.flatnonzero(self.a.any(axis=(1, 2)))[-1])
 
-    def _through_a(self, forcing: Array) -> Array:
-        """Solve `A(q) y = forcing[:, :, k]` from rest, for each k: a banded triangular system."""
+    def solved(self, forcing: Array) -> Array:
+        """Return the solution of `A(q) y = forcing[:, :, k]` from rest, for each k: a banded triangular system."""
         outputs, order = self.a.shape[1], self._order
         band = np.zeros((outputs * (order + 1), outputs))
         for lag, i, j in np.ndindex(order, outputs, outputs):

@@ -2,90 +2,95 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from symid.analysis.doubts.case import Case, Observed
-from symid.analysis.doubts.examination import doubts_of
+from symid.analysis.spread import Spread
 from symid.arrays import Array
+from symid.assessment.catalogue import Method
+from symid.assessment.fitted import Case, Observed, Subject
 from symid.blackbox.polynomial import checks
 from symid.blackbox.polynomial.lagged import LaggedRegression, OutputFit
-from symid.blackbox.polynomial.result import ArxResult
-from symid.blackbox.regression import Spread
-from symid.blackbox.remedies import BY_FITTING
+from symid.blackbox.polynomial.plant import Refittable
 from symid.errors import listed
+from symid.estimation.quality import POOR, has_pattern, leaves_too_much
 from symid.results.estimates import UNDETERMINED
 from symid.results.verdict import Finding
+
+if TYPE_CHECKING:
+    from symid.blackbox.polynomial.result import ArxResult
 
 Fitted = Sequence[tuple[LaggedRegression, OutputFit]]
 
 _WEAK = 10
-_REMEDIES = BY_FITTING | {
-    "feedback": "Use --structure bj or armax, or name the set point with --instrument",
-    "noise_model": "Try --structure bj, higher orders, or in a closed loop --instrument with the set point",
-    "dynamics": "Raise NA or NB, or change NK; without --orders they are searched for",
-    "offset": "Use --offset each",
-    "drift": "Use --structure bj, whose noise model can follow a drift",
-    "input_noise": "Fit to the command that was sent (--column), or name that command with --instrument",
-}
+# A pole this far outside the unit circle is not an integrator's.
+UNSTABLE = 1 + 1e-6
+ARX = Method(
+    remedies={
+        "feedback": "Use --structure bj or armax, or name the set point with --instrument",
+        "noise_model": "Try --structure oe or bj, higher orders, or in a closed loop --instrument with the set point",
+        "dynamics": "Raise NA or NB, or change NK; without --orders they are searched for",
+        "offset": "Use --offset each",
+        "drift": "Use --structure bj, whose noise model can follow a drift",
+        "input_noise": "Fit to the command that was sent (--column), or name that command with --instrument",
+    },
+    skipped={"hold": "a difference equation describes the samples, whatever the input did between them"},
+)
 
 
-def findings(result: ArxResult, fitted: Fitted) -> Iterator[Finding]:
+def findings(result: "ArxResult", fitted: Fitted) -> Iterator[Finding]:
     if not result.converged:
         text = "the optimiser did not converge; the orders are often too high when that happens"
         yield Finding(text, "not_converged", "Lower them")
-    if loose := [name for name, it in result.parameters.items() if it.status == UNDETERMINED]:
+    if loose := [name for name, it in result._parameters.items() if it.status == UNDETERMINED]:
         yield Finding(f"the data does not determine {listed(loose)}: other values fit just as well")
-    if (growth := np.abs(result.poles).max(initial=0.0)) > 1 + 1e-6:
+    if (growth := np.abs(result.poles).max(initial=0.0)) > UNSTABLE:
         yield Finding(f"the model is unstable (a pole of size {growth:.6g}), so its simulation grows without bound")
     for (output, scores), (regression, solution) in zip(result.scores.items(), fitted, strict=True):
-        is_exact = solution.cost <= 1e-14 * float(regression.target @ regression.target)
-        if not is_exact and result.structure not in ("iv", "oe") and not checks.is_white(solution.residuals):
-            remedy = "try --structure armax, oe or bj" if result.structure == "arx" else "try higher orders or bj"
-            yield Finding(
-                f"the errors of '{output}' are not white, so the coefficients may be biased by more than their error "
-                f"bars; {remedy.removesuffix(' or bj' * (result.structure == 'bj'))}",
-                "noise_model",
-            )
-        if growth <= 1 + 1e-6 and not scores["simulation"].fit_percent >= 20:
-            yield Finding(
-                f"the inputs explain little of '{output}' in simulation, however well it is predicted from its past"
-            )
+        unexplained = 1 - scores["simulation"].fit_percent / 100
+        if growth <= UNSTABLE and not unexplained <= POOR:
+            text = f"the inputs explain little of '{output}' in simulation, however well it is predicted from its past"
+            # Errors of prediction that are white show that the rest is noise, which the intervals allow for.
+            is_wrong = any(map(has_pattern, solution.residuals)) and not regression.records.instruments
+            yield Finding(text, "poor_fit" if is_wrong and leaves_too_much(unexplained, True) else "")
         if regression.records.instruments and (strength := checks.instrument_strength(regression)) < _WEAK:
-            yield Finding(
-                f"the instruments explain little of the signals (F = {strength:.2g}), so the bias is not removed",
-                "weak_instrument",
-                "Move the set point more, or use --structure bj without an instrument",
-            )
+            text = f"the instruments explain little of the signals (F = {strength:.2g}), so the bias is not removed"
+            yield Finding(text, "weak_instrument")
 
 
-def about_residuals(result: ArxResult, spreads: Sequence[Spread], has_instruments: bool) -> dict[str, str]:
-    equations, runs = result._equations, result._runs
-    found: dict[str, str] = {}
+def subject_of(result: "ArxResult", spreads: Sequence[Spread], has_instruments: bool) -> Subject:
+    """Return each equation's residuals, and the plant unless the loop is known to be closed or it is unstable."""
+    equations, offsets, runs = result._simulator.equations, result._simulator.offsets, result._runs
     predicts = result.structure not in ("iv", "oe")
 
     def respond(output: int, k: int, inputs: Array) -> Array:
         it = runs[k].experiment
-        change = equations.innovations(it.inputs - inputs, 0 * it.outputs, 0 * runs[k].offset)
+        change = equations.innovations(it.inputs - inputs, 0 * it.outputs, 0 * offsets[k])
         return np.nan_to_num(change[:, [output]]) / spreads[output].noise
 
-    for i, spread in enumerate(spreads):
-        if spread.is_rounding:
-            continue
-        records = []
-        for run in runs:
-            it = run.experiment
-            with np.errstate(all="ignore"):
-                modelled = equations.predict(it.inputs, it.outputs, run.offset, 1) if predicts else run.simulated
-            # An unstable simulation would drown every other signal.
-            modelled = np.clip(
-                modelled[:, [i]], *(np.array([-10, 10]) * np.nanmax(np.abs(it.outputs[:, i]), initial=0))
-            )
-            records.append(Observed(it.time, it.inputs, it.outputs[:, [i]], modelled, it.data.place))
-        case = Case(
-            *(records, result.inputs, [result.outputs[i]], spread.sandwich, True, predicts),
+    modelled = []
+    for run, offset in zip(runs, offsets, strict=True):
+        it = run.experiment
+        with np.errstate(all="ignore"):
+            own = equations.predict(it.inputs, it.outputs, offset, 1) if predicts else run.simulated
+        # An unstable simulation would drown every other signal.
+        limits = 10 * np.nanmax(np.abs(it.outputs), axis=0, initial=0)
+        modelled.append(np.clip(own, -limits, limits))
+    cases = [
+        Case(
+            [Observed.of(run.experiment, own, [i]) for run, own in zip(runs, modelled, strict=True)],
+            result.inputs,
+            [result.outputs[i]],
+            spread.sandwich,
+            is_dynamic=True,
+            predicts=predicts,
             respond=None if result.structure == "iv" else partial(respond, i),
-            allowed=["feedback", "dynamics", "nonlinearity"] * has_instruments,
+            allowed=["feedback", "dynamics", "nonlinearity"] if has_instruments else (),
         )
-        found = doubts_of(case, _REMEDIES) | found
-    return found
+        for i, spread in enumerate(spreads)
+        if not spread.is_rounding
+    ]
+    if has_instruments or np.abs(result.poles).max(initial=0.0) > UNSTABLE:
+        return Subject(cases)
+    return Subject(cases, Refittable(result).plant)

@@ -4,34 +4,26 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from symid.arrays import Array
+from symid.assessment.selection import HeldOut, Margin, simplest
 from symid.blackbox.polynomial.difference import Orders
 from symid.blackbox.polynomial.orders import Trial
 
 _LADDER = (1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 25, 30)
 _SHOWN, _PATIENCE = 6, 4
-# A later candidate must lower the error by this share, and by so many of its own standard errors.
-_WORTHWHILE, _SURE = 0.02, 1.5
+# A later candidate must lower the error by 2 % to 15 %, as its standard error says.
+_WORTHWHILE = Margin(standard_errors=1.5, least=0.02, most=0.15, rounding=1e-7)
 
-# The error, and that of each stretch of the held-out rows; or None if the orders cannot be fitted.
-Judge = Callable[[Orders], tuple[float, Array] | None]
+# None if the orders cannot be fitted.
+Judge = Callable[[Orders], HeldOut | None]
 
 
 def by_simulation(trials: Sequence[Trial], most: int, judge: Judge) -> list[Trial]:
     """The best first. `trials` are the best by BIC, whose winner stays unless it is clearly beaten."""
-    first, scores = trials[0].orders, dict[Orders, tuple[float, Array]]()
-
-    def is_beaten(orders: Orders, by: Orders) -> bool:
-        (error, parts), (other, own) = scores[orders], scores[by]
-        with np.errstate(all="ignore"):
-            chance = _SURE * np.std(parts - own) / np.sqrt(len(own))
-        return bool(error - other > np.clip(np.nan_to_num(chance), _WORTHWHILE * other, 0.15 * other) + 1e-7)
+    first, scores = trials[0].orders, dict[Orders, HeldOut]()
 
     def best() -> Orders:
-        least = min(scores, key=lambda it: scores[it][0])
-        return next(
-            it for it in sorted(scores, key=lambda it: (it != first, it.na + sum(it.nb))) if not is_beaten(it, least)
-        )
+        ranked = sorted(scores, key=lambda it: (it != first, it.na + sum(it.nb)))
+        return ranked[simplest([scores[it] for it in ranked], _WORTHWHILE)]
 
     def add(candidates: Sequence[Orders]) -> None:
         scores.update({it: found for it in candidates if it not in scores and (found := judge(it))})
@@ -41,14 +33,14 @@ def by_simulation(trials: Sequence[Trial], most: int, judge: Judge) -> list[Tria
         return list(trials)
     idle = 0
     for order in (it for it in _LADDER if it <= most):
-        least = min(it[0] for it in scores.values())
+        least = min(it.error for it in scores.values())
         add(list(_of_order(order, first, most)))
-        idle = 0 if order <= first.na or min(it[0] for it in scores.values()) < 0.99 * least else idle + 1
+        idle = 0 if order <= first.na or min(it.error for it in scores.values()) < 0.99 * least else idle + 1
         if idle >= _PATIENCE:
             break
     excess, chosen = {it.orders: it.excess for it in trials}, best()
-    ranked = sorted(scores, key=lambda it: (it != chosen, it != first, scores[it][0]))[:_SHOWN]
-    return [Trial(it, excess.get(it, np.nan), scores[it][0]) for it in ranked]
+    ranked = sorted(scores, key=lambda it: (it != chosen, it != first, scores[it].error))[:_SHOWN]
+    return [Trial(it, excess.get(it, np.nan), scores[it].error) for it in ranked]
 
 
 def _of_order(order: int, like: Orders, most: int) -> Iterator[Orders]:

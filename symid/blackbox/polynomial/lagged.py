@@ -8,11 +8,12 @@ from itertools import pairwise
 import numpy as np
 from scipy.signal import lfilter
 
-from symid.analysis.doubts.features import lagged, shifted
 from symid.analysis.noise.autoregression import autoregression, order_of
+from symid.analysis.spread import Part
 from symid.arrays import Array
+from symid.assessment.checks.features import lagged, shifted
 from symid.blackbox.polynomial.difference import Orders, delayed, stabilised, stretches
-from symid.blackbox.regression import Part, solve, solve_instrumental, span
+from symid.blackbox.regression import solve, solve_instrumental, span
 
 _INSTRUMENT_ROUNDS = 5
 

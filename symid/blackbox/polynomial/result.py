@@ -1,23 +1,31 @@
 """A fitted difference equation: its coefficients, scores, text and model file."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from symid.analysis.spread import Spread
 from symid.arrays import Array
+from symid.assessment.fitted import Subject
+from symid.assessment.result import Assessed
+from symid.assessment.validation import Run, starts_of
 from symid.blackbox.polynomial.difference import DifferenceEquations, Orders
+from symid.blackbox.polynomial.doubts import ARX, UNSTABLE, subject_of
 from symid.blackbox.polynomial.orders import Trial
-from symid.blackbox.polynomial.scoring import ScoredRecord, scores_of
+from symid.blackbox.polynomial.scoring import Simulator, scores_of
 from symid.blackbox.records import require_interval
 from symid.blackbox.regression import folded
 from symid.data.experiment import DataLike, Experiment, as_experiment
 from symid.errors import whole_number
-from symid.results.estimates import Estimate, Estimation, as_dicts, estimate_table
+from symid.estimation.quality import POOR
+from symid.results.estimates import Estimate, as_dicts, estimate_table
+from symid.results.overlay import Overlay
 from symid.results.scores import Score, score_table
 from symid.results.summary import Summary, Table, rounded
-from symid.results.verdict import FRESH_DATA
+from symid.results.verdict import FRESH_DATA, Finding
 
 if TYPE_CHECKING:
     from symid.spec.model import Model
@@ -44,7 +52,7 @@ class Term:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ArxResult(Estimation):
+class ArxResult(Assessed):
     """`parameters` has the coefficients, and `derived` the static gains and a first-order model's time constant."""
 
     structure: str
@@ -53,17 +61,35 @@ class ArxResult(Estimation):
     outputs: tuple[str, ...]
     sample_time: float
     horizon: int
-    parameters: dict[str, Estimate]
-    derived: dict[str, Estimate]
     search: tuple[Trial, ...]
     converged: bool
-    warnings: tuple[str, ...]
-    _equations: DifferenceEquations = field(repr=False)
-    _terms: tuple[Term, ...] = field(repr=False)
-    _runs: tuple[ScoredRecord, ...] = field(repr=False)
-    _fresh: tuple[ScoredRecord, ...] = field(repr=False)
-    _notes: tuple[str, ...] = ()
-    doubts: dict[str, str] = field(default_factory=dict)
+    _parameters: dict[str, Estimate]
+    _derived: dict[str, Estimate]
+    _simulator: Simulator
+    _terms: Sequence[Term]
+    _runs: Sequence[Run]
+    _fresh: Sequence[Run]
+    # The whole record of which each of the fresh runs is the end.
+    _fresh_wholes: Sequence[Experiment]
+    _spreads: Sequence[Spread]
+    _has_instruments: bool
+    _notes: tuple[str, ...]
+    _findings: Sequence[Finding] = ()
+
+    _method = ARX
+    _plot = "blackbox_plots.arx_response"
+
+    @property
+    def _equations(self) -> DifferenceEquations:
+        return self._simulator.equations
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*self._notes, *(it.text for it in self._findings)]))
+
+    @property
+    def derived(self) -> dict[str, Estimate]:
+        return self._with_model_errors(self._derived)
 
     @property
     def a(self) -> Array:
@@ -90,25 +116,83 @@ class ArxResult(Estimation):
     def poles(self) -> np.ndarray:
         return self._equations.poles()
 
-    @property
+    @cached_property
+    def _predicted(self) -> list[Array]:
+        return self._simulator.predicted(self._experiments, self._runs, self.horizon)
+
+    @cached_property
+    def _fresh_predicted(self) -> list[Array]:
+        return self._simulator.predicted(self._fresh_wholes, self._fresh, self.horizon)
+
+    @cached_property
     def scores(self) -> dict[str, dict[str, Score]]:
         """By output and by kind, on the records that were fitted."""
-        return self._scores(self._runs)
+        return scores_of(self._runs, self._predicted, self.outputs, self.horizon)
+
+    @cached_property
+    def validation(self) -> dict[str, dict[str, Score]]:
+        return scores_of(self._fresh, self._fresh_predicted, self.outputs, self.horizon) if self._fresh else {}
+
+    @cached_property
+    def _judged_by(self) -> str:
+        """A right model may simulate badly, if the plant is unstable or mostly driven by its disturbance."""
+        simulates = all(it["simulation"].fit_percent >= 100 * (1 - POOR) for it in self.scores.values())
+        return "simulation" if simulates and np.abs(self.poles).max(initial=0.0) <= UNSTABLE else "prediction"
 
     @property
-    def validation(self) -> dict[str, dict[str, Score]]:
-        return self._scores(self._fresh) if self._fresh else {}
+    def _scores(self) -> dict[str, Score]:
+        return {name: it["simulation"] for name, it in self.scores.items()}
+
+    @property
+    def _fresh_scores(self) -> dict[str, Score]:
+        return {name: it["simulation"] for name, it in self.validation.items()}
+
+    @property
+    def _judged_scores(self) -> tuple[dict[str, Score], dict[str, Score]]:
+        fitted, fresh = (
+            {name: it[self._judged_by] for name, it in own.items()} for own in (self.scores, self.validation)
+        )
+        return fitted, fresh
+
+    @property
+    def records(self) -> list[Overlay]:
+        return [it.overlay() for it in self._runs]
+
+    @property
+    def _fresh_records(self) -> list[Overlay]:
+        return [it.overlay() for it in self._fresh]
+
+    @property
+    def _inputs(self) -> tuple[str, ...]:
+        return self.inputs
+
+    @property
+    def _experiments(self) -> list[Experiment]:
+        return [it.experiment for it in self._runs]
+
+    @property
+    def _estimates(self) -> dict[str, Estimate]:
+        return self._parameters | self._derived
+
+    @property
+    def _meaningful(self) -> dict[str, Estimate]:
+        """A single coefficient may move far while the response stays as it is."""
+        return self._derived
+
+    def _subject(self) -> Subject:
+        return subject_of(self, self._spreads, self._has_instruments)
 
     def simulate(self, data: DataLike, *, experiment: int = 1) -> dict[str, Array]:
         """The response to a record's inputs, with the offset and the initial state of a fitted experiment."""
-        fitted, record = self._run(experiment), self._read(data, need_outputs=False)
-        simulated = self._equations.simulate(record.inputs, fitted.offset, fitted.initial)
+        like, record = self._number(experiment), self._read(data, need_outputs=False)
+        simulated = self._simulator.simulate(record, self._runs[like].initial, like)
         return dict(zip(self.outputs, simulated.T, strict=True))
 
     def predict(self, data: DataLike, horizon: int = 1, *, experiment: int = 1) -> dict[str, Array]:
         """Each row from the outputs up to `horizon` rows before it. NaN where those, or the row's own, are missing."""
         record, horizon = self._read(data, need_outputs=True), whole_number("the horizon", horizon, 1, MOST_HORIZON)
-        predicted = self._equations.predict(record.inputs, record.outputs, self._run(experiment).offset, horizon)
+        offset = self._simulator.offsets[self._number(experiment)]
+        predicted = self._equations.predict(record.inputs, record.outputs, offset, horizon)
         return dict(zip(self.outputs, predicted.T, strict=True))
 
     def to_model(self, *, experiment: int = 1) -> "Model":
@@ -116,9 +200,10 @@ class ArxResult(Estimation):
         from symid.spec.loading import load
         from symid.spec.units import in_units_of
 
-        fitted, memory = self._run(experiment), self._equations.memory
+        like, memory = self._number(experiment), self._equations.memory
+        fitted, offset = self._runs[like], self._simulator.offsets[like]
         terms = [term for term in self._terms if term.letter in "ab"]
-        parameters: dict[str, Any] = {term.name: self.parameters[term.name].value for term in terms}
+        parameters: dict[str, Any] = {term.name: self._parameters[term.name].value for term in terms}
         states: dict[str, Any] = {}
         updates: dict[str, str] = {}
         outputs = {}
@@ -127,10 +212,10 @@ class ArxResult(Estimation):
             for lag in range(memory + 1):
                 products = [f" {self._product(it)}" for it in terms if (it.output, it.lag) == (i, lag)]
                 sums.append((f"{output}_x{lag + 1}" * (lag < memory) + "".join(products)).removeprefix(" + ") or "0")
-            if fitted.offset.any():
+            if offset.any():
                 name = "offset" if len(self.outputs) == 1 else f"offset_{output}"
-                own = {"guess": fitted.offset[i], "per_experiment": True}
-                parameters[name] = fitted.offset[i] if name in self.parameters else own
+                own = {"guess": offset[i], "per_experiment": True}
+                parameters[name] = offset[i] if name in self._parameters else own
                 sums[0] += f" + {name}"
             outputs[output] = sums[0].removeprefix("0 + ")
             states |= {f"{output}_x{k + 1}": {"guess": fitted.initial[k, i]} for k in range(memory)}
@@ -145,9 +230,8 @@ class ArxResult(Estimation):
         lines = []
         for i, output in enumerate(self.outputs):
             side = {letter: self._side(i, letter) for letter in "abcd"}
-            first = self._runs[0]
-            is_rounding = abs(first.offset[i]) <= 1e-12 * np.nanmax(np.abs(first.experiment.outputs[:, i]), initial=0.0)
-            offset = "" if is_rounding else _signed(first.offset[i])
+            level, measured = self._simulator.offsets[0, i], self._runs[0].experiment.outputs[:, i]
+            offset = "" if abs(level) <= 1e-12 * np.nanmax(np.abs(measured), initial=0.0) else _signed(level)
             right = (side["b"] + offset).removeprefix(" + ").replace(" - ", "-", side["b"].startswith(" - "))
             e, x, v = (self._own(symbol, i) for symbol in "exv")
             if self.structure in ("arx", "iv", "armax"):
@@ -179,13 +263,15 @@ class ArxResult(Estimation):
         named = [f"{pole.real:.4g}" + (f" ± {pole.imag:.4g}j" if pole.imag else "") for pole in poles]
         trials = [(_spelt(it.orders), round(it.excess, 1), rounded(100 * it.held_out, 3)) for it in self.search]
         by = "by their simulation of held-out rows" if self.search and self.search[0].held_out >= 0 else "by BIC"
-        start = ", or ".join(dict.fromkeys(it.start for it in self._fresh))
+        start, (each, each_fresh) = starts_of(self._fresh), self._record_tables()
         blocks: list[Table | str] = [
             "\n".join(map(folded, self.equations())),
-            estimate_table(self._estimates()),
+            estimate_table(self._with_model_errors(self._estimates)),
             f"Poles in z: {', '.join(named)}" if named else "",
             _score_table(self.scores, "Simulation uses the inputs alone, from an initial state fitted to each record:"),
+            each,
             _score_table(self.validation, f"On the validation data, with the initial state {start}:"),
+            each_fresh,
             Table(
                 ("NA,NB,NK", "BIC worse by", "Held-out error %"), trials, f"The best orders {by}, the chosen one first:"
             ),
@@ -195,15 +281,8 @@ class ArxResult(Estimation):
         verdict = self._verdict("save it (--save-model) and use it as a model" if self._fresh else FRESH_DATA)
         return Summary(title, blocks, self.warnings, verdict, self._notes)
 
-    def _estimates(self) -> dict[str, Estimate]:
-        return self.parameters | self.derived
-
-    def _scores(self, runs: Sequence[ScoredRecord]) -> dict[str, dict[str, Score]]:
-        labels, each = self._runs[0].experiment.labels, zip(self.outputs, scores_of(runs, self.horizon), strict=True)
-        return {name: {kind: it.labelled(labels, name) for kind, it in own.items()} for name, own in each}
-
-    def _run(self, experiment: int) -> ScoredRecord:
-        return self._runs[whole_number("the experiment", experiment, 1, len(self._runs)) - 1]
+    def _number(self, experiment: int) -> int:
+        return whole_number("the experiment", experiment, 1, len(self._runs)) - 1
 
     def _read(self, data: DataLike, need_outputs: bool) -> Experiment:
         experiment = as_experiment(data, self.inputs, self.outputs, need_outputs=need_outputs, dt=self.sample_time)
@@ -211,7 +290,7 @@ class ArxResult(Estimation):
         return experiment
 
     def _noise(self, letter: str) -> Array:
-        values = np.array([self.parameters[term.name].value for term in self._terms if term.letter == letter])
+        values = np.array([self._parameters[term.name].value for term in self._terms if term.letter == letter])
         return values if len(self.outputs) == 1 else values.reshape(len(self.outputs), len(values) // len(self.outputs))
 
     def _product(self, term: Term) -> str:
@@ -232,7 +311,7 @@ class ArxResult(Estimation):
             "d": [self._own("v", output)],
         }[letter]
         return "".join(
-            f"{_signed(self.parameters[it.name].value)} {names[it.source]}(k{f'-{it.lag}' * (it.lag > 0)})"
+            f"{_signed(self._parameters[it.name].value)} {names[it.source]}(k{f'-{it.lag}' * (it.lag > 0)})"
             for it in self._terms
             if (it.output, it.letter) == (output, letter)
         )

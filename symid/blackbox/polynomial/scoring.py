@@ -5,69 +5,62 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from symid.analysis.initial_rows import flatters, in_words, rows_for
 from symid.arrays import Array
+from symid.assessment.validation import CONTINUED, Run, Visited, starts_of
 from symid.blackbox.polynomial.difference import DifferenceEquations
 from symid.data.experiment import Experiment
-from symid.results.scores import Score, score
+from symid.results.overlay import pooled_scores
+from symid.results.scores import Score
 
 
 @dataclass(frozen=True, eq=False)
-class ScoredRecord:
-    """One record with the model's outputs for it: (rows, outputs). `start` says where `initial` came from."""
+class Simulator:
+    """The equations with the constant that is added to them in each fitted record."""
 
-    experiment: Experiment
-    offset: Array
-    initial: Array
-    simulated: Array
-    predicted: Array
-    start: str
+    equations: DifferenceEquations
+    offsets: Array
 
+    def simulate(self, experiment: Experiment, initial: Array, like: int) -> Array:
+        shape = self.equations.memory, experiment.outputs.shape[1]
+        return self.equations.simulate(experiment.inputs, self.offsets[like], initial.reshape(shape))
 
-def run(
-    equations: DifferenceEquations, experiment: Experiment, offset: Array, horizon: int, rows: int | None = None
-) -> ScoredRecord:
-    """The initial state is fitted to the first `rows`, which are then blanked, or else to all."""
-    u, y = experiment.inputs, experiment.outputs
-    with np.errstate(all="ignore"):
-        initial = equations.initial_state(u[:rows], y[:rows], offset)
-        simulated, predicted = equations.simulate(u, offset, initial), equations.predict(u, y, offset, horizon)
-    start = in_words(rows) if rows else "fitted to each record"
-    return ScoredRecord(
-        experiment.blanked(0, rows) if rows else experiment, offset, initial, simulated, predicted, start
-    )
+    def initial_state(self, experiment: Experiment, near: Visited | None, like: int = 0) -> Array:
+        return self.equations.initial_state(experiment.inputs, experiment.outputs, self.offsets[like], near)
 
+    def states(self, run: Run) -> Array:
+        return self.equations.states(run.experiment.inputs, run.simulated)
 
-def continued(equations: DifferenceEquations, fitted: ScoredRecord, whole: Experiment, horizon: int) -> ScoredRecord:
-    """The rest of a record whose first part was fitted."""
-    cut = len(fitted.experiment)
-    with np.errstate(all="ignore"):
-        simulated = equations.simulate(whole.inputs, fitted.offset, fitted.initial)[cut:]
-        predicted = equations.predict(whole.inputs, whole.outputs, fitted.offset, horizon)[cut:]
-    start = "carried on from the fitted part"
-    return ScoredRecord(whole.rows(cut, len(whole)), fitted.offset, fitted.initial, simulated, predicted, start)
+    def fitted(self, experiments: Sequence[Experiment]) -> list[Run]:
+        """Return the runs on the records that were fitted, each from the initial state that suits it best."""
+        with np.errstate(all="ignore"):
+            starts = [self.initial_state(it, None, k) for k, it in enumerate(experiments)]
+            return [
+                Run(it, self.simulate(it, initial, k), initial, "fitted to each record")
+                for k, (it, initial) in enumerate(zip(experiments, starts, strict=True))
+            ]
 
-
-def unflattering(equations: DifferenceEquations, runs: list[ScoredRecord], horizon: int) -> list[ScoredRecord]:
-    states = len(equations.poles())
-    rows = rows_for(states, [it.experiment for it in runs], equations.memory + 2 * states // len(equations.noise))
-    if rows is None:
-        return runs
-    limited = [run(equations, it.experiment, it.offset, horizon, rows) for it in runs]
-    generous = [replace(it, experiment=other.experiment) for it, other in zip(runs, limited, strict=True)]
-    errors = ([it["simulation"].rmse for it in scores_of(each, horizon)] for each in (runs, generous, limited))
-    return limited if flatters(*errors) else runs
+    def predicted(self, experiments: Sequence[Experiment], runs: Sequence[Run], horizon: int) -> list[Array]:
+        """Return the predictions for the rows of each run, which are the last ones of its whole experiment."""
+        found = []
+        for k, (it, run) in enumerate(zip(experiments, runs, strict=True)):
+            # A fresh record has the offset of the first.
+            offset = self.offsets[k if run.start == CONTINUED or it is run.experiment else 0]
+            with np.errstate(all="ignore"):
+                found.append(self.equations.predict(it.inputs, it.outputs, offset, horizon)[-len(run.experiment) :])
+        return found
 
 
-def scores_of(runs: Sequence[ScoredRecord], horizon: int) -> list[dict[str, Score]]:
-    """For each output, by kind."""
-    measured = np.vstack([it.experiment.outputs for it in runs])
-    simulated, predicted = np.vstack([it.simulated for it in runs]), np.vstack([it.predicted for it in runs])
-    start = ", or ".join(dict.fromkeys(it.start for it in runs))
-    return [
-        {
-            "simulation": score(y, y - free, initial_state=start),
-            "prediction": score(np.where(np.isnan(ahead), np.nan, y), y - ahead, kind="prediction", horizon=horizon),
-        }
-        for y, free, ahead in zip(measured.T, simulated.T, predicted.T, strict=True)
+def scores_of(
+    runs: Sequence[Run], predicted: Sequence[Array], outputs: Sequence[str], horizon: int
+) -> dict[str, dict[str, Score]]:
+    """Return each output's scores, by kind."""
+    free = [it.overlay() for it in runs]
+    ahead = [
+        replace(it, measured=np.where(np.isnan(own), np.nan, it.measured), simulated=own, kind="prediction")
+        for it, own in zip(free, predicted, strict=True)
     ]
+    simulation, prediction = pooled_scores(free, outputs, starts_of(runs)), pooled_scores(ahead, outputs, "not needed")
+    return {
+        name: {"simulation": simulation[name], "prediction": replace(prediction[name], horizon=horizon)}
+        for name in outputs
+    }

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from symid.arrays import Array
+from symid.assessment.catalogue import Method
 from symid.blackbox.lags import looped_input
-from symid.blackbox.learnt.result import LearntResult
+from symid.blackbox.learnt.result import SKIPPED, LearntResult
 from symid.blackbox.learnt.scaled import HELD_OUT, Scaled, Setting
 from symid.blackbox.spectrum import estimates
 from symid.blackbox.spectrum.realisation import lags_holding, measured_impulse, realised
@@ -49,13 +50,15 @@ class SpectrumResult(LearntResult):
     _freedom: Array
 
     _name = "spectrum"
-    _believed = (
-        "No doubts: the checks found nothing against the 95 % bands",
-        "write the table (--output) for symid frequency",
+    _next_step = "write the table (--output) for symid frequency"
+    _method = Method(
+        {"nonlinearity": "The response holds for this amplitude only; see symid nonlinear"},
+        SKIPPED | dict.fromkeys(("dynamics", "not_at_rest"), "the response assumes no structure that could be wrong"),
     )
-    _remedies: ClassVar[Mapping[str, str]] = {
-        "nonlinearity": "The response holds for this amplitude only; see symid nonlinear"
-    }
+
+    @property
+    def _if_sound(self) -> str:
+        return "No doubts: the checks found nothing against the 95 % bands"
 
     @property
     def radius(self) -> Array:
@@ -148,6 +151,7 @@ def spectrum(
     hold: str = "zero",
     validate: DataLike | Sequence[DataLike] | None = None,
     split: float | None = None,
+    initial_samples: int | str | None = None,
 ) -> SpectrumResult:
     """The response of each output to each input, from one experiment or a list of them.
 
@@ -155,14 +159,14 @@ def spectrum(
     segment: the rows in each of Welch's segments.
     hold: "zero" if the inputs were held between rows, or "smooth" if they were band-limited. `fit_frequency` allows
         for it.
-    validate, split: as for `symid.fit`.
+    validate, split, initial_samples: as for `symid.fit`.
     """
     require_choice("method", method, ("auto", "welch", "local"))
     require_choice("hold", hold, ("zero", "smooth"))
     if segment is not None and method == "local":
         raise SymidError("a segment belongs to the method welch")
     segment = None if segment is None else whole_number("the segment", segment, 8, 10**8)
-    setting = Setting.of(data, inputs, outputs, validate, split, _MOST_SIGNALS)
+    setting = Setting.of(data, inputs, outputs, validate, split, initial_samples, _MOST_SIGNALS)
     records = setting.scaled
     early = records.first(1 - HELD_OUT)
     with one_blas_thread():
@@ -233,7 +237,7 @@ def _findings(
             f"the plant remembers about {memory} rows, too long for this resolution, so peaks are "
             "flattened beyond the bands"
         )
-        yield Finding(evidence, "resolution", "Use a longer record or --segment, or a periodic input")
+        yield Finding(evidence, "resolution")
     if np.median(np.sqrt(found.variance) / (np.abs(found.gain) + 1e-300), axis=(1, 2)).min() > 0.3:
         yield Finding(
             "at no frequency does the response stand clear of the noise",

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_discrete_lyapunov
 
 from symid.arrays import Array
+from symid.assessment.validation import Visited
 from symid.blackbox.learnt.scaled import Scaled
 from symid.blackbox.statespace.sections import Sections
 
@@ -75,7 +76,10 @@ class Linear:
     def simulate(self, u: Array, start: Array) -> Array:
         return self.sections.outputs(u, start)
 
-    def start_for(self, u: Array, y: Array) -> Array:
+    def states(self, u: Array, start: Array) -> Array:
+        return self.sections.states(u, start)
+
+    def start_for(self, u: Array, y: Array, near: Visited | None = None) -> Array:
         a, _, c, _, _ = self.matrices()
         # A response is followed until it has grown a millionfold, or died away.
         rate = np.log(max(self.growth, 1e-9))
@@ -84,6 +88,8 @@ class Linear:
         while len(effects) < rows * len(c):
             effects, power = np.vstack([effects, effects @ power]), power @ power
         left = (y[:rows] - self.simulate(u[:rows], np.zeros(len(a)))).ravel()
+        if near is not None:
+            return near.likeliest(effects[: len(left)].reshape(rows, len(c), -1), left.reshape(rows, -1))
         return np.linalg.lstsq(effects[: len(left)][np.isfinite(left)], left[np.isfinite(left)], 1e-9)[0]
 
     def tables(self, inputs: Sequence[str], start: Array, stem: str) -> tuple[dict[str, Any], list[str]]:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from symid.arrays import Array
+from symid.assessment.selection import HeldOut, Margin, simplest
 from symid.blackbox.lags import Window, longest_past
 from symid.blackbox.learnt.scaled import HELD_OUT, Scaled
 from symid.blackbox.statespace.linear import Linear
@@ -196,17 +197,9 @@ class _Trials:
         self.found[order] = self._first_good([*path[::-1], *plain])
 
     def _first_good(self, candidates: list[Candidate]) -> Candidate:
-        """The first that is no worse than the best by more than chance."""
-        errors = np.array([it.error * self.caution(it.sections) for it in candidates])
-        best = candidates[int(np.argmin(errors))]
-        with np.errstate(all="ignore"):
-            chance = np.array(
-                [np.std(it.by_stretch - best.by_stretch) / np.sqrt(len(it.by_stretch)) for it in candidates]
-            )
-        allowed = np.clip(
-            np.nan_to_num(chance), self.margin * errors.min(), max(_MOST_CHANCE, self.margin) * errors.min()
-        )
-        return candidates[int(np.argmax(errors <= errors.min() + allowed + _EXACT))]
+        """Return the first that is no worse than the best by more than chance."""
+        scores = [HeldOut(it.error * self.caution(it.sections), it.by_stretch) for it in candidates]
+        return candidates[simplest(scores, Margin(1.0, self.margin, max(_MOST_CHANCE, self.margin), _EXACT))]
 
     @property
     def best(self) -> Candidate:

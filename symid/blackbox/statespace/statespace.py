@@ -1,19 +1,21 @@
 """`symid.statespace`: a linear model in discrete time, with any number of inputs and outputs."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from symid.arrays import Array
+from symid.assessment.catalogue import Method
 from symid.blackbox.lags import looped_input
-from symid.blackbox.learnt.result import LearntResult
+from symid.blackbox.learnt.result import SKIPPED, LearntResult
 from symid.blackbox.learnt.scaled import HELD_OUT, Setting
 from symid.blackbox.statespace.linear import Linear
 from symid.blackbox.statespace.search import MOST_ORDER, Fitter, Search, search
 from symid.data.experiment import DataLike
 from symid.errors import DataError, require_choice, whole_number
+from symid.estimation.quality import POOR
 from symid.estimation.threads import one_blas_thread
 from symid.results.summary import Summary, Table, rounded
 from symid.results.verdict import Finding
@@ -33,11 +35,14 @@ class StateSpaceResult(LearntResult):
     search: dict[int, float]
 
     _name = "statespace"
-    _remedies: ClassVar[Mapping[str, str]] = {
-        "nonlinearity": "Keep to a smaller range, or try symid nonlinear",
-        "dynamics": "Try a higher --order",
-        "drift": "Use --focus prediction, whose noise model can follow a drift",
-    }
+    _method = Method(
+        {
+            "nonlinearity": "Keep to a smaller range, or try symid nonlinear",
+            "dynamics": "Try a higher --order",
+            "drift": "Use --focus prediction, whose noise model can follow a drift",
+        },
+        SKIPPED,
+    )
 
     @property
     def order(self) -> int:
@@ -65,10 +70,10 @@ class StateSpaceResult(LearntResult):
                 for it in rates
             ]
 
-    def _about_scores(self) -> Iterator[Finding]:
+    @property
+    def _is_judged_by_simulation(self) -> bool:
         """Under feedback, or with an unstable plant, a simulation may be far off although the model is right."""
-        if self.focus == "simulation" or self.search[self.order] > 0.8:
-            yield from super()._about_scores()
+        return self.focus == "simulation" or self.search[self.order] > POOR
 
     @property
     def _title(self) -> str:
@@ -119,6 +124,7 @@ def statespace(
     max_order: int = 100,
     validate: DataLike | Sequence[DataLike] | None = None,
     split: float | None = None,
+    initial_samples: int | str | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> StateSpaceResult:
     """Fit `x[k + 1] = A x + B u`, `y = C x + D u + offset` to one experiment or a list of them.
@@ -127,13 +133,13 @@ def statespace(
     focus: "simulation" error, which keeps the model stable; "prediction" error, which is right in a closed loop; or
         "auto", which takes the second if the data shows feedback, unless that gives an unstable plant of no clear
         order where a stable one does well.
-    validate, split: as for `symid.fit`.
+    validate, split, initial_samples: as for `symid.fit`.
     """
     require_choice("focus", focus, ("auto", "simulation", "prediction"))
     order = None if order is None else whole_number("the order", order, 1, MOST_ORDER)
     most, setting = (
         whole_number("the highest order", max_order, 1, MOST_ORDER),
-        Setting.of(data, inputs, outputs, validate, split),
+        Setting.of(data, inputs, outputs, validate, split, initial_samples),
     )
     records = setting.scaled
     with one_blas_thread():

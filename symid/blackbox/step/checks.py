@@ -105,35 +105,38 @@ def findings(
                 f"the output has not settled, and the {chosen.method} method takes its last value for the final one, "
                 "so these values are wrong; use the optimal method or a longer record",
                 "not_settled",
+                "",
             )
     if chosen.rmse > 1.5 * best.rmse and chosen.rmse > 0.015 * size:
         yield Finding(
             f"this model misses the response by {chosen.rmse:.3g} (RMSE), and the {best.structure} model by only "
             f"{best.rmse:.3g}; get that one with --method {best.method} --structure {best.structure}",
             "dynamics",
+            "",
         )
     elif chosen.rmse > max(0.05 * size, 2 * bump.noise):
         yield Finding(
             f"this model misses the response by {100 * chosen.rmse / size:.0f} % of its size, more than the noise "
             "explains; look at the plot for a disturbance or a nonlinearity",
             "poor_fit",
+            "",
         )
     elif best._process.integrates and not process.integrates:
         yield Finding(
-            "the response looks like a ramp, which has no static gain; use --structure integrating", "dynamics"
+            "the response looks like a ramp, which has no static gain; use --structure integrating", "dynamics", ""
         )
     yield from _of_the_estimates(parameters)
     if not process.shape and not process.integrates and process.lag < bump.interval / 2:
         yield Finding(
             "the response is over within about a sample, so the time constant and the delay cannot be told apart",
             "slow_sampling",
-            "Sample faster",
         )
     if chosen.method != "optimal" and min(bump.noise, best.rmse) > 0.05 * size:
         yield Finding(
             f"the noise is {100 * bump.noise / size:.0f} % of the response, and the {chosen.method} method has no "
             "error bars to show what that does; use the optimal method",
             "noisy",
+            "",
         )
     yield from _of_the_record(bump, best, size)
 

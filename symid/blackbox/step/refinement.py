@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from symid.analysis.spread import Part, Spread
 from symid.arrays import Array
-from symid.blackbox.regression import Part, Spread, solve, span
+from symid.blackbox.regression import solve, span
 from symid.blackbox.step.bump import Bump, drift
 from symid.blackbox.step.process import CRITICAL, DELAY, GAIN, LAG, SHAPE, ZERO, Process
 from symid.estimation.optimiser import Residuals, minimise
@@ -51,7 +52,7 @@ class Refined:
 
 def refine(bump: Bump, structure: ProcessStructure, seeds: Iterable[Process], iterations: int) -> Refined | None:
     """Descend from the best of the other methods' models and of a grid."""
-    coarse, (lower, upper) = bump.coarse, _bounds(bump, structure)
+    coarse, (lower, upper) = bump.coarse, bounds_of(bump, structure)
     given = [_fitted_into(seed, structure, lower, upper) for seed in seeds if not structure.integrates]
     starts = [*sorted(given, key=coarse.sse)[: len(structure.free) - 2], *_grid(coarse, structure)]
     best = _best(_descend(coarse, structure, start, _SCOUTING[len(structure.free)]) for start in starts)
@@ -80,7 +81,7 @@ def spread_of(bump: Bump, structure: ProcessStructure, process: Process) -> Spre
     part = Part(bump.measured_rows, rows[0], np.append(early[1], bump.y) - rows[0])
     jacobian = rows[1:][_free(structure, process)].T
     if bump.slope is None:
-        return Spread([part], jacobian, resting=bump.resting_samples, unfitted=len(early[0]))
+        return Spread([part._replace(resting=bump.resting_samples)], jacobian, unfitted=len(early[0]))
     return Spread([part], np.column_stack([jacobian, np.ones(len(jacobian)), np.append(early[0], bump.t)]))
 
 
@@ -89,7 +90,7 @@ def _free(structure: ProcessStructure, process: Process) -> list[int]:
 
 
 def estimates(bump: Bump, structure: ProcessStructure, process: Process, spread: Spread) -> dict[str, Estimate]:
-    free, (lower, upper), line = _free(structure, process), _bounds(bump, structure), 2 * (bump.slope is not None)
+    free, (lower, upper), line = _free(structure, process), bounds_of(bump, structure), 2 * (bump.slope is not None)
     at_bound = (process.x <= lower * (1 + 1e-6 * np.sign(lower))) | (process.x >= upper * (1 - 1e-6))
     at_bound[DELAY] |= process.delay < 1e-6 * bump.interval
     found = {}
@@ -143,7 +144,7 @@ def _rounding(bump: Bump) -> float:
     return 1e-22 * float(bump.y @ bump.y)
 
 
-def _bounds(bump: Bump, structure: ProcessStructure) -> tuple[Array, Array]:
+def bounds_of(bump: Bump, structure: ProcessStructure) -> tuple[Array, Array]:
     least, most = structure.shape_range
     zero = np.inf if ZERO in structure.free else 0.0
     lower = np.array([-np.inf, 1e-3 * bump.interval, least, -zero, 0.0])
@@ -192,7 +193,7 @@ def _descend(
     errors_of: Callable[[Process], Array] | None = None,
 ) -> Refined | None:
     """`errors_of` gives other errors than the simulation's, and then their derivatives."""
-    free, (lower, upper) = list(structure.free), _bounds(bump, structure)
+    free, (lower, upper) = list(structure.free), bounds_of(bump, structure)
     first = np.clip(start.x, lower, upper)
 
     def process_at(values: Array) -> Process:

@@ -1,19 +1,26 @@
 """What a step test found."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from symid.arrays import Array
+from symid.assessment.fitted import Subject
+from symid.assessment.result import Assessed
 from symid.blackbox.step.bump import Bump
+from symid.blackbox.step.doubts import STEP
 from symid.blackbox.step.process import MEANINGS, Process
 from symid.blackbox.step.spectral import FrequencyPoints
+from symid.data.experiment import Experiment
 from symid.errors import DataError
-from symid.results.estimates import Estimate, Estimation, as_dicts, estimate_table
+from symid.results.estimates import Estimate, as_dicts, estimate_table
+from symid.results.overlay import Overlay
 from symid.results.scores import Score, score, score_table
 from symid.results.summary import Summary, Table, rounded
+from symid.results.verdict import Finding
 
 if TYPE_CHECKING:
     from symid.spec.model import Model
@@ -106,7 +113,7 @@ def _meaning(model: StepModel, name: str) -> str:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class StepResult(Estimation):
+class StepResult(Assessed):
     """`chosen` is the model that was asked for, and `recommended` the best supported of `candidates`.
 
     Both are None, and the numbers NaN, when the output shows no response.
@@ -115,13 +122,49 @@ class StepResult(Estimation):
     chosen: StepModel | None
     recommended: StepModel | None
     candidates: tuple[StepModel, ...]
-    parameters: dict[str, Estimate]
     settled: bool
     converged: bool
-    warnings: tuple[str, ...]
+    _parameters: dict[str, Estimate]
+    _findings: Sequence[Finding]
     _bump: Bump
     _points: FrequencyPoints | None = None
-    doubts: dict[str, str] = field(default_factory=dict)
+    _make_subject: Callable[[], Subject] = Subject
+
+    _method = STEP
+    _plot = "blackbox_plots.step_response"
+
+    def _subject(self) -> Subject:
+        return self._make_subject()
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self._notes, *(it.text for it in self._findings))
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        return self._bump.experiment.notes
+
+    @property
+    def _experiments(self) -> list[Experiment]:
+        return [self._bump.experiment]
+
+    @property
+    def _inputs(self) -> list[str]:
+        return ["u"]
+
+    @property
+    def _scores(self) -> dict[str, Score]:
+        return {"y": self.chosen._score} if self.chosen else {}
+
+    @property
+    def _meaningful(self) -> list[str]:
+        return [name for name in self._parameters if name != "drift"]
+
+    @property
+    def records(self) -> list[Overlay]:
+        it, inputs = self._bump.experiment, self._bump.input[:, None]
+        simulated = [self.chosen.simulated[:, None]] if self.chosen else []
+        return [Overlay(it.label, it.time, inputs, it.outputs, own, _labels=it.labels) for own in simulated]
 
     @property
     def gain(self) -> float:
@@ -169,7 +212,7 @@ class StepResult(Estimation):
             **{name: getattr(self, name) for name in ("gain", "time_constant", "delay", "sse")},
             **(self.chosen.to_dict() if self.chosen else {}),
             **self._common_keys(),
-            "outputs": as_dicts({"y": self.chosen._score} if self.chosen else {}),
+            "outputs": as_dicts(self._scores),
             "step": self.step,
             "settled": self.settled,
             "recommended": self.recommended and self.recommended.to_dict(),
@@ -190,7 +233,7 @@ class StepResult(Estimation):
         )
         title = f"Step test of {bump.experiment.label}"
         if chosen is None:
-            return Summary(f"{title}: no response", [found], self.warnings)
+            return Summary(f"{title}: no response", [found], self.warnings, self._verdict(), self._notes)
         blocks: list[Table | str] = [
             found,
             f"G(s) = {chosen._process.transfer}",

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from symid.blackbox.step import checks, graphical, refinement
 from symid.blackbox.step.bump import Bump, find_bump
-from symid.blackbox.step.doubts import about_residuals
+from symid.blackbox.step.doubts import subject_of
 from symid.blackbox.step.integral import integral_method
 from symid.blackbox.step.process import CRITICAL, Process
 from symid.blackbox.step.refinement import STRUCTURES
@@ -18,7 +19,7 @@ from symid.blackbox.step.spectral import FrequencyPoints, frequency_method, freq
 from symid.data.experiment import DataLike, as_experiment
 from symid.errors import DataError, SymidError, finite_number, listed, require_choice
 from symid.results.estimates import Estimate
-from symid.results.verdict import Finding, doubts_among
+from symid.results.verdict import Finding
 
 if TYPE_CHECKING:
     from symid.spec.loading import ModelLike
@@ -60,7 +61,7 @@ def step(
     pid = None if controller is None else _checked_controller(controller)
     before = None if input_before is None else finite_number("input_before", input_before)
     bump = find_bump(as_experiment(data, ["r" if pid else "u"], ["y"]), before, pid).with_firm_baseline()
-    label, notes = bump.experiment.label, bump.experiment.notes
+    label, findings = bump.experiment.label, list[Finding]()
     if method in _GRAPHICAL and not bump.is_single_step:
         raise DataError(
             f"{label}: the {method} method needs an input that steps once and stays, and this one moves again. "
@@ -76,8 +77,7 @@ def step(
         converged = _add_optimal(bump, found, wanted if method == "optimal" or compare else [], structure)
     candidates = [scored(bump, *key, process, frequency_error(process)) for key, process in found.items()]
     if not any(checks.responds(bump, it) for it in candidates):
-        silence = checks.no_response(bump)
-        return StepResult(None, None, (), {}, True, True, (*notes, silence), bump, None, {"no_response": silence})
+        return StepResult(None, None, (), True, True, {}, [Finding(checks.no_response(bump), "no_response", "")], bump)
 
     optimal = [it for it in candidates if it.method == "optimal"]
     recommended = checks.best_supported(bump, optimal or candidates)
@@ -89,7 +89,7 @@ def step(
         and chosen._process.lag > 10 * bump.span
     ):
         chosen = recommended
-        notes += ("the response is a ramp, so the model is an integrating one, and its gain is a slope",)
+        findings.append(Finding("the response is a ramp, so the model is an integrating one, and its gain is a slope"))
     spread = refinement.spread_of(bump, STRUCTURES[chosen.structure], chosen._process)
     if method == "optimal":
         parameters = refinement.estimates(bump, STRUCTURES[chosen.structure], chosen._process, spread)
@@ -98,16 +98,25 @@ def step(
         parameters |= {} if bump.slope is None else {"drift": Estimate(bump.slope)}
     parameters = {name: replace(it, unit=_unit(bump, chosen, name)) for name, it in parameters.items()}
     settled = checks.has_settled(bump, recommended)
-    findings = list(checks.findings(bump, chosen, recommended, parameters, settled))
+    findings += checks.findings(bump, chosen, recommended, parameters, settled)
     is_converged = method != "optimal" or converged[chosen.structure]
     if not is_converged:
         text = "the optimiser reached its limit on iterations, so these are not the best values"
         findings.append(Finding(text, "not_converged", "Try a simpler --structure"))
-    doubts = about_residuals(bump, chosen._process, spread) | doubts_among(findings)
-    warnings = (*notes, *(it.text for it in findings))
-    shown = tuple(candidates) if compare else (chosen,)
-    best = recommended if compare else chosen
-    return StepResult(chosen, best, shown, parameters, settled, is_converged, warnings, bump, points, doubts)
+    return StepResult(
+        chosen=chosen,
+        recommended=recommended if compare else chosen,
+        candidates=tuple(candidates) if compare else (chosen,),
+        settled=settled,
+        converged=is_converged,
+        _parameters=parameters,
+        _findings=findings,
+        _bump=bump,
+        _points=points,
+        _make_subject=partial(
+            subject_of, bump, STRUCTURES[chosen.structure], chosen._process, spread, is_optimal=method == "optimal"
+        ),
+    )
 
 
 def _unit(bump: Bump, model: StepModel, name: str) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from symid.arrays import Array
 from symid.data.columns.column import Column, RowNumbers
-from symid.data.columns.quantities import IncomparableError, conversion
+from symid.data.columns.quantities import IncomparableError, UnknownUnitError, conversion
 from symid.errors import DataError
 
 
@@ -92,7 +92,7 @@ def aligned(label: str, clocks: Sequence[Column]) -> list[Column]:
     for it in clocks:
         try:
             change = conversion(it.stated_unit, unit)
-        except IncomparableError:
+        except (IncomparableError, UnknownUnitError):
             raise DataError(
                 f"{label}: the times are in {unit} and in {it.stated_unit}, so they cannot be lined up"
             ) from None

@@ -33,6 +33,10 @@ class IncomparableError(Exception):
     """Both units are known, and they measure different things."""
 
 
+class UnknownUnitError(Exception):
+    """The two units are spelt differently, and at least one cannot be read."""
+
+
 @cache
 def _registry() -> Any:
     import pint
@@ -57,13 +61,15 @@ def _parsed(text: str, beside: str) -> Any:
 
 @cache
 def conversion(source: str, target: str) -> Conversion | None:
-    """None if the two are the same, or if either is not known."""
+    """Return what turns values in one unit into the other, or None if the two are the same or either is blank."""
     source, target = normalised(source), normalised(target)
     if not (source and target) or source == target:
         return None
     given, wanted = _parsed(source, target), _parsed(target, source)
     if given is None or wanted is None:
-        return None
+        if source.casefold() == target.casefold():
+            return None
+        raise UnknownUnitError(f"symid does not know the unit {source if given is None else target}")
     quantity = _registry().Quantity
     # To Pint a radian is 1, so that a hertz would be a radian per second.
     has_angle = ["radian" in str(quantity(1.0, it).to_root_units().units) for it in (given, wanted)]

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 _TIME = re.compile(
     r"[mμunk]?(s|sec|secs|sek)|(milli|micro|nano)?seconds?|sekunden|mins?|minutes?|h|hrs?|hours?|d|days?|weeks?|months?"
@@ -17,8 +18,11 @@ _SIMPLE = re.compile(
 _BRACKETED = re.compile(r"(.*?)\s*[(\[{<](.*)[)\]}>]")
 _SUBSCRIPTS = ("in", "min", "ts", "rn", "count", "bar")
 _JOINT = re.compile(r" ?/ ?|, ?| in |_| ")
+# The records of a fleet have the same headers.
+_remembered = lru_cache(maxsize=1024)
 
 
+@_remembered
 def normalised(text: str) -> str:
     """Text without the differences that cannot be seen."""
     visible = (letter for letter in unicodedata.normalize("NFKC", text) if unicodedata.category(letter) != "Cf")
@@ -33,12 +37,14 @@ def is_time_unit(text: str) -> bool:
     return text != "A" and bool(_TIME.fullmatch(text))
 
 
+@_remembered
 def is_unit(text: str) -> bool:
     text = re.sub(r"(?i)(deg|°) ", r"\1", normalised(text[:40]))
     factors = re.split(r"[/*· ]", text)
     return all(_SIMPLE.fullmatch(factor) or is_time_unit(re.sub(r"\^?-?\d$", "", factor)) for factor in factors)
 
 
+@_remembered
 def split_unit(header: str) -> tuple[str, str]:
     """`Time (s)`, `Time [s]`, `Time/s`, `Time, s` and `time_s` as a name and a unit."""
     header = normalised(header[:200])

@@ -1,7 +1,8 @@
-"""What is said of a traced optimum: error bars as `Uncertainty` gives them for white noise, and signs of trouble.
+"""What is said of a traced optimum: error bars as `Uncertainty` gives them for white noise, and whether it is white.
 
-The signs are standard scores, which white noise of one size keeps below about 3: of the first autocorrelations, of the
-sums over ever longer blocks, of squares that vary in time or with the signal, and of the correlation between outputs.
+The signs of other noise are standard scores, which white noise of one size keeps below about 3: of the first
+autocorrelations, of the sums over ever longer blocks, of squares that vary in time or with the signal, and of the
+correlation between outputs.
 """
 
 from functools import partial
@@ -17,6 +18,7 @@ from symid.compiler.dynamics.system import known_symbols
 from symid.compiler.records import resting_cells
 from symid.compiler.symbolic.lowering import Lowering
 from symid.compiler.symbolic.terms import Value
+from symid.estimation.quality import FINEST_NOISE, FLAT, PATTERN, autocorrelation_scores, leaves_too_much
 from symid.estimation.traced.descent import Optimum
 from symid.estimation.traced.scheme import Case, Scheme
 from symid.estimation.traced.sums import Sizes, Weighted, pseudo_inverse
@@ -48,6 +50,8 @@ class Report(NamedTuple):
     # The errors' size as a share of the outputs' variation.
     unexplained: Value
     pattern: Value
+    # The simulation, (rows, outputs).
+    outputs: Value
 
 
 def at_bounds(point: Weighted, sizes: Sizes) -> Value:
@@ -86,9 +90,10 @@ def report(scheme: Scheme, case: Case, found: Optimum, is_cpu: bool) -> Report:
 
     # On a CPU, one member at a time stays in the cache.
     screen = sequential_vmap(partial(_residuals, scheme)) if is_cpu else partial(_residuals, scheme)
-    signals = jax.lax.stop_gradient((case.measured.T, found.outputs.T, case.noise, sizes))
+    is_driven = jnp.any(case.record.inputs != case.record.inputs[:, :1])
+    signals = jax.lax.stop_gradient((case.measured.T, found.outputs.T, case.noise, sizes, is_driven))
     rmse, spread, unexplained, pattern, is_patterned = screen(*signals)
-    is_poor = (unexplained > 0.8) & (is_patterned | (unexplained > 1.1))
+    is_poor = leaves_too_much(unexplained, is_patterned)
     converged = found.has_arrived & (found.error <= 10 * scheme.tolerance) & ~is_poor & (freedom >= 0)
     converged &= sizes.counts.sum() + np.count_nonzero(scheme.prior_weights) >= jnp.maximum(size, 1)
     has_bar = converged & ~unseen & ~jnp.pad(at_bounds(point, sizes), (0, len(values) - size))
@@ -100,6 +105,7 @@ def report(scheme: Scheme, case: Case, found: Optimum, is_cpu: bool) -> Report:
 
     has_values = found.is_usable & (sizes.counts.sum() > 0)
     is_rounding = point.cost <= 100 * point.problem(sizes, 0.0).noise
+    is_unresolved = (not scheme.is_exact) & jnp.any(rmse > FINEST_NOISE * sizes.peaks)
     return Report(
         jnp.where(has_values, values, jnp.nan),
         jnp.where(jnp.isfinite(jnp.diag(white)), root(jnp.diag(white)), jnp.nan),
@@ -119,7 +125,9 @@ def report(scheme: Scheme, case: Case, found: Optimum, is_cpu: bool) -> Report:
         spread,
         sizes.counts,
         unexplained,
-        jnp.where(is_rounding, 0.0, pattern),
+        # An error below the tolerance may be the integrator's, or noise that only a tighter one would show.
+        jnp.where(is_rounding, jnp.where(is_unresolved, jnp.inf, 0.0), pattern),
+        found.outputs,
     )
 
 
@@ -136,7 +144,9 @@ def _with_derived(scheme: Scheme, case: Case, x: Value) -> tuple[Value, Value]:
     return values(x), jax.jacfwd(values)(x)
 
 
-def _residuals(scheme: Scheme, measured: Value, simulated: Value, noise: Value, sizes: Sizes) -> tuple[Value, ...]:
+def _residuals(
+    scheme: Scheme, measured: Value, simulated: Value, noise: Value, sizes: Sizes, is_driven: Value
+) -> tuple[Value, ...]:
     mask, counts = ~jnp.isnan(measured), jnp.maximum(sizes.counts, 1.0)
 
     def centred(values: Value) -> Value:
@@ -152,11 +162,16 @@ def _residuals(scheme: Scheme, measured: Value, simulated: Value, noise: Value, 
     rmse, spread = rms(errors), rms(centred(measured))
     varies = spread > 1e-9 * jnp.max(jnp.abs(measured), axis=1, where=mask, initial=0.0)
     is_as_stated = (scheme.groups < 0) & (not scheme.holds_noise) & (rmse < 1.5 * noise)
-    unexplained = jnp.sum(rmse / spread, where=varies & ~is_as_stated) / jnp.maximum(varies.sum(), 1)
+    # As in `quality.unexplained`: where nothing drives the plant, a flat output has only its level to explain.
+    level = jnp.abs(jnp.sum(measured, axis=1, where=mask)) / counts
+    is_level = ~is_driven & (rms(centred(simulated)) < 0.3 * spread) & (jnp.maximum(spread, rmse) < FLAT * level)
+    unexplained = jnp.sum(rmse / jnp.where(is_level, level, spread), where=varies & ~is_as_stated) / jnp.maximum(
+        varies.sum(), 1
+    )
     if scheme.logarithmic.any():
         errors = jnp.where(scheme.logarithmic[:, None] & mask, jnp.log(simulated / measured), errors)
     z = unit(errors)
-    lags = [jnp.abs(jnp.sum(z[:, k:] * z[:, :-k], axis=1)) / jnp.sqrt(counts) for k in (1, 2, 3) if k < z.shape[1]]
+    lags = autocorrelation_scores(z, counts)
     squares = unit(centred(z**2))
     levels = (unit(centred(it)) for it in (simulated, jnp.abs(simulated)))
     scores = [*lags, *(jnp.abs(jnp.sum(squares * it, axis=1)) / jnp.sqrt(counts) for it in levels)]
@@ -164,7 +179,7 @@ def _residuals(scheme: Scheme, measured: Value, simulated: Value, noise: Value, 
     shared = (
         jnp.abs(z @ z.T) / jnp.sqrt(jnp.maximum(mask.astype(float) @ mask.T.astype(float), 1.0)) * (1 - np.eye(len(z)))
     )
-    is_patterned = jnp.max(jnp.array([jnp.zeros(len(z)), *lags])) > 3
+    is_patterned = jnp.max(jnp.array([jnp.zeros(len(z)), *lags])) > PATTERN
     pattern = jnp.maximum(jnp.max(jnp.array(scores)), jnp.max(shared))
     return jnp.where(sizes.counts > 0, rmse, jnp.nan), spread, unexplained, pattern, is_patterned
 

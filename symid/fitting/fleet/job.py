@@ -1,8 +1,8 @@
 """One chunk of a fleet. All records descend side by side, and then each gets as much more as it needs:
 
-1. If nothing but white noise is left, that is all.
-2. Otherwise other starts are tried, side by side again. If they bear the optimum out, it gets the error bars and the
-   doubts of a single fit.
+1. If nothing but white noise is left, and a quick screen finds nothing to doubt, that is all.
+2. If a pattern is left, other starts are tried, side by side again. If they bear the optimum out, or the screen found
+   something, the record gets the error bars and the verdict of a single fit.
 3. Any other record gets the whole of a single fit, with its search.
 """
 
@@ -29,6 +29,7 @@ from symid.estimation.traced.batch import LONGEST_RECORD, Task, fit_all
 from symid.estimation.traced.report import Report
 from symid.estimation.traced.scheme import Scheme
 from symid.fitting.fleet.rows import Row
+from symid.fitting.fleet.screening import needing_a_verdict
 from symid.fitting.result import SUSPECT_CONDITION, Fit
 from symid.spec.model import Model
 
@@ -56,7 +57,13 @@ class FleetJob:
     def run(self, experiments: Sequence[Experiment]) -> list[Row]:
         short = {k: it for k, it in enumerate(experiments) if self.stepping and len(it) <= LONGEST_RECORD}
         optima = dict(zip(short, self._side_by_side(list(short.values())) if short else (), strict=True))
-        rows = (self._row(experiment, optima.get(k)) for k, experiment in enumerate(experiments))
+        white = {k: it for k, it in optima.items() if it and not _needs_examining(it) and not self._is_skewed(it)}
+        doubted = needing_a_verdict(self.model, [short[k] for k in white], list(white.values()), self._refitted)
+        clean = {k for k, is_doubted in zip(white, doubted, strict=True) if not is_doubted}
+        rows = (
+            Row.of_report(self.model, white[k], it) if k in clean else self._row(it, optima.get(k))
+            for k, it in enumerate(experiments)
+        )
         return [
             replace(row, notes=(*row.notes, *late_starts(self.model, [it])))
             for row, it in zip(rows, experiments, strict=True)
@@ -91,6 +98,12 @@ class FleetJob:
             for report, own in zip(reports, starts, strict=True)
         ]
 
+    def _refitted(self, experiments: Sequence[Experiment], reports: Sequence[Report]) -> list[Report]:
+        """Return the optimum of each experiment that is nearest to its report's."""
+        scheme, tasks = self.scheme_and_tasks(experiments)
+        tasks = [task._replace(start=it.values[: len(self._layout)]) for task, it in zip(tasks, reports, strict=True)]
+        return fit_all(scheme, tasks, devices_of(self.device), self.chunk_size)
+
     def _other_starts(self, experiment: Experiment, task: Task, report: Report) -> list[Array]:
         if not _is_sound(report) or self.settings.starts == 1:
             return []
@@ -124,8 +137,6 @@ class FleetJob:
 
     def _row(self, experiment: Experiment, report: Report | None) -> Row:
         size = len(self._layout)
-        if report is not None and not _needs_examining(report) and not self._is_skewed(report):
-            return Row.of_report(self.model, report, experiment)
         stop_if_cancelled()
         settings = self.settings if report is None else replace(self.settings, starts=1)
         try:

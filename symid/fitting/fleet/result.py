@@ -1,23 +1,26 @@
 """All fits of a fleet: as a table, as JSON, and as a summary of their spread."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 
 from symid.arrays import robust_std
+from symid.errors import listed
 from symid.fitting.fleet.rows import Row
 from symid.results.estimates import UNDETERMINED, Estimate
 from symid.results.summary import Result, Summary, Table, rounded
+from symid.results.verdict import Grade
 from symid.spec.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_OWN_COLUMNS = ("record", "converged", "closer_look", "tolerance_met", "iterations", "reason", "notes")
+_OWN_COLUMNS = ("record", "converged", "closer_look", "tolerance_met", "iterations", "reason", "notes", "grade")
 _TIMES_THE_USUAL_ERROR = 3
 _MOST_LISTED = 10
 
@@ -57,7 +60,7 @@ class Fleet(Result):
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
 
-        rows, nothing = self.rows, Estimate(math.nan)
+        rows, nothing = self.rows, Estimate(math.nan, model_error=math.inf)
         columns: dict[str, Any] = {
             "record": list(self.names),
             "converged": [row.converged for row in rows],
@@ -74,6 +77,9 @@ class Fleet(Result):
             columns |= {f"{key}.{it.name}": self._scores(it.name, key) for it in self.model.outputs}
         columns |= {key: [getattr(row, key) for row in rows] for key in ("tolerance_met", "iterations")}
         columns |= {"reason": ["; ".join(it) for it in self.reasons], "notes": ["; ".join(row.notes) for row in rows]}
+        columns["grade"] = [row.grade for row in rows]
+        for name, each in estimates.items():
+            columns[f"model_error.{name}"] = [it.model_error for it in each]
         table = pd.DataFrame(columns)
         table.attrs["units"] = self._quantities
         return table
@@ -110,7 +116,7 @@ class Fleet(Result):
     def summary(self) -> Summary:
         total, converged = len(self.rows), sum(row.converged for row in self.rows)
         marked = [k for k, reasons in enumerate(self.reasons) if reasons]
-        marked.sort(key=lambda k: self.rows[k].converged)
+        marked.sort(key=lambda k: (self.rows[k].converged, self.rows[k].grade != "unreliable"))
         look = (
             f"{len(marked):,} deserve{'s' * (len(marked) == 1)} a closer look" if marked else "none needs a closer look"
         )
@@ -123,8 +129,10 @@ class Fleet(Result):
             "Over the fits that converged and determine it. Spread is a standard deviation that ignores outliers, Std "
             "error is the median fit's, and Between records is the part of the spread that this does not explain."
         )
+        grades = Counter(row.grade for row in self.rows)
+        graded = listed(f"{grades[it]:,} {it}" for it in get_args(Grade) if grades[it])
         blocks: list[Table | str] = [
-            f"{converged:,} of {total:,} converged, and {look}.",
+            f"{converged:,} of {total:,} converged, and {look}. Grades: {graded}.",
             Table(header, spread, caption),
         ]
         if total <= _MOST_LISTED:

@@ -1,7 +1,7 @@
 """What is kept of each record's fit, and how that looks in a table and in JSON."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,10 @@ import numpy as np
 from symid.analysis.propagation import units_of
 from symid.analysis.uncertainty import LEVEL
 from symid.data.experiment import Experiment
-from symid.data.labelling import about_units
 from symid.estimation.traced.report import Report
 from symid.fitting.result import Fit
-from symid.results.estimates import FIXED, Estimate, interval_around
-from symid.results.verdict import doubts_among
+from symid.results.estimates import FIXED, Estimate, as_dicts, interval_around
+from symid.results.verdict import Grade
 from symid.spec.model import Model
 
 
@@ -29,14 +28,20 @@ class Row:
     doubts: dict[str, str] = field(default_factory=dict)
     failure: str = ""
     notes: tuple[str, ...] = ()
+    grade: Grade = "unreliable"
 
     @classmethod
     def of_fit(cls, result: Fit) -> "Row":
-        estimates = {name: it for name, it in (result.parameters | result.derived).items() if it.status != FIXED}
+        # Copies, with their model errors read, so that no row keeps its whole fit alive.
+        estimates = {
+            name: replace(it) for name, it in (result.parameters | result.derived).items() if it.status != FIXED
+        }
         scores = {name: _score(it.rmse, it.fit_percent, it.samples) for name, it in result.outputs.items()}
         is_accurate = all(it.error <= 10 * it.tolerance for it in result._objective.responders)
         notes = tuple(result._notes)
-        return cls(estimates, scores, result.converged, is_accurate, result.iterations, result.doubts, notes=notes)
+        return cls(
+            estimates, scores, result.converged, is_accurate, result.iterations, result.doubts, "", notes, result.grade
+        )
 
     @classmethod
     def of_report(cls, model: Model, report: Report, experiment: Experiment) -> "Row":
@@ -57,7 +62,7 @@ class Row:
             it.name: _score(rmse, 100 * (1 - rmse / spread) if spread else math.nan, int(count))
             for it, rmse, spread, count in each
         }
-        return cls(estimates, scores, True, True, int(report.iterations), doubts_among(about_units(notes)), notes=notes)
+        return cls(estimates, scores, True, True, int(report.iterations), notes=notes, grade="sound")
 
     @property
     def reasons(self) -> list[str]:
@@ -75,7 +80,7 @@ class Row:
     def to_dict(self) -> dict[str, Any]:
         parts = {key: value for key, value in vars(self).items() if key not in ("estimates", "scores")}
         return {
-            "parameters": {name: dict(vars(it)) for name, it in self.estimates.items()},
+            "parameters": as_dicts(self.estimates),
             "outputs": self.scores,
         } | parts
 
@@ -92,6 +97,11 @@ class Row:
             for part in ("parameters", "outputs")
         )
         parts["notes"] = tuple(parts["notes"])
+        # A store from before the grades has no measure of the harm of its doubts.
+        parts.setdefault("grade", "unreliable" if parts["doubts"] or not parts["converged"] else "sound")
+        for it in estimates.values():
+            if math.isnan(it.get("model_error", math.nan)):
+                it["model_error"] = 0.0 if parts["grade"] == "sound" else math.inf
         return cls({name: Estimate(**it) for name, it in estimates.items()}, scores, **parts)
 
 

@@ -115,6 +115,8 @@ class Update:
 
         sample, levels, relative = self._weighted(regressor, error, present, outputs, dt, old.levels, seen.estimate)
         sample = sample._replace(novelty=structure.novelty(seen.memory, rest, seen.estimate))
+        if sample.novelty is not None:
+            sample = sample._replace(alarm=old.residuals.alarm(sample.novelty.recent_errors))
         if self.holds and len(structure.inputs) > 1:
             sample = sample._replace(idle=rest.idle(seen.estimate, structure.measured_terms))
         step, learning = law.step(seen.estimate, old.law, sample), present

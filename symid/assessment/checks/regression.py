@@ -53,12 +53,12 @@ class Regression:
         self.is_white = colour.is_white
         if not colour.is_white:
             whitening = colour.whitening()
-            self._reduce(*([_whitened(it, *whitening) for it in each] for each in (tables, spans)))
+            self._reduce(*([whitened(it, *whitening) for it in each] for each in (tables, spans)))
             self._count -= len(tables)
 
     def _reduce(self, tables: Sequence[Array], own: Sequence[Array]) -> tuple[list[Array], list[Array]]:
         """Take each record's own columns out, and keep the sums of what is left. Gives that, and their bases."""
-        spans = [it @ self._root(np.arange(it.shape[1]), it.T @ it) for it in own]
+        spans = [orthonormal(it) for it in own]
         left = [table - it @ (it.T @ table) if it.size else table for table, it in zip(tables, spans, strict=True)]
         self._gram: Array = np.sum([table.T @ table for table in left], axis=0)
         # A column that they span is gone, and its rounding errors must not stand in for it.
@@ -72,10 +72,7 @@ class Regression:
 
     def _root(self, columns: Array, gram: Array | None = None) -> Array:
         """What turns the columns into an orthonormal basis of their span."""
-        gram = (self._gram if gram is None else gram)[np.ix_(columns, columns)]
-        norms = np.sqrt(np.diag(gram)) + 1e-150
-        values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
-        return vectors[:, values > _INDEPENDENT] / np.sqrt(values[values > _INDEPENDENT]) / norms[:, None]
+        return _inverse_root((self._gram if gram is None else gram)[np.ix_(columns, columns)])
 
     def _left(self, names: Iterable[str], gram: Array | None = None) -> tuple[float, int]:
         gram = self._gram if gram is None else gram
@@ -115,10 +112,21 @@ class Regression:
         return float(pull / size), float(np.sqrt(noise / size))
 
 
-def _whitened(table: Array, numerator: Array, denominator: Array) -> Array:
-    """Less the first rows, and less the fading trace of the filter's unknown start."""
+def _inverse_root(gram: Array) -> Array:
+    norms = np.sqrt(np.diag(gram)) + 1e-150
+    values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+    return np.asarray(vectors[:, values > _INDEPENDENT] / np.sqrt(values[values > _INDEPENDENT]) / norms[:, None])
+
+
+def orthonormal(columns: Array) -> Array:
+    """Return an orthonormal basis of the columns' span."""
+    return columns @ _inverse_root(columns.T @ columns) if columns.shape[1] else columns
+
+
+def whitened(table: Array, numerator: Array, denominator: Array) -> Array:
+    """Return the columns through a whitening filter, less the first rows and the fading trace of its unknown start."""
     table = filtered(np.ones(1), denominator, filtered(numerator, np.ones(1), table)[len(numerator) - 1 :])
     if len(denominator) > 1 and len(table):
         trace = (-denominator[1]) ** np.arange(min(len(table), 1 + int(30 / (1 + denominator[1]))))
-        table[: len(trace)] -= np.outer(trace, trace @ table[: len(trace)]) / (trace @ trace)
+        table[: len(trace)] -= np.multiply.outer(trace, trace @ table[: len(trace)]) / (trace @ trace)
     return table

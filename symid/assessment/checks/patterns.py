@@ -1,15 +1,15 @@
 """One output's residuals, set beside the signals that they should have nothing to do with."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from symid.analysis.doubts import features
-from symid.analysis.doubts.case import Case, Observed
-from symid.analysis.doubts.feedback import answers_at_once
-from symid.analysis.doubts.inputs import Alternative
-from symid.analysis.doubts.regression import FITTED, Regression
 from symid.arrays import Array
+from symid.assessment.checks import features
+from symid.assessment.checks.feedback import answers_at_once
+from symid.assessment.checks.inputs import Alternative
+from symid.assessment.checks.regression import FITTED, Regression
+from symid.assessment.fitted import Case, Observed
 
 Signal = Callable[[Observed], Array]
 
@@ -23,9 +23,19 @@ def _input(number: int) -> Signal:
 
 
 class Patterns:
-    """`regression` has a family for each of `names`: a fault's code, and then the number of its input if it has one."""
+    """`regression` has a family for each of `names`: a fault's code, and then the number of its input if it has one.
 
-    def __init__(self, case: Case, output: int, others: Sequence[Alternative], has_outliers: bool) -> None:
+    `probes` are further families, by name. Each has every record's changes of the residuals, (rows, outputs, columns).
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        output: int,
+        others: Sequence[Alternative] = (),
+        has_outliers: bool = False,
+        probes: Mapping[str, Sequence[Array]] | None = None,
+    ) -> None:
         self.case, self.output, self.others = case, output, others
         sandwich = case.sandwich
         members = [k for k, it in enumerate(sandwich.series) if it.output == output]
@@ -46,7 +56,10 @@ class Patterns:
         # Under feedback, whatever looks ahead explains some of the noise itself.
         ahead = [*(f"future {i}" for i in self.inputs), *(it.code for it in others if case.predicts)]
         shared, own = self._fitted()
-        self.regression = Regression(residuals, {FITTED: shared} | self._families(), ahead, own)
+        families = {FITTED: shared} | self._families()
+        for name, changes in (probes or {}).items():
+            families[name] = [changes[it.record][it.rows[rows], output] / scale for it, rows, scale in self._pieces()]
+        self.regression = Regression(residuals, families, ahead, own)
 
     def _fitted(self) -> tuple[list[Array], list[Array]]:
         """What the fit could absorb, as columns that all records share and columns of each record's own.

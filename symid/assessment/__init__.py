@@ -1,0 +1,1 @@
+"""A method finds a model, and this package judges it: validation, doubts, remedies and the grade."""
