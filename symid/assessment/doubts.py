@@ -74,7 +74,7 @@ class Inquiry:
     def _hints(self) -> dict[Finding, Suspicion]:
         """The method's findings that a remedy may yet explain in another way."""
         output = next((it.outputs[0] for it in self.subject.cases), "")
-        hinting = (it for it in self.findings if it.code and DOUBTS[it.code].shows_in_residuals and not it.shifts)
+        hinting = (it for it in self.findings if it.code and (it.is_symptom or DOUBTS[it.code].shows_in_residuals))
         return {it: Suspicion(it.code, it.text, output) for it in hinting}
 
     @cached_property
@@ -155,10 +155,12 @@ class Inquiry:
     def _unexplained(self, mending: Mending) -> list[Suspicion]:
         """Return what is left that deserves a doubt of its own."""
         removed, cured = mending.base.point.cost - mending.final.point.cost, {it.remedy.code for it in mending.steps}
+        # Cleaning takes out only a part of an input's noise, and the rest leaves patterns.
+        least = math.inf if "input_noise" in cured else _NEGLIGIBLE * removed
         return [
             it
             for it in self._not_skipped(mending.left)
-            if it.code not in cured and (it.sensor or self._squares(mending, it) > _NEGLIGIBLE * removed)
+            if it.code not in cured and (it.sensor or self._squares(mending, it) > least)
         ]
 
     def _of_step(self, step: Step) -> Doubt:
@@ -179,7 +181,7 @@ class Inquiry:
             else fault
         )
         shifts = _apart(step.before.quantities, step.after.quantities)
-        return self._doubt(remedy.code, evidence, shifts, self.method.mends if remedy.is_writable else "")
+        return self._doubt(remedy.code, evidence, shifts, self.method.mends if remedy.is_writable else remedy.advice)
 
     def _removed(self, step: Step) -> tuple[str, float]:
         """Return the output whose squared errors a step lowers most, and by what share of their first sum."""
@@ -225,6 +227,12 @@ class Inquiry:
 
     def _of_leftover(self, mending: Mending, suspicion: Suspicion) -> Shifts:
         """Return the equivalent errors of what is left, by the sensitivities of the refit without remedies."""
+        final = mending.final
+        if suspicion.code == "coarse" and suspicion.sensor and final.quantities:
+            moves = final.shifts_by_rounding(
+                list(final.amended.plant.outputs).index(suspicion.output), suspicion.sensor[1]
+            )
+            return {name: float(np.abs(gradient @ moves).max()) for name, (_, gradient) in final.quantities[0].items()}
         spread, size = mending.base.spread, math.sqrt(self._squares(mending, suspicion))
         own = mending.base.quantities[0] if mending.base.quantities else {}
         return {name: size * spread.estimate(*it).stderr / spread.noise for name, it in own.items()}

@@ -90,6 +90,8 @@ class Plant:
     lower: Array
     upper: Array
     columns: Sequence[Array]
+    # The user's guesses, if the fit is so poor that they may be the better start for a remedy.
+    guesses: Array | None = None
     # For each record, (rows, outputs). A blank cell has the weight 0.
     weights: Sequence[Array]
     targets: Sequence[Array]
@@ -114,6 +116,8 @@ class Plant:
     starts_from_zero: bool = False
     # Whether the first rows suggest that its transfer blocks need an operating point.
     lacks_operating_point: bool = False
+    # Whether a refit leaves the dynamics as they are. Any fault has bent those, and its remedy cannot bend them back.
+    is_rigid: bool = False
     # Whether a lag before it is the same as one after it.
     is_linear: bool = False
     # Of a frequency response: the output that was measured. `time` is then the angular frequency, and the two `outputs`

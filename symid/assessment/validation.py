@@ -74,6 +74,11 @@ class Visited(NamedTuple):
         _, sizes, directions = np.linalg.svd(states - (mean := states.mean(axis=0)), full_matrices=False)
         return cls(mean, directions.T * sizes / np.sqrt(len(states)), noise)
 
+    @property
+    def spreads(self) -> Array:
+        """The standard deviation of each state."""
+        return np.asarray(np.linalg.norm(self.root, axis=1))
+
     def likeliest(self, effects: Array, wanted: Array) -> Array:
         """Return the likeliest initial state of a linear model.
 

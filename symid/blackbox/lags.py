@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from symid.arrays import Array
+from symid.assessment.checks.spikes import spikes_of
 
 _CHUNK = 4096
 _RIDGE = 1e-13
@@ -76,6 +77,8 @@ def longest_past(u: Sequence[Array], y: Sequence[Array], most: int) -> int:
 
 def looped_input(u: Sequence[Array], y: Sequence[Array]) -> int | None:
     """An input that earlier outputs foretell better than all earlier inputs can, which only feedback does."""
+    # After a false reading, the outputs would tell where the input really is.
+    u = [it - np.column_stack([spikes_of(signal) for signal in it.T]) for it in u]
     window = Window.of(u, y, 3 * longest_past(u, y, 45) // 2 + 1)
     last, few = window.length - 1, max(min((window.length - 1) // 4, 4), 1)
     targets, own = window.places(range(last, last + 1), "u"), window.places(range(last), "u")

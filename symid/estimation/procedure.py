@@ -26,12 +26,13 @@ from symid.estimation.evolution import evolved
 from symid.estimation.layout import Layout
 from symid.estimation.methods import check_method, descend
 from symid.estimation.minimax import largest_residual, least_largest
+from symid.estimation.misfit import FINEST_NOISE
 from symid.estimation.noise_levels import tidied
 from symid.estimation.objective import Filter, Objective
 from symid.estimation.optimiser import Descent, minimise
 from symid.estimation.point import Point
 from symid.estimation.problem import Stop
-from symid.estimation.quality import FINEST_NOISE, is_poor, unexplained
+from symid.estimation.quality import is_poor, unexplained
 from symid.estimation.search import Search, Starts
 from symid.estimation.segments import cut_into_segments, most_segments
 from symid.estimation.starts import first_start

@@ -16,11 +16,13 @@ from symid.assessment.fitted import Case, Observed, Plant, Subject
 from symid.compiler.frequency import frequency_response
 from symid.compiler.integrators.march import Status
 from symid.compiler.runner import DEFAULT_TOLERANCE, Trace
+from symid.compiler.runtime.process import own_settings
 from symid.data.experiment import DataLike, Experiment
 from symid.data.spectrum import Spectrum, as_spectrum, with_aliases
 from symid.errors import SymidError, listed, require_choice
 from symid.estimation.layout import Layout
 from symid.estimation.objective import Objective
+from symid.estimation.point import Point
 from symid.estimation.procedure import Progress, Settings, Solution, estimate
 from symid.fitting.doubts import FREQUENCY
 from symid.fitting.fit import holding_all_but
@@ -67,6 +69,12 @@ class _Responder:
         weighted = (gain.T * self.weights).T
         return np.stack([weighted.real, weighted.imag], axis=1)
 
+    def reweighted(self, factors: Array) -> "_Responder":
+        """Return the responder with each frequency's weight multiplied by its factor."""
+        other = self.on(replace(self.experiment, outputs=self.experiment.outputs * factors[:, None]))
+        other.weights = self.weights * factors
+        return other
+
     def on(self, experiment: Experiment) -> "_Responder":
         other = copy.copy(self)
         other.experiment = experiment
@@ -84,6 +92,29 @@ class _Responder:
         return trace, 0.0
 
 
+def _uncertainty_of(point: Point) -> Uncertainty:
+    """Return the error bars of a fit, whose noise in both parts may follow the size of the gain."""
+    parts = point.traces[0].outputs
+    return Uncertainty(point, [np.hypot(parts, parts[:, ::-1])])
+
+
+def _relative_to_the_model(point: Point) -> Uncertainty:
+    """Return the same estimates with errors that are relative to the model's gain, and not to the measured one.
+
+    Weights that hold the noise put it into the Jacobian too, and it then passes for a pattern.
+    """
+    objective, responder = point.objective, point.objective.responders[0]
+    assert isinstance(responder, _Responder)
+    factors = 1 / np.clip(np.hypot(*point.traces[0].outputs.T), 0.5, 2)
+    other = Objective(
+        objective.model, [responder.reweighted(factors)], objective.layout, "none", objective.weighting.loss
+    )
+    other.priors = objective.priors
+    with own_settings():
+        moved = other.evaluate(point.x)
+    return _uncertainty_of(point if moved is None else other.reweighted(moved))
+
+
 class FrequencyFit(Fit):
     """A `Fit` whose outputs, `re` and `im`, are the weighted parts of the response."""
 
@@ -97,9 +128,10 @@ class FrequencyFit(Fit):
         spectrum: Spectrum,
         path: tuple[int, int],
         again: Callable[[Model], "FrequencyFit"],
+        is_relative: bool,
     ) -> None:
         super().__init__(model, solution, settings)
-        self._again = again
+        self._again, self._is_relative = again, is_relative
         self.omega, self.measured, self._time_unit = spectrum.omega, spectrum.gain, spectrum.time_unit
         if spectrum.held_for:
             # As it would have been without the hold, so that it can stand beside the model's own response.
@@ -113,15 +145,12 @@ class FrequencyFit(Fit):
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
-        """The noise of both parts may follow the size of the gain."""
-        responder, parts = self._objective.responders[0], self._point.traces[0].outputs
-        assert isinstance(responder, _Responder)
-        # Without the weights, which may hold the very noise that is in the residuals.
-        sizes = np.hypot(parts, parts[:, ::-1]) / np.maximum(responder.weights, 1e-300)[:, None]
-        return Uncertainty(self._point, [sizes])
+        return _uncertainty_of(self._point)
 
     def _subject_at(self, uncertainty: Uncertainty) -> Subject:
-        it, trace = self._experiments[0], uncertainty.point.traces[0]
+        if self._is_relative:
+            uncertainty = _relative_to_the_model(uncertainty.point)
+        it, trace = uncertainty.point.objective.experiments[0], uncertainty.point.traces[0]
         # In the order of the frequencies, however they are spaced.
         rank = np.argsort(np.argsort(it.time)).astype(float)
         record = Observed(it.time, rank[:, None], it.outputs, trace.outputs, it.data.place)
@@ -187,7 +216,7 @@ def fit_frequency(
     def finish(solution: Solution) -> FrequencyFit:
         again = partial(fit_frequency, data=data, output=y.name, input=u.name, weights=weights, loss=loss, starts=1)
         solution = replace(solution, warnings=(*solution.warnings, *notes))
-        return FrequencyFit(model, solution, settings, spectrum, path, again)
+        return FrequencyFit(model, solution, settings, spectrum, path, again, weights == "relative")
 
     return estimate(objective, guesses, settings, progress, finish)
 

@@ -17,11 +17,14 @@ from symid.compiler.runner import Runner, Trace
 from symid.compiler.runtime.process import own_settings
 from symid.compiler.studies.runner import AnyRunner
 from symid.estimation.objective import Objective
+from symid.estimation.quality import is_poor
 from symid.spec.model import Model
 from symid.spec.units import time_unit
 
 # Remedies may take this many times the fit's simulations, or so many rough seconds if that is more.
 _TIMES_THE_FIT, _LEAST_SECONDS = 2, 1.0
+# A fit that leaves this share unexplained may have bent its estimates out of all shape.
+_FAR_OFF = 0.5
 
 
 def quantities_at(objective: Objective, expressions: Mapping[str, sp.Expr], x: Array) -> Quantities:
@@ -179,6 +182,7 @@ def plant_around(uncertainty: Uncertainty, case: Case, expressions: Mapping[str,
         )
     distances = [(i, *prior.distance(point.x[i])) for i, prior in objective.priors]
     of_noise = np.array([it.name in model.noise_only for it in layout.parameters], bool)
+    guesses = np.array([it.guess for it in layout.parameters], float)
     evaluations = max(objective.monitor.evaluations, 1)
 
     def simulate(k: int, values: Array, _: Array) -> Simulated | None:
@@ -196,6 +200,7 @@ def plant_around(uncertainty: Uncertainty, case: Case, expressions: Mapping[str,
         lower=np.where(of_noise, point.x, layout.lower),
         upper=np.where(of_noise, point.x, layout.upper),
         columns=list(layout.columns),
+        guesses=np.where(np.isnan(guesses), point.x, guesses) if is_poor(point, _FAR_OFF) else None,
         weights=weights,
         targets=targets,
         priors=[(i, point.x[i] - distance / slope, 1 / slope) for i, distance, slope in distances],

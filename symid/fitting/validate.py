@@ -19,7 +19,7 @@ from symid.analysis.residuals import (
 )
 from symid.arrays import Array
 from symid.assessment.validation import CONTINUED, InitialSamples, Visited, errors_of, in_words, started
-from symid.compiler.compile import require_values
+from symid.compiler.compile import guesses, require_values
 from symid.compiler.records import experiments_for, late_starts, suggested_value
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import own_settings
@@ -41,9 +41,11 @@ from symid.results.summary import Result, Summary
 from symid.spec.algebra.matrices import linear_matrices
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
-from symid.spec.parts import Output, Prior
+from symid.spec.parts import Output, Parameter, Prior
 
 _MANY_UNKNOWNS = 30
+# In standard deviations of the states that the model goes through.
+_ASTRAY = 4
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -117,25 +119,38 @@ class _Refit(NamedTuple):
         return [it.responder.run(it.values).outputs for it in self.runs]
 
 
-def held_near(model: Model, runs: Sequence[Run]) -> Model:
-    """Return the model with a prior on each unknown initial state: like the values that it has in these runs.
+def _free_states(model: Model) -> list[Parameter]:
+    """Return the unknown initial states that have no prior."""
+    return [it for it in model.record_parameters if it.name.endswith("(0)") and not it.prior]
 
-    The outputs get the errors of those runs as their noise, since a few rows would be fitted far more closely.
-    """
-    names = [it.name.removesuffix("(0)") for it in model.record_parameters if it.name.endswith("(0)") and not it.prior]
-    if not names or model.has_noise_model or model.conditions:
-        return model
-    visited = []
+
+def _errors(runs: Sequence[Run]) -> Array:
+    return errors_of([it.responder.experiment for it in runs], [it.responder.run(it.values).outputs for it in runs])
+
+
+def _visited(model: Model, runs: Sequence[Run], noise: Array) -> Visited | None:
+    """Return the prior that these runs make for the free initial states."""
+    names, states = [it.name.removesuffix("(0)") for it in _free_states(model)], []
     for responder, values in runs:
         runner, blank = responder.runner, np.full((len(responder.runner.experiment), len(names)), np.nan)
         shown = replace(runner.model, outputs=tuple(Output(name, sp.Symbol(name)) for name in names))
         plain = Runner(shown, replace(runner.experiment, outputs=blank), knowns=runner.knowns, gradients=False)
-        visited.append(plain.run(values, trial=True).outputs)
-    noise = errors_of([it.responder.experiment for it in runs], _Refit(list(runs), {}, []).simulated)
-    if (near := Visited.of(np.vstack(visited), np.where(noise > 0, noise, 1.0))) is None:
+        states.append(plain.run(values, trial=True).outputs)
+    return Visited.of(np.vstack(states), np.where(noise > 0, noise, 1.0))
+
+
+def _is_astray(model: Model, refit: _Refit, near: Visited | None) -> bool:
+    places = [model.unknowns.index(it) for it in _free_states(model)]
+    distances = (np.abs(it.values[places] - near.mean) - _ASTRAY * near.spreads for it in refit.runs if near)
+    return any((it > 0).any() for it in distances)
+
+
+def _held_near(model: Model, near: Visited | None) -> Model:
+    """Return the model with that prior, and with its errors as noise: a few rows would be fitted far more closely."""
+    if near is None:
         return model
-    spreads = zip(names, near.mean.tolist(), np.linalg.norm(near.root, axis=1).tolist(), strict=True)
-    priors = {f"{name}(0)": Prior(mean, std) for name, mean, std in spreads if std > 1e-9 * abs(mean)}
+    each = zip(_free_states(model), near.mean.tolist(), near.spreads.tolist(), strict=True)
+    priors = {it.name: Prior(mean, std) for it, mean, std in each if std > 1e-9 * abs(mean)}
     levels = zip(model.outputs, near.noise.tolist(), strict=True)
     return replace(
         model,
@@ -198,7 +213,18 @@ def validation_of(
     def start(rows: int | None) -> _Refit:
         if not fresh:
             return _Refit([], {}, [])
-        return _refitted(held_near(model, fitted or start(None).runs) if rows else model, fresh, settings, rows)
+        if not rows or model.has_noise_model or model.conditions or not _free_states(model):
+            return _refitted(model, fresh, settings, rows)
+        if fitted:
+            return _refitted(_held_near(model, _visited(model, fitted, _errors(fitted))), fresh, settings, rows)
+        # Without the fit's own runs, the model's guess and the fresh inputs show what its states are like. That is
+        # less sure, so it only calls back an initial state that has gone astray.
+        free = _refitted(model, fresh, settings, rows)
+        from_guess = [
+            Run(it.responder, np.nan_to_num(guesses(model, it.responder.runner.experiment))) for it in free.runs
+        ]
+        near = _visited(model, from_guess, _errors(start(None).runs))
+        return _refitted(_held_near(model, near), fresh, settings, rows) if _is_astray(model, free, near) else free
 
     states = sum(it.name.endswith("(0)") for it in model.record_parameters)
     (runs, refitted, warnings), rows = started(start, fresh, initial, states)
@@ -232,25 +258,25 @@ def _point(model: Model, runs: Sequence[Run], settings: Settings) -> Point:
 def _refitted(model: Model, whole: Sequence[Experiment], settings: Settings, rows: int | None) -> _Refit:
     """Return each record with its own unknowns fitted to its first `rows`."""
     experiments = [it.blanked(rows) if rows else it for it in whole]
-    objective, guesses = time_objective(model, experiments, settings)
+    objective, given = time_objective(model, experiments, settings)
     layout, held = objective.layout, ~objective.layout.of_record
-    require_values(model, np.where(held, guesses, 0.0)[layout.columns[0]])
+    require_values(model, np.where(held, given, 0.0)[layout.columns[0]])
     shown = layout.gather(
         [
             np.array([suggested_value(model, it, unknown.name) for unknown in model.unknowns], float)
             for it in experiments
         ]
     )
-    guesses = np.clip(np.nan_to_num(guesses, nan=1.0), layout.lower, layout.upper)
-    starts = [guesses, np.clip(np.where(np.isnan(shown) | held, guesses, shown), layout.lower, layout.upper)]
-    layout.hold(held, guesses)
+    given = np.clip(np.nan_to_num(given, nan=1.0), layout.lower, layout.upper)
+    starts = [given, np.clip(np.where(np.isnan(shown) | held, given, shown), layout.lower, layout.upper)]
+    layout.hold(held, given)
     search = Search(objective, starts[1], starts[1], settings.seed)
     search.problem = replace(search.problem, freedom=objective.counts.sum() - (~held).sum())
     for x in starts[: 1 + (starts[0] != starts[1]).any()]:
         if point := objective.evaluate(x, trial=False):
             search.consider(minimise(search.problem, point))
     if search.best is None:
-        raise failure_at(objective, guesses, "for validation")
+        raise failure_at(objective, given, "for validation")
     if any(it.name.endswith("(0)") for it in model.record_parameters) and not linear_matrices(model).is_linear:
         search.run(None, lambda _: None)
     descent, warnings = settle(search.best, settings, held)

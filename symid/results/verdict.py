@@ -21,6 +21,8 @@ class Finding(NamedTuple):
     code: str = ""
     remedy: str | None = None
     shifts: Callable[[], Mapping[str, float]] | None = None
+    # Whether it only says that the residuals are large, so that it goes if a remedy explains them.
+    is_symptom: bool = False
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Record a release: `PYTHONPATH=RELEASE python tests/release/record.py FOLDER`, where RELEASE is its checkout.
 
-FOLDER starts with the .csv files, lag.toml, plant.toml and study.toml of the last one. A recorded folder is never changed.
+FOLDER starts with the .csv files, lag.toml, plant.toml and study.toml of the last one. A recorded folder is never
+changed.
 """
 
 import json

@@ -26,6 +26,7 @@ HARMFUL_SHIFT = 0.8
 _FAULTS = {
     "offset": "the residuals of '{output}' are not centred on zero",
     "drift": "the residuals of '{output}' drift with time",
+    "ageing": "the residuals of '{output}' show a gain that changes with time",
     "dynamics": "the residuals of '{output}' follow {source}, as a missing lag or delay would make them",
     "nonlinearity": "the residuals of '{output}' are a nonlinear function of {source}",
     "shape": "the residuals of '{output}' vary smoothly with {source}, so the model has the wrong shape",
@@ -62,7 +63,7 @@ def _faults(patterns: Patterns) -> Iterator[Suspicion]:
     suspects = [it for it in patterns.names if it.partition(" ")[0] in _FAULTS]
     sizes = {it.code: patterns.regression.coefficient(it.code) for it in patterns.others}
     shown = [code for code, (value, error) in sizes.items() if value > 3 * error and 0.3 < value < 2]
-    looped = None if "hold" in shown else _looped_input(patterns, suspects, chance)
+    looped = None if "hold" in shown else _looped_input(patterns, suspects, shown, chance)
     if looped is not None and patterns.is_coloured:
         evidence = (
             f"the input '{case.inputs[looped]}' answers to the residuals of '{name}', so the plant is under feedback, "
@@ -92,11 +93,14 @@ def _faults(patterns: Patterns) -> Iterator[Suspicion]:
         yield Suspicion("noise_model", evidence, name, predictable_share(patterns.residuals))
 
 
-def _looped_input(patterns: Patterns, suspects: Sequence[str], chance: float) -> int | None:
-    """The input that answers to the noise, if there is one."""
+def _looped_input(patterns: Patterns, suspects: Sequence[str], shown: Sequence[str], chance: float) -> int | None:
+    """Return the input that answers to the noise, if there is one."""
     regression, given = patterns.regression, [*suspects, *(it.code for it in patterns.others)]
     for i in patterns.inputs if patterns.case.is_dynamic else ():
         test = regression.test(f"future {i}", given)
+        # Through the whitening filter, an input's future also tells a little of its logged noise.
+        if any(regression.test(it, ()).share > test.share for it in shown):
+            test = test._replace(chance=1.0)
         # A wrong model of a periodic input foretells it too, but the past explains that far better.
         if test.chance < chance / 4 and (
             patterns.is_restless(i) or test.share > max(regression.test(it, ()).share for it in suspects)
@@ -133,5 +137,7 @@ def _misfits(patterns: Patterns, suspects: list[str], given: list[str], chance: 
         share, name = regression.share(best, given), case.outputs[patterns.output]
         if not is_second or share > _SECOND_SHARE:
             evidence = _FAULTS[code].format(output=name, source=source)
-            yield Suspicion(code, evidence, name, share, [int(number)] if number else [])
+            yield Suspicion(
+                "drift" if code == "ageing" else code, evidence, name, share, [int(number)] if number else []
+            )
         given = [*given, best]

@@ -39,7 +39,14 @@ def bends(signal: Array, modelled: Array, longest: int, many_levels: bool) -> li
         shapes = (signal**2, np.tanh(3 * signal), signal**3)
         times = np.geomspace(2, max(longest / 20, 5), 3)
         columns += [lagged(shape, times[k]) for k in (1, 0, 2) for shape in shapes]
+        # Backlash shows as the direction of the input's last move.
+        columns.insert(5, lagged(_heading(signal), times[1]))
     return [*columns, np.tanh(20 * (modelled - shifted(modelled, 1)))]
+
+
+def _heading(signal: Array) -> Array:
+    moves = np.sign(np.diff(signal, prepend=signal[0]))
+    return np.asarray(moves[np.maximum.accumulate(np.arange(len(moves)) * (moves != 0))])
 
 
 def future(signal: Array) -> list[Array]:

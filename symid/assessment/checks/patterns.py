@@ -117,6 +117,8 @@ class Patterns:
             "offset": self._table([[np.ones(len(it))] for it in time], 1),
             "drift": self._table([[it] for it in time], 1),
         }
+        if case.has_time and self.inputs and not case.is_spectrum:
+            families["ageing"] = self._table([[a * b] for a, b in zip(time, modelled, strict=True)], 1)
         for other in self.others:
             families[other.code] = [
                 -other.changes[it.record][it.rows[rows], output, None] / scale for it, rows, scale in self._pieces()

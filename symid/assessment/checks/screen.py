@@ -21,7 +21,7 @@ _MOST_INPUTS = 3
 # Records times rows of one batch, so that it stays in the processor's cache.
 _MOST_CELLS = 16_000
 # The first signals stand in for the Jacobian, which a fleet does not keep. Some of the next are also tested alone.
-_ABSORBED, _TESTED_ALONE = 3, 5
+_ABSORBED, _TESTED_ALONE = 3, 6
 
 
 def suspicious(records: Sequence[Observed], is_dynamic: bool) -> list[bool]:
@@ -80,7 +80,18 @@ def _patterned(records: Sequence[Observed], is_dynamic: bool) -> list[bool]:
         y = _centred(np.nan_to_num(_side_by_side([it.modelled[:, output] for it in records], rows)))
         slope = y - shifted(y, 1)
         slower = [lagged(y, samples) if is_dynamic else 0 * y for samples in (4.0, max(rows / 30, 12.0))]
-        signals = [y, *slower, np.ones_like(y), time, slope, y * y, y * y * y, slope - shifted(slope, 1), *of_inputs]
+        signals = [
+            y,
+            *slower,
+            np.ones_like(y),
+            time,
+            slope,
+            y * y,
+            y * y * y,
+            time * y,
+            slope - shifted(slope, 1),
+            *of_inputs,
+        ]
         found |= _explain(signals, errors)
     return found.tolist()
 

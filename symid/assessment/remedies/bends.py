@@ -7,6 +7,7 @@ keeps its meaning: it is the one at zero, or at the operating point if the signa
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,6 @@ from symid.arrays import Array
 from symid.assessment.remedies.draft import Draft, less, number
 from symid.assessment.remedies.remedy import AtSignal, Stage
 
-# Zero is the anchor if it lies within this share of the signal's range from that range.
-_NEAR = 0.25
 # In units of the largest distance from the anchor. A stronger power is another model, and no bend of this one.
 _STRONGEST, _WIDTHS = 2.0, (1e-5, 30.0)
 
@@ -49,6 +48,9 @@ CURVES = (
         (2, 3),
         4,
     ),
+    Shape(
+        "square_law", "a curvature", lambda v, a: v + a[0] * v * np.abs(v), "{v} + {0}*{v}*abs({v})", ((0.02,),), (2,)
+    ),
     Shape("saturation", "a soft saturation", lambda v, a: a[0] * np.tanh(v / a[0]), "{0}*tanh({v}/{0})", ((1.0,),)),
 )
 CORNERS = (
@@ -60,6 +62,7 @@ CORNERS = (
         ((0.05,), (0.3,)),
     ),
     Shape("limit", "a limit", lambda v, a: np.clip(v, -a[0], a[0]), "clip({v}, -{0}, {0})", ((0.85,), (0.55,))),
+    Shape("kink", "two slopes", lambda v, a: v + a[0] * np.maximum(v, 0), "{v} + {0}*max({v}, 0)", ((0.02,),), (1,)),
     Shape("ceiling", "an upper limit", lambda v, a: np.minimum(v, a[0]), "min({v}, {0})", ((0.7,),)),
 )
 
@@ -71,14 +74,6 @@ class _Bend(AtSignal):
     @property
     def code(self) -> str:
         return "nonlinearity" if self.plant.is_dynamic else "shape"
-
-    @cached_property
-    def anchor(self) -> float:
-        values = np.concatenate(self.signals)
-        low, high = np.nanmin(values), np.nanmax(values)
-        if low - _NEAR * (high - low) <= 0 <= high + _NEAR * (high - low):
-            return 0.0
-        return float(values[np.isfinite(values)][0])
 
     @cached_property
     def reach(self) -> float:
@@ -107,7 +102,7 @@ class _Bend(AtSignal):
             return f"{self.shape.words} {place}", f"with one at {amounts[0] * self.reach:.2g} from {self.anchor:.4g}"
         signal = np.concatenate(self.signals)
         most = np.nanmax(np.abs(self._bent(amounts, signal) - signal)) / self.reach
-        return f"{self.shape.words} {place}", f"with one of up to {float(f'{100 * most:.2g}'):g} %"
+        return f"{self.shape.words} {place}", f"with a bend of up to {float(f'{100 * most:.2g}'):g} %"
 
     def _written(self, draft: Draft, amounts: Array, signal: str, anchor: float) -> str:
         shape, meaning = self.shape, f"{self.shape.words} of {self.name}"
@@ -132,6 +127,43 @@ class BentInput(_Bend):
             return draft.add("definitions", f"{self.name}_bent", self._written(draft, amounts, self.name, self.anchor))
 
         draft.replace_input(self.name, bent)
+
+
+class Backlash(AtSignal):
+    """The plant's input only follows once the logged one has crossed a gap. The amount is half that gap."""
+
+    stage = Stage.BEND_OF_INPUT
+    rarity = 1
+
+    @property
+    def code(self) -> str:
+        return "nonlinearity"
+
+    @cached_property
+    def probes(self) -> Array:
+        return np.array([[0.01], [0.08]]) * np.ptp(np.concatenate(self.signals))
+
+    @property
+    def bounds(self) -> tuple[Array, Array]:
+        return 1e-3 * self.probes[0], 30 * self.probes[0]
+
+    def start(self, probe: Array, multiple: float) -> Array | None:
+        return probe if multiple > 0 else None
+
+    def inputs(self, amounts: Array, k: int, inputs: Array) -> Array:
+        changed, play = inputs.copy(), float(amounts[0])
+        moves = np.diff(inputs[:, self.number], prepend=np.nan) != 0
+        levels = inputs[moves, self.number].tolist()
+        followed = accumulate(levels, lambda held, level: min(max(held, level - play), level + play))
+        changed[:, self.number] = np.fromiter(followed, float)[np.cumsum(moves) - 1]
+        return changed
+
+    def fault(self, amounts: Array) -> tuple[str, str]:
+        return f"backlash at the input '{self.name}'", f"with a gap of {2 * amounts[0]:.2g}"
+
+    @property
+    def advice(self) -> str:
+        return "Log the actuator's true position, or use moves that are large beside that gap"
 
 
 class BentOutput(_Bend):

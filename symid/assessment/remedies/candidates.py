@@ -44,7 +44,11 @@ def promising(trial: Trial, suspicions: Sequence[Suspicion]) -> list[Candidate]:
     moving = [i for i, signal in enumerate(recorded.T) if np.ptp(signal) > 0 and plant.holds.get(i) != "impulse"]
     inputs = list(dict.fromkeys([*(i for it in ranked for i in it.inputs if i in moving), *moving]))[:_MOST_INPUTS]
     tried = {_kind(it) for it in trial.remedies}
-    remedies = [it for it in _remedies(plant, outputs, inputs) if _kind(it) not in tried]
+    # Beside another remedy, a straight term only repeats one that the model has.
+    tried |= {_kind(terms.Power(plant, output, i, 1)) for output in outputs for i in inputs if trial.remedies}
+    remedies = [
+        it for it in _remedies(plant, outputs, inputs) if _kind(it) not in tried and it.code not in trial.case.allowed
+    ]
     effects = {it: found for it in remedies if (found := _effects(trial, it)) is not None}
     names = {f"remedy {k}": it for k, it in enumerate(effects)}
     has_outliers, shown = any(it.code == "outliers" for it in suspicions), set()
@@ -79,19 +83,25 @@ def _remedies(plant: Plant, outputs: Sequence[int], inputs: Sequence[int]) -> It
     for i in inputs if is_dynamic and plant.takes_inputs else ():
         levels = len(np.unique(np.concatenate([it.inputs[:, i] for it in plant.records])))
         yield from (bends.BentInput(plant, i, it) for it in (*bends.CURVES, *bends.CORNERS) if levels >= it.levels)
+        if levels > 2:
+            yield bends.Backlash(plant, i)
         if plant.predicts or not (plant.is_linear and len(plant.inputs) == len(plant.outputs) == 1):
             yield from (lags.LateInput(plant, i, is_delay) for is_delay in (False, True))
+            yield terms.AgeingInput(plant, i)
     for output in () if plant.predicts else outputs:
         yield terms.Offset(plant, output)
         yield from (bends.BentOutput(plant, output, it) for it in bends.CURVES)
         if has_time:
             yield from (terms.Drift(plant, output, with_offset) for with_offset in (False, True))
+        if has_time and inputs:
+            yield terms.AgeingOutput(plant, output)
         if has_time and not inputs:
             yield terms.Power(plant, output, None, 2)
         if not plant.is_dynamic:
             yield from (terms.Power(plant, output, i, power) for i in inputs for power in (1, 2, 3))
         if is_dynamic:
             yield from (lags.LateOutput(plant, output, is_delay) for is_delay in (False, True))
+            yield lags.EarlyOutput(plant, output, True)
             yield from (lags.SecondPath(plant, output, i) for i in inputs)
         if is_dynamic and len(plant.records) <= _MOST_TRANSIENTS:
             yield terms.Transient(plant, output)

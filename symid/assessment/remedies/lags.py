@@ -62,9 +62,7 @@ class _Lateness(AtSignal):
         return draft.through(f"{self.name}_lagged", draft.lag(lag), signal, level)
 
 
-class LateOutput(_Lateness):
-    """A slow sensor."""
-
+class _AfterThePlant(_Lateness):
     stage = Stage.LAG_OF_OUTPUT
 
     def outputs(self, amounts: Array, k: int, table: Array) -> Array:
@@ -72,6 +70,27 @@ class LateOutput(_Lateness):
         if len(time) > 1:
             table[:, self.number] = late(time, table[:, self.number], amounts[0], self.plant.is_discrete)
         return table
+
+
+class EarlyOutput(_AfterThePlant):
+    """A delay below zero, which no model file can hold. The inputs were logged late, or were not held."""
+
+    rarity = 2
+
+    def outputs(self, amounts: Array, k: int, table: Array) -> Array:
+        return super().outputs(-amounts, k, table)
+
+    def fault(self, amounts: Array) -> tuple[str, str]:
+        fault = "that the plant answers sooner than the model, as when clocks differ or an input was not held"
+        return fault, f"with the model {self.duration(amounts[0])} earlier"
+
+    @property
+    def advice(self) -> str:
+        return "Check the clocks of the signals, and any delay that the model has"
+
+
+class LateOutput(_AfterThePlant):
+    """A slow sensor."""
 
     def write(self, draft: Draft, amounts: Array) -> None:
         draft.set_output(self.name, self._written(draft, amounts[0], draft.output(self.name), self.signals[0][0]))

@@ -22,7 +22,7 @@ from symid.assessment.remedies.readings import Cure, cure_for
 from symid.assessment.remedies.remedy import Remedy
 from symid.assessment.remedies.trial import Amended, Runs, Trial
 from symid.assessment.selection import Margin, is_clearly_worse, simplest
-from symid.estimation.quality import has_pattern
+from symid.estimation.misfit import has_pattern
 
 # Of the Jacobian of a refit, which is dense.
 _MOST_CELLS = 30_000_000
@@ -159,6 +159,9 @@ def _is_a_cause(before: Trial, after: Trial) -> bool:
 
 
 def _is_clear(step: Step) -> bool:
+    if step.remedy.code == "experiments_differ":
+        # That is already known from a test of its own.
+        return True
     folds = step.before.folds()
     return _is_decisive(*step[:2]) or is_clearly_worse(step.before.held_out(folds), step.after.held_out(folds), _CLEAR)
 

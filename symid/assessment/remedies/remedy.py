@@ -8,6 +8,7 @@ written into the model's equations, and only if the mended model is asked for.
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -15,6 +16,9 @@ import numpy as np
 from symid.arrays import Array
 from symid.assessment.fitted import Plant
 from symid.assessment.remedies.draft import Draft, NotWritableError
+
+# Zero is a signal's anchor if it lies within this share of the signal's range from that range.
+_NEAR = 0.25
 
 
 class Stage(IntEnum):
@@ -95,6 +99,11 @@ class Remedy:
         raise NotWritableError
 
     @property
+    def advice(self) -> str:
+        """What to do, if the usual remedy for the code would be the wrong one."""
+        return ""
+
+    @property
     def is_writable(self) -> bool:
         return type(self).write is not Remedy.write
 
@@ -125,6 +134,16 @@ class AtSignal(Remedy):
     def signals(self) -> list[Array]:
         """The signal in each record, as it is without any remedy."""
         return [(it.inputs if self.is_at_input else it.modelled)[:, self.number] for it in self.plant.records]
+
+    @cached_property
+    def anchor(self) -> float:
+        """The level that a change of gain leaves alone: zero, or the first value if the signal stays far from zero."""
+        values = np.concatenate(self.signals)
+        low, high = np.nanmin(values), np.nanmax(values)
+        first, near = float(values[np.isfinite(values)][0]), _NEAR * (high - low)
+        # A plant that starts well inside its range starts at its operating point.
+        starts_inside = self.plant.is_dynamic and low + near / 2 < first < high - near / 2
+        return 0.0 if low <= 0 <= high or (low - near <= 0 <= high + near and not starts_inside) else first
 
 
 def time_scales(plant: Plant) -> tuple[float, float]:

@@ -51,6 +51,8 @@ def delayed(time: Array, table: Array, delay: float, is_discrete: bool = False) 
     slopes, bends = _parabolas(time, table, is_discrete)
     then = np.maximum(time - delay, time[0])
     rows = np.clip(np.searchsorted(time, then, "right") - 1, 0, len(time) - 2)
+    # Past the last row, as with a delay below zero, the last slope goes on.
+    bends = np.vstack([bends[:-1], 0 * bends[-1:]]) if delay < 0 else bends
     since, until = (then - time[rows])[:, None], (time[rows + 1] - then)[:, None]
     return np.asarray(table[rows] + since * (slopes[rows] - bends[rows] * until))
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from symid.arrays import Array
+from symid.assessment.fitted import Plant
 from symid.assessment.remedies.draft import Draft, less
 from symid.assessment.remedies.remedy import AtSignal, Remedy, Stage, time_scales
 
@@ -88,16 +89,72 @@ class Drift(_Added):
         if draft.has_operating_point:
             draft.tables["operating_point"] = "drifting"
             return
-        slope, starts = (
-            draft.parameter(f"{self.name}_drift", amounts[0], "drift"),
-            {it.time[0] for it in self.plant.records},
-        )
-        if len(starts) == 1:
-            draft.add_to_output(self.name, f"{slope}*{less('t', starts.pop())}")
-        else:
-            draft.add_to_output(self.name, draft.state(f"{self.name}_drifted", 0, lambda _: slope))
+        slope = draft.parameter(f"{self.name}_drift", amounts[0], "drift")
+        draft.add_to_output(self.name, f"{slope}*{_clock(draft, self.plant)}")
         if self.with_offset:
             draft.add_to_output(self.name, draft.parameter(f"{self.name}_offset", amounts[1], "offset"))
+
+
+class _Ageing(AtSignal):
+    """A signal's distance from its rest grows or shrinks steadily, as when a gain changes with temperature."""
+
+    @property
+    def code(self) -> str:
+        return "drift"
+
+    @cached_property
+    def probes(self) -> Array:
+        return np.array([[0.02 / time_scales(self.plant)[1]]])
+
+    def _factor(self, amounts: Array, k: int) -> Array:
+        time = self.plant.records[k].time
+        return np.asarray(1 + amounts[0] * (time - time[0]))
+
+    def fault(self, amounts: Array) -> tuple[str, str]:
+        change = 100 * amounts[0] * time_scales(self.plant)[1]
+        return "a gain that drifts", f"with a change of {change:.2g} % over the record"
+
+    def _written(self, draft: Draft, amounts: Array, signal: str, anchor: float) -> str:
+        slope = draft.parameter(f"{self.name}_ageing", amounts[0], "drift of the gain")
+        return f"{signal} + {slope}*{_clock(draft, self.plant)}*{less(signal, anchor)}"
+
+
+class AgeingInput(_Ageing):
+    stage = Stage.BEND_OF_INPUT
+    rarity = 2
+
+    def inputs(self, amounts: Array, k: int, inputs: Array) -> Array:
+        changed = inputs.copy()
+        changed[:, self.number] = self.anchor + (inputs[:, self.number] - self.anchor) * self._factor(amounts, k)
+        return changed
+
+    def write(self, draft: Draft, amounts: Array) -> None:
+        def aged() -> str:
+            return draft.add("definitions", f"{self.name}_aged", self._written(draft, amounts, self.name, self.anchor))
+
+        draft.replace_input(self.name, aged)
+
+
+class AgeingOutput(_Ageing):
+    stage = Stage.BEND_OF_OUTPUT
+    rarity = 1
+
+    def outputs(self, amounts: Array, k: int, table: Array) -> Array:
+        own = table[:, self.number]
+        own[:, 0] -= self.anchor
+        own *= self._factor(amounts, k)[:, None]
+        own[:, 0] += self.anchor
+        return table
+
+    def write(self, draft: Draft, amounts: Array) -> None:
+        anchor = 0.0 if draft.has_operating_point else self.anchor
+        draft.set_output(self.name, self._written(draft, amounts, draft.output(self.name), anchor))
+
+
+def _clock(draft: Draft, plant: Plant) -> str:
+    """Return the expression for the time since each record's first row."""
+    starts = {it.time[0] for it in plant.records}
+    return less("t", starts.pop()) if len(starts) == 1 else draft.state("elapsed", 0, lambda _: "1")
 
 
 @dataclass(frozen=True, eq=False)

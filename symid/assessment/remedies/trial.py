@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from symid.analysis.spread import Part, Spread
+from symid.analysis.spread import RANK_TOLERANCE, Part, Spread
 from symid.arrays import Array, column_sizes
 from symid.assessment.fitted import Case, Plant, Quantities, Simulated
 from symid.assessment.remedies.apart import PerExperiment
@@ -19,6 +19,7 @@ _MOST_ITERATIONS = 30
 # In standard errors: how near the optimum a refit must come.
 _CLOSENESS = 0.1
 _FOLDS = 16
+_LATTICES = 24
 _FEWEST_STRETCHES = 4
 # A direction that only the held-out rows show is taken to be known this well from the others.
 _LEAST_KNOWN = 0.05
@@ -160,7 +161,10 @@ class Trial:
 
     def with_remedy(self, remedy: Remedy, amounts: Array) -> "Trial | None":
         """Return the refit with one more remedy, which starts from these amounts."""
-        return Amended(self.amended.runs, (*self.remedies, remedy)).refitted(np.append(self.point.x, amounts))
+        amended, guesses = Amended(self.amended.runs, (*self.remedies, remedy)), self.amended.plant.guesses
+        starts = [self.point.x] if guesses is None or self.remedies else [self.point.x, guesses]
+        refits = filter(None, (amended.refitted(np.append(x, amounts)) for x in starts))
+        return min(refits, key=lambda it: it.point.cost, default=None)
 
     def without(self, remedy: Remedy) -> "Trial | None":
         """Return the refit with one remedy fewer."""
@@ -218,6 +222,21 @@ class Trial:
             squares.append(errors @ errors)
         return HeldOut(float(np.mean(squares)), np.array(squares))
 
+    def shifts_by_rounding(self, output: int, step: float) -> Array:
+        """Return how a refit's unknowns would move if the output were rounded: a column for each place of the steps."""
+        amended, errors = self.amended, []
+        for k, own, rows in amended.cells:
+            levels = self.point.modelled[k][rows, own, None] / step + np.arange(_LATTICES) / _LATTICES
+            rounding = (np.round(levels) - levels) * step * (own == output)
+            if resting := amended.plant.resting.get((k, own)):
+                rounding -= rounding[:resting].mean(axis=0)
+            errors.append(rounding * amended.weights[k][rows, own, None])
+        sizes, table = (
+            column_sizes(self._jacobian),
+            np.vstack([*errors, np.zeros((len(amended.plant.priors), _LATTICES))]),
+        )
+        return np.asarray(np.linalg.lstsq(self._jacobian / sizes, table, RANK_TOLERANCE)[0] / sizes[:, None])
+
     @cached_property
     def spread(self) -> Spread:
         amended, parts = self.amended, []
@@ -237,7 +256,17 @@ class Trial:
             replace(it, inputs=self.amended.inputs(self.point.x, k), modelled=self.point.modelled[k])
             for k, it in enumerate(plant.records)
         ]
-        known = [(it.code, it.output) for it in self.remedies if it.stage == Stage.READING and it.output is not None]
+        known: list[str | tuple[str, int]] = [
+            (it.code, it.output) for it in self.remedies if it.stage == Stage.READING and it.output is not None
+        ]
+        if self.remedies:
+            # What a remedy leaves is often within a sensor's steps, which then matter no more than before.
+            known.append("coarse")
+        if self.remedies and plant.is_rigid:
+            known += ["dynamics", "not_at_rest"]
+        if any(it.code == "input_noise" for it in self.remedies):
+            # The cleaned input was made from later readings too, as if it answered to the plant.
+            known.append("feedback")
         return Case(
             records,
             plant.inputs,
@@ -247,7 +276,7 @@ class Trial:
             plant.predicts,
             plant.has_time,
             plant.is_frequency_response,
-            allowed=[*plant.allowed, "input_outliers", *known, *(["coarse"] if self.remedies else [])],
+            allowed=[*plant.allowed, "input_outliers", *known],
         )
 
     @cached_property

@@ -16,7 +16,7 @@ from symid.blackbox.learnt.simulator import Simulator
 from symid.blackbox.records import require_interval
 from symid.data.experiment import DataLike, Experiment, as_experiment
 from symid.errors import whole_number
-from symid.estimation.quality import leaves_too_much
+from symid.estimation.misfit import leaves_too_much
 from symid.results.estimates import Estimate, as_dicts
 from symid.results.overlay import Overlay, pooled_scores
 from symid.results.ranges import beyond_range

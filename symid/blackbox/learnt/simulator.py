@@ -88,6 +88,7 @@ class Simulator:
             targets=targets,
             shared={f"the gain to '{name}'": count + o for o, name in enumerate(outputs.names)},
             allowed=allowed,
+            is_rigid=True,
             time_unit=self.setting.labels.unit("t"),
             most_runs=_MOST_RUNS,
         )

@@ -9,12 +9,13 @@ import numpy as np
 from symid.analysis.spread import Spread
 from symid.arrays import Array
 from symid.assessment.catalogue import Method
+from symid.assessment.checks.inputs import interval_means
 from symid.assessment.fitted import Case, Observed, Subject
 from symid.blackbox.polynomial import checks
 from symid.blackbox.polynomial.lagged import LaggedRegression, OutputFit
 from symid.blackbox.polynomial.plant import Refittable
 from symid.errors import listed
-from symid.estimation.quality import POOR, has_pattern, leaves_too_much
+from symid.estimation.misfit import POOR, has_pattern, leaves_too_much
 from symid.results.estimates import UNDETERMINED
 from symid.results.verdict import Finding
 
@@ -29,13 +30,14 @@ UNSTABLE = 1 + 1e-6
 ARX = Method(
     remedies={
         "feedback": "Use --structure bj or armax, or name the set point with --instrument",
-        "noise_model": "Try --structure oe or bj, higher orders, or in a closed loop --instrument with the set point",
+        "noise_model": "The coefficients may be biased by more than their error bars: try --structure oe or bj, higher "
+        "orders, or in a closed loop --instrument with the set point",
         "dynamics": "Raise NA or NB, or change NK; without --orders they are searched for",
+        "hold": "Lower NK by one and raise NB by one, which allows for any input between the samples",
         "offset": "Use --offset each",
         "drift": "Use --structure bj, whose noise model can follow a drift",
         "input_noise": "Fit to the command that was sent (--column), or name that command with --instrument",
     },
-    skipped={"hold": "a difference equation describes the samples, whatever the input did between them"},
 )
 
 
@@ -69,6 +71,9 @@ def subject_of(result: "ArxResult", spreads: Sequence[Spread], has_instruments: 
         change = equations.innovations(it.inputs - inputs, 0 * it.outputs, 0 * offsets[k])
         return np.nan_to_num(change[:, [output]]) / spreads[output].noise
 
+    def respond_smoothly(output: int, k: int, numbers: Sequence[int]) -> Array:
+        return respond(output, k, interval_means(runs[k].experiment.inputs, numbers))
+
     modelled = []
     for run, offset in zip(runs, offsets, strict=True):
         it = run.experiment
@@ -86,6 +91,9 @@ def subject_of(result: "ArxResult", spreads: Sequence[Spread], has_instruments: 
             is_dynamic=True,
             predicts=predicts,
             respond=None if result.structure == "iv" else partial(respond, i),
+            respond_smoothly=None if result.structure == "iv" else partial(respond_smoothly, i),
+            # As if that were stated, since a difference equation with no delay allows for it by itself.
+            held={j: True for j, delay in enumerate(result.orders.nk) if delay},
             allowed=["feedback", "dynamics", "nonlinearity"] if has_instruments else (),
         )
         for i, spread in enumerate(spreads)

@@ -20,7 +20,7 @@ from symid.blackbox.records import require_interval
 from symid.blackbox.regression import folded
 from symid.data.experiment import DataLike, Experiment, as_experiment
 from symid.errors import whole_number
-from symid.estimation.quality import POOR
+from symid.estimation.misfit import POOR
 from symid.results.estimates import Estimate, as_dicts, estimate_table
 from symid.results.overlay import Overlay
 from symid.results.scores import Score, score_table
@@ -85,7 +85,8 @@ class ArxResult(Assessed):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self._notes, *(it.text for it in self._findings)]))
+        biased = [self.doubts["noise_model"]] if "noise_model" in self.doubts else []
+        return tuple(dict.fromkeys([*self._notes, *(it.text for it in self._findings), *biased]))
 
     @property
     def derived(self) -> dict[str, Estimate]:

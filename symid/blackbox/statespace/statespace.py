@@ -15,7 +15,7 @@ from symid.blackbox.statespace.linear import Linear
 from symid.blackbox.statespace.search import MOST_ORDER, Fitter, Search, search
 from symid.data.experiment import DataLike
 from symid.errors import DataError, require_choice, whole_number
-from symid.estimation.quality import POOR
+from symid.estimation.misfit import POOR
 from symid.estimation.threads import one_blas_thread
 from symid.results.summary import Summary, Table, rounded
 from symid.results.verdict import Finding

@@ -120,6 +120,7 @@ def findings(
             "explains; look at the plot for a disturbance or a nonlinearity",
             "poor_fit",
             "",
+            is_symptom=True,
         )
     elif best._process.integrates and not process.integrates:
         yield Finding(

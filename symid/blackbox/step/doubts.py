@@ -53,8 +53,8 @@ def subject_of(bump: Bump, structure: ProcessStructure, process: Process, spread
 def _response_to_changes(bump: Bump, process: Process, inputs: Array) -> Array:
     """Return what other inputs add to the response in each row, and then its derivatives."""
     changes = inputs[:, 0] - bump.input
-    # The plant rested at the first input, unless the record begins at the step.
-    changes = np.diff(changes, prepend=changes[0] if bump.row else 0.0)
+    # The plant rested at the mean of the inputs before the step, unless the record begins at the step.
+    changes = np.diff(changes, prepend=changes[: bump.row].mean() if bump.row else 0.0)
     if not changes.any():
         return np.zeros((1 + len(process.x), len(changes)))
     return Drive(bump.clock, changes, bump.clock, bump.drive.spacing).response(process.step_response)

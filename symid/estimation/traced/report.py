@@ -18,7 +18,7 @@ from symid.compiler.dynamics.system import known_symbols
 from symid.compiler.records import resting_cells
 from symid.compiler.symbolic.lowering import Lowering
 from symid.compiler.symbolic.terms import Value
-from symid.estimation.quality import FINEST_NOISE, FLAT, PATTERN, autocorrelation_scores, leaves_too_much
+from symid.estimation.misfit import FINEST_NOISE, FLAT, PATTERN, autocorrelation_scores, leaves_too_much
 from symid.estimation.traced.descent import Optimum
 from symid.estimation.traced.scheme import Case, Scheme
 from symid.estimation.traced.sums import Sizes, Weighted, pseudo_inverse

@@ -19,8 +19,8 @@ class Novelty(NamedTuple):
     liveliness: Value
     # If the last entry is a constant, the recent mean of the others, followed by 0.
     centre: Value = None
-    # Each output's squared error over the last ten samples or so.
-    recent_errors: Value = None
+    # From 0 to 1: how plainly the latest errors say that the plant has changed, or the estimate is still on its way.
+    alarm: Value = 1.0
 
 
 class Evidence(NamedTuple):
@@ -37,8 +37,6 @@ class Evidence(NamedTuple):
     novelty: Novelty | None = None
     # Entries that rest while others move. Forgetting must leave their variances alone.
     idle: Value = None
-    # From 0 to 1: how plainly the latest errors say that the plant has changed.
-    alarm: Value = 1.0
 
     def error_after(self, row: int, change: Value) -> Value:
         return self.error[row] - matmul(self.regressor[row], change)

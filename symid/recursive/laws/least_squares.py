@@ -19,8 +19,8 @@ _FIRST, _CAUTIOUS, _CEILING, _CORRECTION = 1e9, 1e3, 1e6, 0.01
 # The factor of a parameter whose regressor has been zero so far, and so has no size yet.
 _UNSEEN = 1e75
 _RENEWAL = 1e4
-# The share of the correction's factor that is added while the errors show no change. More would only add noise.
-_CALM = 0.05
+# The share of the correction that is added while the errors show no change. It is about as noisy as forgetting is.
+_CALM = 0.01
 _UPDATES_BETWEEN_FLOORS = 8
 
 
@@ -180,8 +180,8 @@ class LDDIF(CovarianceLaw):
     Args:
         forgetting: The weight of the past in that direction.
         correction: What each sample adds to the diagonal of the covariance: more follows faster, and is noisier.
-            By default it is scaled to the signals, and added in full only while the errors show a change; it is 0 for a
-            model file.
+            By default 0.01 for signals of size 1, scaled to the signals, and a hundredth of that while the errors of a
+            difference equation show no change; 0 for a model file.
         covariance: The first covariance: a number, a diagonal or a matrix. By default it suits the signals' sizes.
     """
 
@@ -223,7 +223,7 @@ class LDDIF(CovarianceLaw):
         elif self.correction:
             memory = memory._replace(root=factor.widened(memory.root, self.correction**0.5 * jnp.eye(len(unit))))
         else:
-            added = self._scaled_correction(sample.novelty, unit) * jnp.maximum(sample.alarm, _CALM)
+            added = self._scaled_correction(sample.novelty, unit)
             if sample.idle is not None:
                 added = jnp.where(sample.idle, 0.0, added)
             limit = jnp.maximum(limit, _CEILING * factor.variances(added))
@@ -233,7 +233,8 @@ class LDDIF(CovarianceLaw):
     def _scaled_correction(self, novelty: Novelty | None, unit: Value) -> Value:
         """Its factor. It is tied to the forgetting, so that one setting chooses between speed and noise."""
         if novelty is not None:
-            unit = jnp.where(novelty.squares > 0, jnp.clip(1 / novelty.squares, unit, 1e12 * unit), unit)
+            fast = jnp.where(novelty.squares > 0, jnp.clip(1 / novelty.squares, unit, 1e12 * unit), unit)
+            unit = jnp.maximum(novelty.alarm**2 * fast, _CALM * unit)
             # With the inputs at rest, a correction would only let the noise carry the estimate away.
             unit *= novelty.liveliness**2
         steps = (1 - self.forgetting) / 0.015 * jnp.sqrt(_CORRECTION * unit)

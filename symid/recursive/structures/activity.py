@@ -9,6 +9,9 @@ from symid.compiler.symbolic.terms import Value
 
 # No step counts for more than the smallest of this many largest ones, so a few glitches set no scale.
 _LARGEST = 12
+# The recent squared errors of steady noise seldom stray by the first factor from their usual size, and never by the
+# second.
+_STRAY, _CHANGE = 3.0, 5.0
 
 
 class Activity(NamedTuple):
@@ -19,6 +22,8 @@ class Activity(NamedTuple):
     recent: Value
     errors: Value
     centre: Value
+    # A slow geometric mean of `errors`, or 0 before the first.
+    usual: Value
 
     @staticmethod
     def empty(inputs: int, outputs: int, size: int) -> "Activity":
@@ -28,6 +33,7 @@ class Activity(NamedTuple):
             np.zeros(inputs),
             np.zeros(outputs),
             np.full(size, np.nan),
+            np.zeros(outputs),
         )
 
     def stepped(self, step: Value) -> "Activity":
@@ -40,7 +46,14 @@ class Activity(NamedTuple):
     def seen(self, regressor: Value, error: Value) -> "Activity":
         errors = jnp.where(jnp.isfinite(error**2), 0.9 * self.errors + 0.1 * error**2, self.errors)
         centre = jnp.where(jnp.isnan(self.centre), regressor, 0.98 * self.centre + 0.02 * regressor)
-        return self._replace(errors=errors, centre=jnp.where(jnp.isfinite(centre), centre, self.centre))
+        usual = jnp.where(self.usual > 0, self.usual**0.99 * errors**0.01, errors)
+        return self._replace(errors=errors, centre=jnp.where(jnp.isfinite(centre), centre, self.centre), usual=usual)
+
+    @property
+    def alarm(self) -> Value:
+        """From 0 to 1: how plainly the errors have just grown, or are still falling."""
+        distance = jnp.abs(jnp.log((self.errors + 1e-300) / (self.usual + 1e-300)))
+        return jnp.max(jnp.clip((distance - np.log(_STRAY)) / np.log(_CHANGE / _STRAY), 0.0, 1.0))
 
     @property
     def squared_amplitudes(self) -> Value:

@@ -196,7 +196,7 @@ class ARX(Structure):
             liveliness = rest.clarity * jnp.concatenate([jnp.ones(first), each, constant])
         squares = jnp.concatenate([jnp.tile(outputs, self.na), jnp.tile(inputs, self.nb), 0 * constant])
         centre = jnp.append(jnp.nan_to_num(activity.centre[:-1]), 0.0) if self.offset else None
-        return Novelty(squares, liveliness, centre, activity.errors)
+        return Novelty(squares, liveliness, centre, activity.alarm)
 
     def _filtered(self, memory: Filtered, row: Sample) -> tuple[Filtered, Value, Value, Value]:
         count, dt = self.columns, jnp.nan_to_num(row.dt)

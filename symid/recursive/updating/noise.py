@@ -14,8 +14,6 @@ _PLAY = 2.5
 _GEOMETRIC = 3.56
 _OUTLIER = 4.0
 _RESOLUTION = 1e-7
-# Recent squared errors over their longer mean: what steady noise seldom passes, and what only a change brings.
-_USUAL_GROWTH, _CERTAIN_GROWTH = 2.0, 3.0
 
 
 class Levels(NamedTuple):
@@ -69,16 +67,6 @@ class ErrorSums(NamedTuple):
         count, squares, products = self.sums
         found = products / jnp.where(squares > 0, squares, 1.0)
         return jnp.where(found**2 * count > 9, found, 0.0)
-
-    def alarm(self, recent: Value) -> Value:
-        """Return from 0 to 1 how plainly the errors show a change: by following one another, or by their growth.
-
-        `recent` is each output's squared error over the last few samples.
-        """
-        count, squares, _ = self.sums
-        growth = recent * count / jnp.where(squares > 0, squares, 1e-300)
-        grown = jnp.clip((growth - _USUAL_GROWTH) / (_CERTAIN_GROWTH - _USUAL_GROWTH), 0.0, 1.0)
-        return jnp.max(jnp.where(self.correlation() > 0, 1.0, grown))
 
     def variances(self, pooled: bool) -> Value:
         """What turns the covariance into squared error bars. Errors that follow one another tell less."""

@@ -15,7 +15,7 @@ KIND = "symid tracker state"
 FORMAT = 1
 _MOST_BYTES = 100_000_000
 # A state of format 1 may lack this part, which then starts afresh.
-_OPTIONAL = "internal.rest."
+_OPTIONAL = ("internal.rest.", "internal.structure.activity.usual")
 
 
 class TrackerState(NamedTuple):
@@ -67,10 +67,10 @@ def load_state(path: PathLike, identity: dict[str, Any], template: TrackerState)
             raise SymidError(f"{path}: the state is from another estimator or model: {cause}")
 
     batches: set[tuple[int, ...]] = set()
-    lacking = not any(key.startswith(_OPTIONAL) for key in arrays)
+    lacking = tuple(part for part in _OPTIONAL if not any(key.startswith(part) for key in arrays))
 
     def restored(place: Any, blank: Value) -> Value:
-        if lacking and _key(place).startswith(_OPTIONAL):
+        if _key(place).startswith(lacking):
             return jnp.broadcast_to(blank, next(iter(batches)) + blank.shape)
         try:
             array = np.array(arrays[_key(place)], dtype=float)

@@ -114,9 +114,10 @@ class Update:
         dt = jnp.where(jnp.isnan(dt), self.dt or 0.0, dt)
 
         sample, levels, relative = self._weighted(regressor, error, present, outputs, dt, old.levels, seen.estimate)
-        sample = sample._replace(novelty=structure.novelty(seen.memory, rest, seen.estimate))
-        if sample.novelty is not None:
-            sample = sample._replace(alarm=old.residuals.alarm(sample.novelty.recent_errors))
+        if (novelty := structure.novelty(seen.memory, rest, seen.estimate)) is not None:
+            # Errors that follow one another are those of an estimate that lags behind a slow change.
+            alarm = jnp.maximum(novelty.alarm, jnp.any(old.residuals.correlation() > 0))
+            sample = sample._replace(novelty=novelty._replace(alarm=alarm))
         if self.holds and len(structure.inputs) > 1:
             sample = sample._replace(idle=rest.idle(seen.estimate, structure.measured_terms))
         step, learning = law.step(seen.estimate, old.law, sample), present
