@@ -16,7 +16,7 @@ from symid.assessment.checks.spikes import has_spikes
 from symid.assessment.fitted import Observed
 
 # For each test, the chance that a clean record is sent on to be examined.
-_CHANCE = 7e-4
+_CHANCE = 4e-4
 _MOST_INPUTS = 3
 # Records times rows of one batch, so that it stays in the processor's cache.
 _MOST_CELLS = 16_000

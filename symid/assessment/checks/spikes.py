@@ -30,16 +30,18 @@ _SIGNIFICANT = 12.0
 
 def spikes_of(signal: Array) -> Array:
     """Return how far each reading in an excursion of one or two rows is from its neighbours, and 0 elsewhere."""
-    excess, steps, spread = np.zeros(len(signal)), np.diff(signal), float(np.std(signal))
+    excess, steps = np.zeros(len(signal)), np.abs(signal[1:] - signal[:-1])
     if len(signal) < _FEWEST_ROWS:
         return excess
-    is_large = np.abs(steps) > _FAR * spread
-    if not is_large.any():
+    starts = np.flatnonzero(steps[:-1] > _FAR * signal.std())
+    # A step that lasts is no spike.
+    starts = starts[steps[starts + 1] + steps[np.minimum(starts + 2, len(steps) - 1)] > 0.5 * steps[starts]]
+    if not len(starts):
         return excess
-    starts = np.flatnonzero(is_large & (np.abs(steps) > _ABRUPT * np.median(np.abs(steps))))
+    starts = starts[steps[starts] > _ABRUPT * np.median(steps)]
     for width in range(1, _WIDEST + 1):
         before = starts[(starts + width + 1 < len(signal)) & (excess[starts] == 0) & (excess[starts + 1] == 0)]
-        before = before[np.abs(signal[before + width + 1] - signal[before]) < 0.5 * np.abs(steps[before])]
+        before = before[np.abs(signal[before + width + 1] - signal[before]) < 0.5 * steps[before]]
         for row in range(1, width + 1):
             excess[before + row] = signal[before + row] - (signal[before] + signal[before + width + 1]) / 2
     return excess if np.count_nonzero(excess) <= max(_MOST_SHARE * len(signal), _WIDEST) else 0 * excess

@@ -265,8 +265,9 @@ class Trial:
         if self.remedies and plant.is_rigid:
             known += ["dynamics", "not_at_rest"]
         if any(it.code == "input_noise" for it in self.remedies):
-            # The cleaned input was made from later readings too, as if it answered to the plant.
-            known.append("feedback")
+            # The cleaned input was made from later readings too, as if it answered to the plant. And a bend that
+            # cleans it further would pass for a nonlinearity.
+            known += ["feedback", "nonlinearity"]
         return Case(
             records,
             plant.inputs,

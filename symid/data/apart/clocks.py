@@ -41,7 +41,8 @@ def _alike(columns: Sequence[Column]) -> list[int]:
     names, stems = [folded_name(it) for it in columns], {}
     for at, (name, following) in enumerate(pairwise([*names, ""])):
         # pandas numbers a repeated header after its unit.
-        bare = folded_name(replace(columns[at], header=re.sub(r"\.\d+$", "", columns[at].header)))
+        header = re.sub(r"\.\d+$", "", columns[at].header)
+        bare = name if header == columns[at].header else folded_name(replace(columns[at], header=header))
         for stem in (name.removeprefix(following), name.removesuffix(following), bare.rstrip("0123456789")):
             if is_time_word(stem) and (stem != "t" or "t" in columns[at].header) and columns[at].may_be_time:
                 stems[at] = stem

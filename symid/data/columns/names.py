@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from functools import lru_cache
 from symid.data.columns.column import Column, shortened
 from symid.data.columns.units import is_time_unit, is_unit, normalised, split_unit
 from symid.errors import DataError, did_you_mean, listed
@@ -43,6 +44,7 @@ class _Spelling:
         return [_folded(split_unit(header)[0]) for header in self.column.other_headers]
 
 
+@lru_cache(maxsize=1024)
 def _squeezed(text: str) -> str:
     return re.sub(r"(?<=\w)[ _.-]+(?=\w)|[\[(](?=\d+[])]$)|(?<=\d)[])]$", "", normalised(text))
 
@@ -56,6 +58,7 @@ def folded_name(column: Column) -> str:
     return _folded(split_unit(column.header)[0])
 
 
+@lru_cache(maxsize=1024)
 def is_time_word(folded: str) -> bool:
     return folded == TIME or bool(_TIME_WORDS.fullmatch(folded) or _STAMP_WORDS.fullmatch(folded))
 
@@ -106,9 +109,10 @@ def match(columns: Sequence[Column], names: Iterable[str], assigned: Mapping[str
     reserved: set[int] = set()
 
     def apply(rule: _Rule, wanted: Sequence[str]) -> None:
+        if not (open_names := [name for name in wanted if name not in matches.found and name not in matches.rivals]):
+            return
         taken = {*matches.found.values(), *reserved}
         free = [position for position in range(len(headers)) if position not in taken]
-        open_names = [name for name in wanted if name not in matches.found and name not in matches.rivals]
         fitting = {name: [position for position in free if rule(name, headers[position])] for name in open_names}
         claims = [position for positions in fitting.values() for position in positions]
         for name, positions in fitting.items():
