@@ -3,6 +3,7 @@
 The tests cross them with every method, and `benchmarks/grades.py` measures how often the widened intervals hold.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -72,7 +73,17 @@ def _stepped(rate, start):
     return response
 
 
+def _swinging(u, dt):
+    """Return the angle of a driven pendulum, with the angle and the speed as the parts of a complex number."""
+
+    def rate(x, torque):
+        return complex(x.imag, 5 * torque - 2.5 * x.imag - 9 * math.sin(x.real))
+
+    return _stepped(rate, 0j)(u, dt).real
+
+
 _TANK, _DRAG = {"a": 0.5, "b": 0.25}, {"m": 2.0, "c": 1.5}
+_REACTOR, _PENDULUM = {"q": 0.2, "k": 0.4}, {"b": 5.0, "d": 2.5, "g": 9.0}
 PLANTS = {
     "lag": _linear("K/(tau*s + 1)", {"K": 2.0, "tau": 10.0}, ([2], [10, 1]), 1.0, 10.0, (1, 1, 1)),
     "mass": _linear(
@@ -92,7 +103,6 @@ PLANTS = {
         rest=1.0,
         swing=0.6,
     ),
-    # The verdict was not tuned on the plants from here on.
     "oven": replace(
         _linear(
             "K/(tau*s + 1)", {"K": 0.8, "tau": 300.0}, ([], []), 20.0, 300.0, (1, 1, 1), operating_point="estimate"
@@ -116,6 +126,33 @@ PLANTS = {
         dt=0.1,
         time=1.0,
         swing=3.0,
+    ),
+    # The verdict was not tuned on the plants from here on.
+    "cooler": replace(
+        _linear(
+            "-K*exp(-L*s)/((T1*s + 1)*(5*s + 1))", {"K": 3.0, "T1": 40.0, "L": 7.6}, ([], []), 4.0, 45.0, (2, 3, 2)
+        ),
+        response=lambda u, dt: through([-3], [200, 45, 1], np.pad(u, (19, 0))[:-19], dt),
+    ),
+    "reactor": Plant(
+        {"parameters": _guessed(_REACTOR), "states": {"y": 0.5}, "dynamics": {"y": "q*u*(1 - y) - k*y^2"}},
+        _REACTOR,
+        _stepped(lambda x, u: 0.2 * u * (1 - x) - 0.4 * x * x, 0.5),
+        dt=0.2,
+        time=1.7,
+        rest=1.0,
+        swing=0.4,
+    ),
+    "pendulum": Plant(
+        {
+            "parameters": _guessed(_PENDULUM),
+            "states": {"y": 0, "w": 0},
+            "dynamics": {"y": "w", "w": "b*u - d*w - g*sin(y)"},
+        },
+        _PENDULUM,
+        _swinging,
+        dt=0.08,
+        time=0.7,
     ),
 }
 
@@ -201,6 +238,11 @@ FAULTS = {
 }
 FAULTS["a lag and a drift"] = FAULTS["a missing lag"] + FAULTS["a drift"]
 FAULTS["a dead zone and outliers"] = FAULTS["a dead zone"] + FAULTS["outliers"]
+# A plant's model may have a part that takes a fault up.
+ABSORBED = {
+    ("oven", "an offset"): "the operating point is estimated",
+    ("cooler", "a missing delay"): "the model has a delay",
+}
 # No remedy has the form of these.
 FOREIGN = {
     "a rate limit": Fault(actuator=_following(lambda y, u, at: y + min(max(u - y, -4 * at.step), 4 * at.step))),

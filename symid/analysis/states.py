@@ -9,10 +9,21 @@ nothing. With a reading's error `e`, its variance `s^2`, `C = I - P h'h/s^2` and
 The smoothed state is `x + P l`, and its covariance `P - P L P`.
 """
 
+from typing import cast
+
 import numpy as np
 
 from symid.arrays import Array
 from symid.compiler.noisy import NoisyRunner
+from symid.compiler.runtime.process import own_settings
+from symid.estimation.objective import Point
+
+
+@own_settings()
+def states_of_records(point: Point, smoothed: bool) -> list[dict[str, Array]]:
+    """Return the states of each record of a fit with process noise."""
+    each = zip(point.objective.responders, point.objective.layout.columns, strict=True)
+    return [estimated_states(cast(NoisyRunner, it), point.x[columns], smoothed) for it, columns in each]
 
 
 def estimated_states(runner: NoisyRunner, values: Array, smoothed: bool) -> dict[str, Array]:

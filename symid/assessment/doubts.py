@@ -157,10 +157,10 @@ class Inquiry:
         removed, cured = mending.base.point.cost - mending.final.point.cost, {it.remedy.code for it in mending.steps}
         # Cleaning takes out only a part of an input's noise, and the rest leaves patterns.
         least = math.inf if "input_noise" in cured else _NEGLIGIBLE * removed
-        return [
-            it
-            for it in self._not_skipped(mending.left)
-            if it.code not in cured and (it.sensor or self._squares(mending, it) > least)
+        left = [it for it in self._not_skipped(mending.left) if it.code not in cured]
+        # So do false readings that could not be taken out.
+        return [it for it in left if it.code == "input_outliers"] or [
+            it for it in left if it.sensor or self._squares(mending, it) > least
         ]
 
     def _of_step(self, step: Step) -> Doubt:

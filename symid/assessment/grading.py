@@ -11,7 +11,7 @@ from symid.assessment.doubts import Doubt, Inquiry
 from symid.errors import listed
 from symid.results.estimates import Estimate
 from symid.results.scores import Score
-from symid.results.verdict import Finding, Grade, Verdict
+from symid.results.verdict import Finding, Grade, Verdict, sentence
 
 # An estimate that may be off by this share is of no use, and so is a faulty model that leaves as much unexplained.
 _USELESS = 0.5
@@ -177,5 +177,8 @@ def _named(names: Sequence[str]) -> str:
 def _joined(doubts: Sequence[Doubt]) -> str:
     """Return one text for the doubts of one code: the evidence of up to three, and one remedy."""
     first, *others = list({it.evidence: it for it in doubts}.values())[:3]
-    evidence = ". ".join([first.evidence, *(Doubt(it.code, it.evidence, "", None).text for it in others)])
+    opening = first.evidence.partition(" show ")[0] + " show "
+    evidence = ". ".join(
+        [first.evidence, *(sentence(it.evidence.replace(opening, "they also show ")) for it in others)]
+    )
     return Doubt(first.code, evidence, first.remedy, None).text

@@ -23,7 +23,8 @@ def labelled(
     """With the conversions asked for, and notes. Where the model states no unit, the `first` record's holds."""
     of_model = {name: it for name, it in of_model.items() if it}
     wanted = {**first[1].units, **of_model} if first else of_model
-    units, headers, conversions, notes = dict(wanted), {}, {}, []
+    units, headers, conversions = dict(wanted), {}, {}
+    notes: list[str] = []
     for name, position in found.items():
         column, factor = data._columns[position], data._factors.get(name, 1.0)
         # Whoever scales a column knows its new unit, and symid does not.

@@ -22,7 +22,7 @@ PATTERN = 3.0
 FINEST_NOISE = 1e-10
 
 
-def autocorrelation_scores(residuals: Array, counts: Array | int) -> list[Array]:
+def autocorrelation_scores(residuals: Array, counts: Any) -> list[Array]:
     """Return the standard scores of the first three autocorrelations, along the last axis of numpy's or JAX's array."""
     power = (residuals**2).sum(axis=-1) + 1e-300
     lags = range(1, min(4, residuals.shape[-1]))

@@ -11,7 +11,7 @@ from symid.analysis.propagation import gradients_of
 from symid.analysis.uncertainty import Uncertainty
 from symid.arrays import Array
 from symid.assessment.checks.inputs import interval_means
-from symid.assessment.fitted import Case, Observed, Plant, Quantities, Simulated
+from symid.assessment.fitted import Case, Observed, Plant, Quantities, Simulated, Subject
 from symid.compiler.records import rows_at_rest
 from symid.compiler.runner import Runner, Trace
 from symid.compiler.runtime.process import own_settings
@@ -218,3 +218,12 @@ def plant_around(uncertainty: Uncertainty, case: Case, expressions: Mapping[str,
         precision=objective.precision,
         most_runs=int(evaluations * max(_TIMES_THE_FIT, _LEAST_SECONDS / max(objective.work, 1e-4))),
     )
+
+
+def behind_a_filter(unfiltered: Objective, x: Array) -> Subject:
+    """Return the plain residuals of a filtered fit. The filter empties part of the spectrum, where no test holds."""
+    with own_settings():
+        point = unfiltered.evaluate(x, trial=False)
+    if point is None or (plain := Uncertainty(unfiltered.reweighted(point))).is_rounding:
+        return Subject()
+    return Subject([FitInTime(plain, {}, ("offset", "drift", "experiments_differ")).case])

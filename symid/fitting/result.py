@@ -21,7 +21,7 @@ from symid.analysis.residuals import (
     simulation_scores,
 )
 from symid.analysis.sensitivity import DEFAULT_THRESHOLD, Sensitivity, assess, sums_of_products
-from symid.analysis.states import estimated_states
+from symid.analysis.states import states_of_records
 from symid.analysis.uncertainty import LEVEL, Uncertainty
 from symid.arrays import Array
 from symid.assessment.fitted import Subject
@@ -29,9 +29,8 @@ from symid.assessment.result import Assessed
 from symid.assessment.validation import InitialSamples
 from symid.compiler.dynamics.traits import INTEGRATORS
 from symid.compiler.noisy import NoisyRunner
-from symid.compiler.records import late_starts, signature
+from symid.compiler.records import late_starts
 from symid.compiler.runner import Runner
-from symid.compiler.runtime.process import own_settings
 from symid.data.experiment import DataLike, Experiment
 from symid.errors import SymidError, listed, require_choice
 from symid.estimation.objective import Objective
@@ -40,23 +39,20 @@ from symid.estimation.quality import is_poor
 from symid.estimation.scored import Scored
 from symid.fitting import findings
 from symid.fitting.doubts import FIT, prior_conflict
+from symid.fitting.estimated_model import with_estimates
 from symid.fitting.mended import with_remedies
-from symid.fitting.plant import FitInTime
+from symid.fitting.plant import FitInTime, behind_a_filter
+from symid.fitting.structural import Structural
 from symid.fitting.validate import Run, Validation, initial_state_in_words
 from symid.results.estimates import UNDETERMINED, Estimate, as_dicts, estimate_table
 from symid.results.overlay import Overlay
 from symid.results.scores import Score
 from symid.results.summary import Summary, Table, rounded
 from symid.results.verdict import FRESH_DATA, Finding
-from symid.spec.language.spelling import spell
-from symid.spec.model import FittedRecord, Model
-from symid.spec.units import in_units_of
+from symid.spec.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd
-
-# A structurally unidentifiable model always has a Jacobian worse than this, so a better one needs no symbolic test.
-SUSPECT_CONDITION = 1e4
 
 
 class Fit(Assessed):
@@ -102,22 +98,12 @@ class Fit(Assessed):
         return Uncertainty(self._point)
 
     @cached_property
-    def _structural(self) -> tuple[set[str], dict[str, Any]]:
-        if self._uncertainty.condition < SUSPECT_CONDITION:
-            return set(), {}
-        from symid.identifiability.quick import undetermined
-
-        if self._objective.is_likelihood or self.model.conditions or self.model.networks:
-            # The noise, or another condition, may determine what one response of the plant does not.
-            return set(), {}
-        found = undetermined(self.model)
-        # The verdict is for one experiment; more of them, or a prior, may settle what it cannot.
-        binding = len(self._point.traces) == 1 and not self._objective.priors
-        return set(found.names if binding else ()), {spell(it): it for it in found.combinations}
+    def _structural(self) -> Structural:
+        return Structural.of(self.model, self._uncertainty)
 
     @cached_property
     def _parameters(self) -> dict[str, Estimate]:
-        return propagation.of_unknowns(self._uncertainty, self._structural[0])
+        return propagation.of_unknowns(self._uncertainty, self._structural.undetermined)
 
     @property
     def _physical(self) -> dict[str, Estimate]:
@@ -128,12 +114,7 @@ class Fit(Assessed):
         require_choice("network", name, found := {it.name: it for it in self.model.networks})
         if len(arguments) != len(found[name].ranges):
             raise SymidError(f"the network '{name}' takes {len(found[name].ranges)} argument(s)")
-        table = np.column_stack([it.ravel() for it in np.broadcast_arrays(*arguments)]).astype(float)
-        values, slopes = networks.evaluated(
-            found[name], {**self.model.knowns, **dict(zip(self.names, self._point.x, strict=True))}, table
-        )
-        gradients = slopes @ np.equal.outer(found[name].weights, self.names)
-        return values, np.array([self._uncertainty.spreads(it)[2] for it in gradients], float)
+        return networks.with_intervals(found[name], self.model.knowns, self._uncertainty, arguments)
 
     @cached_property
     def _derived(self) -> dict[str, Estimate]:
@@ -145,11 +126,8 @@ class Fit(Assessed):
 
     @cached_property
     def _combinations(self) -> dict[str, Estimate]:
-        if not any(it.status == UNDETERMINED for it in self._parameters.values()):
-            return {}
-        known = {it.name for it in self._objective.model.unknowns} | set(self.model.knowns)
-        usable = {text: it for text, it in self._structural[1].items() if {s.name for s in it.free_symbols} <= known}
-        return {text: it for text, it in propagation.of_expressions(self._uncertainty, usable).items() if not it.status}
+        is_needed = any(it.status == UNDETERMINED for it in self._parameters.values())
+        return self._structural.estimates(self.model, self._uncertainty) if is_needed else {}
 
     @property
     def combinations(self) -> dict[str, Estimate]:
@@ -163,7 +141,7 @@ class Fit(Assessed):
     @property
     def _expressions(self) -> dict[str, Any]:
         """Of the derived quantities and the combinations."""
-        return {**self.model.derived, **{text: self._structural[1][text] for text in self._combinations}}
+        return {**self.model.derived, **{text: self._structural.combinations[text] for text in self._combinations}}
 
     @property
     def _meaningful(self) -> list[str]:
@@ -314,12 +292,7 @@ class Fit(Assessed):
 
     def _subject_at(self, uncertainty: Uncertainty) -> Subject:
         if self._unfiltered is not None:
-            # Behind a filter, part of the spectrum is empty, and no test of whiteness holds.
-            with own_settings():
-                point = self._unfiltered.evaluate(self._point.x, trial=False)
-            if point is None or (plain := Uncertainty(self._unfiltered.reweighted(point))).is_rounding:
-                return Subject()
-            return Subject([FitInTime(plain, {}, ("offset", "drift", "experiments_differ")).case])
+            return behind_a_filter(self._unfiltered, self._point.x)
         if self._settings.segments > 1:
             # Remedies take each record for an experiment with a start of its own.
             return Subject([FitInTime(uncertainty, {}, ("experiments_differ",)).case])
@@ -398,13 +371,10 @@ class Fit(Assessed):
         """Under process noise, each record's states given all its readings, or else given those up to each row."""
         import pandas as pd
 
-        tables: list[pd.DataFrame] = []
-        for runner, columns in zip(self._objective.responders, self._layout.columns, strict=True):
-            if not (self._objective.is_prediction and isinstance(runner, NoisyRunner)):
-                raise SymidError(f"{self.model.label}: without [process_noise] the states are those of `simulate`")
-            with own_settings():
-                tables.append(pd.DataFrame(estimated_states(runner, self._point.x[columns], smoothed)))
-        return tables
+        is_filtered = all(isinstance(it, NoisyRunner) for it in self._objective.responders)
+        if not (self._objective.is_prediction and is_filtered):
+            raise SymidError(f"{self.model.label}: without [process_noise] the states are those of `simulate`")
+        return [pd.DataFrame(it) for it in states_of_records(self._point, smoothed)]
 
     def bands(self, *, level: float = LEVEL) -> list[Band]:
         """For each of `records`."""
@@ -424,19 +394,7 @@ class Fit(Assessed):
 
         On a record that it was fitted to, it simulates with that record's own values.
         """
-        unknowns, own = self._objective.model.unknowns, {it.name for it in self.model.unknowns}
-        values = self._point.x[self._layout.columns]
-        whole = self._settings.segments == 1
-        means = np.where(np.ptp(values, axis=0) == 0, values[0], values.mean(axis=0) if whole else values[0])
-        model = self.model.with_values(
-            {it.name: float(x) for it, x in zip(unknowns, means, strict=True) if it.name in own}
-        )
-        records = {
-            signature(experiment): FittedRecord(row.tolist(), trace.replay[0], trace.replay[1].tolist())
-            for experiment, row, trace in zip(self._objective.experiments, values, self._point.traces, strict=True)
-            if whole and trace.replay
-        }
-        return replace(in_units_of(model, self._objective.experiments[0].labels), fitted_records=records)
+        return with_estimates(self.model, self._point, is_whole=self._settings.segments == 1)
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -1,12 +1,14 @@
 """What a tracker's latest prediction errors betray."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from symid.analysis.spread import Part, Spread
 from symid.arrays import Array, root_mean_square
-from symid.assessment.catalogue import Method
+from symid.assessment.catalogue import DOUBTS, Method
+from symid.assessment.checks.spikes import has_spikes
 from symid.assessment.fitted import Case, Observed, Plant, Subject, linear_plant
 from symid.recursive.findings import Trajectory
 from symid.recursive.structures.physical import Physical
@@ -50,18 +52,26 @@ def subject_of(structure: Structure, whole: Trajectory, names: Sequence[str], ha
         if len(used) < _FEWEST_ROWS or not root_mean_square(errors[used]) > _ROUNDING * np.std(rows.measured[used, o]):
             continue
         estimates = rows.estimate.reshape(len(errors), structure.columns, -1)[:, o % structure.columns]
-        if not _is_steady(estimates, rows.stderr[-1].reshape(structure.columns, -1)[o % structure.columns]):
+        is_steady = _is_steady(estimates, rows.stderr[-1].reshape(structure.columns, -1)[o % structure.columns])
+        # A false reading of an input throws the estimate about too, and is the one thing to look for then.
+        if not (is_steady or has_spikes(np.nan_to_num(rows.inputs))):
             continue
         # Each prediction was made with the estimate of the row before, so the first row's is not known.
-        changes = np.einsum("kn,kn->k", regressor[1:], estimates[-1] - estimates[:-1])
+        changes = np.einsum("kn,kn->k", regressor[1:], estimates[-1] - estimates[:-1]) * is_steady
         modelled, used = rows.prediction[:, o] + np.append(0.0, np.nan_to_num(changes)), used[used > 0]
         spread = Spread([Part(used, modelled[used], rows.measured[used, o] - modelled[used])], regressor[used])
         signals = np.nan_to_num(rows.inputs), rows.measured[:, [o]], modelled[:, None]
         record = Observed(rows.time, *signals, lambda row: f"t = {rows.time[row]:.10g}")
-        cases.append(Case([record], structure.inputs, [name], spread.sandwich, is_dynamic, predicts, has_time))
+        case = Case([record], structure.inputs, [name], spread.sandwich, is_dynamic, predicts, has_time)
+        cases.append(case if is_steady else replace(case, allowed=DOUBTS.keys() - {"input_outliers"}))
 
     def plant() -> Plant | None:
-        if predicts or len(structure.outputs) > 1 or not np.isfinite(cases[0].records[0].modelled).all():
+        if (
+            predicts
+            or len(structure.outputs) > 1
+            or cases[0].allowed
+            or not np.isfinite(cases[0].records[0].modelled).all()
+        ):
             return None
         weights = np.isin(np.arange(len(rows.time)), cases[0].sandwich.series[0].rows).astype(float)
         values = dict(zip(names, rows.estimate[-1].tolist(), strict=True))

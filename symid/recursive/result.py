@@ -169,6 +169,10 @@ class Tracking(Assessed):
         }
 
     @property
+    def parameters(self) -> dict[str, Tracked]:  # type: ignore[override]
+        return self._with_model_errors(self._parameters)
+
+    @property
     def converged(self) -> bool:
         """False if the update failed at more than one sample in a hundred."""
         return self._checks.counts.failed <= 0.01 * self._checks.counts.rows

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import symid
 from symid import plots
-from symid.data.columns.quantities import IncomparableError, conversion
+from symid.data.columns.quantities import IncomparableError, UnknownUnitError, conversion
 from symid.data.experiment import as_experiment
 from symid.data.stream import read_rows
 from symid.report.figures import picture
@@ -33,12 +33,17 @@ COLUMNS = {"u": "Drive", "y": "Oven"}
         ("rpm", "rad/s", (np.pi / 30, 0)),
         ("Sec", "s", None),
         ("deg C", "degC", None),
-        ("blips", "V", None),
-        ("9**9**9", "V", None),
     ],
 )
 def test_conversions(source, target, expected):
     assert conversion(source, target) == (expected and pytest.approx(expected))
+
+
+@pytest.mark.parametrize("unit", ["blips", "9**9**9"])
+def test_a_unit_that_cannot_be_read(unit):
+    with pytest.raises(UnknownUnitError):
+        conversion(unit, "V")
+    assert conversion(unit, unit) is None
 
 
 @pytest.mark.parametrize("units", [("A", "V"), ("Hz", "rad/s")])

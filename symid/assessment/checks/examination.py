@@ -30,7 +30,11 @@ _FAULTS = {
     "dynamics": "the residuals of '{output}' follow {source}, as a missing lag or delay would make them",
     "nonlinearity": "the residuals of '{output}' are a nonlinear function of {source}",
     "shape": "the residuals of '{output}' vary smoothly with {source}, so the model has the wrong shape",
+    "hysteresis": "the residuals of '{output}' depend on whether {source} last rose or fell, as with hysteresis or "
+    "with readings that are taken before they have settled",
 }
+# The families that are reported under the code of another.
+_CODES = {"ageing": "drift", "hysteresis": "nonlinearity"}
 
 
 def examine(case: Case) -> list[Suspicion]:
@@ -137,7 +141,5 @@ def _misfits(patterns: Patterns, suspects: list[str], given: list[str], chance: 
         share, name = regression.share(best, given), case.outputs[patterns.output]
         if not is_second or share > _SECOND_SHARE:
             evidence = _FAULTS[code].format(output=name, source=source)
-            yield Suspicion(
-                "drift" if code == "ageing" else code, evidence, name, share, [int(number)] if number else []
-            )
+            yield Suspicion(_CODES.get(code, code), evidence, name, share, [int(number)] if number else [])
         given = [*given, best]

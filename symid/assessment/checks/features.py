@@ -10,6 +10,8 @@ from symid.arrays import Array
 
 _LAGS = (1, 2, 4, 8)
 _LEADS = 4
+# Of a signal between -1 and 1. A smaller move may be noise.
+CLEAR_MOVE = 0.2
 
 
 def shifted(signal: Array, lag: int) -> Array:
@@ -40,13 +42,16 @@ def bends(signal: Array, modelled: Array, longest: int, many_levels: bool) -> li
         times = np.geomspace(2, max(longest / 20, 5), 3)
         columns += [lagged(shape, times[k]) for k in (1, 0, 2) for shape in shapes]
         # Backlash shows as the direction of the input's last move.
-        columns.insert(5, lagged(_heading(signal), times[1]))
+        columns.insert(5, lagged(heading(signal), times[1]))
     return [*columns, np.tanh(20 * (modelled - shifted(modelled, 1)))]
 
 
-def _heading(signal: Array) -> Array:
-    moves = np.sign(np.diff(signal, prepend=signal[0]))
-    return np.asarray(moves[np.maximum.accumulate(np.arange(len(moves)) * (moves != 0))])
+def heading(signal: Array, least: float = 0.0) -> Array:
+    """The sign of the last move that was larger than `least`, down each column; 0 before the first."""
+    steps = np.diff(signal, axis=0, prepend=signal[:1])
+    moves = np.sign(steps) * (np.abs(steps) > least)
+    last = np.maximum.accumulate((np.arange(len(moves)) * (moves != 0).T).T)
+    return np.take_along_axis(moves, last, axis=0)
 
 
 def future(signal: Array) -> list[Array]:

@@ -129,6 +129,9 @@ class Patterns:
             pairs = list(zip(signals, modelled, strict=True))
             if not case.is_dynamic:
                 families[f"shape {i}"] = self._table([features.curves(it) for it in signals], min(most + 2, 8))
+                headings = [features.heading(it, features.CLEAR_MOVE) for it in signals]
+                if not case.is_spectrum and any(np.ptp(it) == 2 for it in headings):
+                    families[f"hysteresis {i}"] = self._table([[it] for it in headings], 1)
                 continue
             at_once = (self.is_coloured and not case.predicts) or not self.is_restless(i)
             families[f"dynamics {i}"] = self._table([features.dynamics(*it, longest, at_once) for it in pairs], most)

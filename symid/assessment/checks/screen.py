@@ -11,7 +11,7 @@ from scipy.special import chdtri
 
 from symid.arrays import Array, robust_std
 from symid.assessment.checks import sensors
-from symid.assessment.checks.features import lagged, shifted
+from symid.assessment.checks.features import CLEAR_MOVE, heading, lagged, shifted
 from symid.assessment.checks.spikes import has_spikes
 from symid.assessment.fitted import Observed
 
@@ -73,7 +73,7 @@ def _patterned(records: Sequence[Observed], is_dynamic: bool) -> list[bool]:
         of_inputs += (
             [shifted(u, 1), *(lagged(it, (2 * max(rows / 20, 5)) ** 0.5) for it in powers)]
             if is_dynamic
-            else [u, *powers]
+            else [u, heading(u, CLEAR_MOVE), *powers]
         )
     for output in range(records[0].measured.shape[1]):
         errors = _side_by_side([(it.modelled - it.measured)[:, output] for it in records], rows, np.nan)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symid.arrays import Array
+from symid.assessment.checks.inputs import smooth_and_noisy
 from symid.assessment.checks.patterns import Patterns
 from symid.assessment.checks.regression import orthonormal
 from symid.assessment.checks.suspicion import Suspicion
@@ -49,7 +50,7 @@ def promising(trial: Trial, suspicions: Sequence[Suspicion]) -> list[Candidate]:
     remedies = [
         it for it in _remedies(plant, outputs, inputs) if _kind(it) not in tried and it.code not in trial.case.allowed
     ]
-    effects = {it: found for it in remedies if (found := _effects(trial, it)) is not None}
+    effects = {it: effect for it in remedies if (effect := _effects(trial, it)) is not None}
     names = {f"remedy {k}": it for k, it in enumerate(effects)}
     has_outliers, shown = any(it.code == "outliers" for it in suspicions), set()
     for output in outputs:
@@ -83,7 +84,8 @@ def _remedies(plant: Plant, outputs: Sequence[int], inputs: Sequence[int]) -> It
     for i in inputs if is_dynamic and plant.takes_inputs else ():
         levels = len(np.unique(np.concatenate([it.inputs[:, i] for it in plant.records])))
         yield from (bends.BentInput(plant, i, it) for it in (*bends.CURVES, *bends.CORNERS) if levels >= it.levels)
-        if levels > 2:
+        # Backlash would also smooth a noisy input, and be named for that.
+        if levels > 2 and i not in smooth_and_noisy([it.inputs for it in plant.records])[1]:
             yield bends.Backlash(plant, i)
         if plant.predicts or not (plant.is_linear and len(plant.inputs) == len(plant.outputs) == 1):
             yield from (lags.LateInput(plant, i, is_delay) for is_delay in (False, True))

@@ -15,6 +15,7 @@ from symid.data.experiment import Experiment
 CURVE = Method(
     remedies={
         "shape": "Raise the --order, or give --dead-zones or a --basis",
+        "nonlinearity": "Try --hysteresis, or wait longer before each reading",
         "offset": "Add a constant to the basis",
         "drift": "Try --hysteresis if x goes up and down; else save the model, add a term d*t, and use symid fit",
     }

@@ -35,7 +35,7 @@ class Refittable:
         levels = offsets[: max(len(self._offsets) // outputs, 1)].T
         x = np.concatenate([coefficients, np.ones(inputs), levels.ravel(), *(it.initial.ravel() for it in runs)])
         shared, states = len(coefficients) + inputs, runs[0].initial.size
-        places = shared + np.arange(levels.size).reshape(levels.shape)
+        places = shared + np.arange(levels.size).reshape(len(levels), -1)
         columns = [
             np.r_[:shared, places[:, k % places.shape[1]], shared + levels.size + k * states + np.arange(states)]
             for k in range(len(runs))

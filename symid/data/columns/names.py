@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-
 from functools import lru_cache
+
 from symid.data.columns.column import Column, shortened
 from symid.data.columns.units import is_time_unit, is_unit, normalised, split_unit
 from symid.errors import DataError, did_you_mean, listed

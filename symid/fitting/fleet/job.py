@@ -30,7 +30,8 @@ from symid.estimation.traced.report import Report
 from symid.estimation.traced.scheme import Scheme
 from symid.fitting.fleet.rows import Row
 from symid.fitting.fleet.screening import needing_a_verdict
-from symid.fitting.result import SUSPECT_CONDITION, Fit
+from symid.fitting.result import Fit
+from symid.fitting.structural import SUSPECT_CONDITION
 from symid.spec.model import Model
 
 _MOST_ITERATIONS = 60

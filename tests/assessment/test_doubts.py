@@ -43,7 +43,8 @@ def test_fault_doubt_and_remedy(name, random):
     doubted, cured = it.estimate(record), it.remedy(record)
     assert it.doubt in doubted.doubts
     assert doubted.to_dict()["doubts"] == doubted.doubts
-    assert repr(doubted).splitlines()[2].startswith("DO NOT RELY")
+    opening = {"approximate": "Usable", "unreliable": "DO NOT RELY"}[doubted.grade]
+    assert repr(doubted).splitlines()[2].startswith(opening)
     assert not cured.doubts
     assert all(covers(cured, it.truth, 1.5))
 
@@ -140,10 +141,10 @@ def test_reports_open_with_the_verdict(random, cli, tmp_path):
         table.to_csv(path := tmp_path / f"{number}.csv", index=False)
         files.append(path)
     done = cli("fit", tmp_path / "m.toml", *files, "--starts", 1, "--report", tmp_path / "page.html")
-    assert done.out.index("DO NOT RELY") < done.out.index("[dynamics]") < done.out.index("Converged")
+    assert done.out.index("Usable") < done.out.index("[dynamics]") < done.out.index("Converged")
     assert done.err.count("Note:") == 4
     page = (tmp_path / "page.html").read_text()
-    assert page.index('class="verdict doubted"') < page.index("<h2>")
+    assert page.index('class="verdict usable"') < page.index("<h2>")
     assert "No doubts" not in page + done.out + done.err
     assert "Doubt: [dynamics]" in cli("fit", tmp_path / "m.toml", files[0], "--starts", 1, "--json").err
 
