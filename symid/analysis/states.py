@@ -16,7 +16,7 @@ import numpy as np
 from symid.arrays import Array
 from symid.compiler.noisy import NoisyRunner
 from symid.compiler.runtime.process import own_settings
-from symid.estimation.objective import Point
+from symid.estimation.point import Point
 
 
 @own_settings()

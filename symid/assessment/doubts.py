@@ -135,9 +135,8 @@ class Inquiry:
         unexplained = self._unexplained(mending)
         for it in unexplained:
             evidence = f"after that, {it.evidence}" if mending.steps else it.evidence
-            tried = (
-                "" if it.sensor or not it.share < math.inf else "; none of the remedies that were tried removes that"
-            )
+            is_tried = not (it.sensor or mending.base.amended.plant.predicts or it.code == "input_outliers")
+            tried = "; none of the remedies that were tried removes that" if is_tried and it.share < math.inf else ""
             yield self._doubt(it.code, evidence + tried, self._of_leftover(mending, it))
         if mending.base.amended.plant.case:
             return
@@ -155,8 +154,10 @@ class Inquiry:
     def _unexplained(self, mending: Mending) -> list[Suspicion]:
         """Return what is left that deserves a doubt of its own."""
         removed, cured = mending.base.point.cost - mending.final.point.cost, {it.remedy.code for it in mending.steps}
-        # Cleaning takes out only a part of an input's noise, and the rest leaves patterns.
-        least = math.inf if "input_noise" in cured else _NEGLIGIBLE * removed
+        # Patterns are also left by the part of an input's noise that cleaning misses, and by a Kalman filter whose
+        # noise levels are still those of the faulty model.
+        is_blurred = "input_noise" in cured or (cured and mending.base.amended.plant.predicts)
+        least = math.inf if is_blurred else _NEGLIGIBLE * removed
         left = [it for it in self._not_skipped(mending.left) if it.code not in cured]
         # So do false readings that could not be taken out.
         return [it for it in left if it.code == "input_outliers"] or [

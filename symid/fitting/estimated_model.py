@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from symid.compiler.records import signature
-from symid.estimation.objective import Point
+from symid.estimation.point import Point
 from symid.spec.model import FittedRecord, Model
 from symid.spec.units import in_units_of
 

@@ -225,3 +225,12 @@ def test_every_command_saves_and_reports(command, cli, tmp_path):
     assert all(f"[{code}]" in page.read_text() for code in found["doubts"])
     assert "<b>.csv" not in page.read_text()
     assert np.isfinite(symid.simulate(saved, data | {"x": data["u"]}).outputs["y"]).all()
+
+
+@pytest.mark.parametrize("fault", ["a dead zone", "an offset"])
+def test_process_noise_does_not_change_the_name_of_a_fault(fault):
+    tables = {"inputs": ["u"], "outputs": ["y"], "parameters": {"K": 1, "tau": 8, "q": 0.01}, "states": {"y": 0}}
+    model = tables | {"dynamics": {"y": "(K*u - y)/tau"}, "process_noise": {"y": "q"}}
+    result = symid.fit(model, records(LAG, FAULTS[fault], np.random.default_rng(0)), starts=1)
+    assert tuple(result.doubts) == FAULTS[fault].codes
+    assert all(holds(result, LAG.truth))

@@ -104,7 +104,9 @@ def _next(trial: Trial, suspicions: Sequence[Suspicion]) -> tuple[Step, list[Sus
     by_code = {it.code: it for it in reversed(suspicions)}
     if "clipped" in by_code and (step := _cured(trial, by_code["clipped"])):
         return step, _examined(step.after)
-    patterns = [it for it in suspicions if it.code not in _BEYOND_REMEDY]
+    # A predictor takes remedies at its inputs only, and one of those would stand in for an offset.
+    beyond = (*_BEYOND_REMEDY, "offset", "drift") if trial.amended.plant.predicts else _BEYOND_REMEDY
+    patterns = [it for it in suspicions if it.code not in beyond]
     step = _best_step(trial, patterns) if patterns else None
     left = _examined(step.after) if step else []
     if step and left and not _is_clear(step):
