@@ -130,7 +130,7 @@ def late_starts(model: Model, experiments: Sequence[Experiment]) -> list[str]:
     known = [it.initial for it in model.states if not (it.internal or it.initial in (None, sp.Symbol(f"{it.name}(0)")))]
     if not known or model.start_time is not None or model.kind != "continuous":
         return []
-    for it in (it for it in experiments if len(it) > 1):
+    for it in (it for it in experiments if len(it) > 1 and it.time[0] > 0):
         # Data from a plant at rest often begins one sample in, and that does no harm.
         least = (
             0.5 * np.diff(it.time).min() if any(start != 0 for start in known) else 1.5 * np.median(np.diff(it.time))

@@ -36,19 +36,25 @@ def exchangeable(model: Model) -> tuple[tuple[str, str], ...]:
 def first_start(model: Model, layout: Layout, guesses: Array) -> Array:
     """The guesses, with a neutral value where there is none, and equal exchangeable ones pulled apart."""
     low, high = layout.lower, layout.upper
-    with np.errstate(invalid="ignore"):
-        middle = np.where(low > 0, np.sqrt(low * high), (low + high) / 2)
-        neutral = np.where(
-            np.isfinite(middle), middle, np.where(low >= 1, 2 * low, np.where(high <= 1, high - 1 - abs(high), 1.0))
-        )
-    means = np.array([it.prior.mean if it.prior else np.nan for it in layout.parameters])
-    x = np.where(np.isnan(guesses), np.where(np.isnan(means), neutral, means), guesses)
+    x = np.where(np.isnan(guesses), _neutral(layout), guesses) if np.isnan(guesses).any() else np.array(guesses, float)
     if len(set(x)) < len(x):
         for pair in exchangeable(model):
             if set(pair) <= set(layout.names):
                 i, j = map(layout.names.index, pair)
                 x[j] *= (0.8 if 0.8 * x[j] > low[j] else 1.25) if x[i] == x[j] else 1.0
     return np.clip(x, low, high)
+
+
+def _neutral(layout: Layout) -> Array:
+    """Return the mean of each unknown's prior, or else a value of no great size within its bounds."""
+    low, high = layout.lower, layout.upper
+    with np.errstate(invalid="ignore"):
+        middle = np.where(low > 0, np.sqrt(low * high), (low + high) / 2)
+        neutral = np.where(
+            np.isfinite(middle), middle, np.where(low >= 1, 2 * low, np.where(high <= 1, high - 1 - abs(high), 1.0))
+        )
+    means = np.array([it.prior.mean if it.prior else np.nan for it in layout.parameters])
+    return np.where(np.isnan(means), neutral, means)
 
 
 class RandomStarts:

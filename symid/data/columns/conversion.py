@@ -24,6 +24,7 @@ _CELLS_SAMPLED = 50
 _TIME_HEADER = re.compile(r"time|date|stamp|zeit|datum|^t$", re.IGNORECASE)
 _COMPACT_DATE = re.compile(r"(19|20)\d{6}(\d{4}(\d\d)?)?")
 _SENTINELS = (-999, -999.9, -999.25, -9999, -99999, 9.9e37, 9.91e37)
+_LEAST_SENTINEL = min(map(abs, _SENTINELS))
 
 
 @dataclass
@@ -96,6 +97,8 @@ def _length(part: Part) -> int:
 
 
 def _without_missing_words(column: RawColumn, options: Options) -> RawColumn:
+    if not any(isinstance(part, str) for part in column.parts):
+        return column
     parts = [numerals.plain(part) if isinstance(part, str) else part for part in column.parts]
     # A blank quality would pass for a good one.
     if options.missing and not QUALITY.fullmatch(re.sub(r"[\W_]", "", column.header).casefold()):
@@ -134,8 +137,9 @@ def _numbers(
         text_rows.append(np.array(rows, np.int64) + start)
         start += len(values)
     values = np.concatenate(pieces)
-    values[np.isin(values, missing_numbers(options))] = np.nan
-    if (suspect := np.isin(values, _SENTINELS)).any():
+    for code_of_missing in missing_numbers(options):
+        values[values == code_of_missing] = np.nan
+    if (np.abs(values) >= _LEAST_SENTINEL).any() and (suspect := np.isin(values, _SENTINELS)).any():
         code = f"{values[suspect.argmax()]:g}"
         notes.append(f"{code} is read as a number; if it marks a missing value, give --missing={code}")
     if _are_day_numbers(column, values):
@@ -167,7 +171,7 @@ def _unit_since_1970(column: RawColumn, values: Array) -> str | None:
 
 def _completed(read: Column, column: RawColumn, text_rows: RowNumbers) -> Column:
     texts, start = [read.texts], 0
-    for part in column.parts:
+    for part in column.parts if len(text_rows) else ():
         stop = start + _length(part)
         rows = text_rows[np.searchsorted(text_rows, start) : np.searchsorted(text_rows, stop)] - start
         if len(rows):
