@@ -34,7 +34,7 @@ if __name__ == "__main__":
     for name, fault in ({"no fault": Fault()} | FAULTS | FOREIGN).items():
         if any(part in name for part in sys.argv[2:] or [""]):
             plants = [it for key, it in PLANTS.items() if (key, name) not in ABSORBED]
-            found = np.array([outcome(it, fault, 100 + k) for it in plants for k in range(int([*sys.argv, 20][1]))])
+            found = np.array([outcome(it, fault, 100 + k) for it in plants for k in range(int([*sys.argv, 12][1]))])
             shares = [f"{100 * it:.0f} %" for it in found[:, :4].mean(axis=0)]
             sizes = [f"{100 * it:.1f} %" for it in np.median(found[:, 4:], axis=0)]
             print(f"| {' | '.join([name.capitalize(), *shares, *sizes])} |", flush=True)

@@ -1,6 +1,6 @@
-"""What the verdict costs beside the fit, for each fault in `tests/faulty.py`, and in a fleet of clean records.
+"""What the verdict costs beside the fit, for each fault in `tests/faulty.py`.
 
-python benchmarks/verdict.py
+python benchmarks/verdict.py [PART OF A NAME ...]
 """
 
 import sys
@@ -13,7 +13,6 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from faulty import FAULTS, FOREIGN, PLANTS, Fault, records
 
 import symid
-from symid.fitting.fleet import job
 
 RUNS, FLEET = 3, 1024
 
@@ -33,24 +32,25 @@ def costs(plant, fault):
     return np.median(found[1:], axis=0)
 
 
-def unscreened(model, fleet):
-    """Fit a fleet in which every record with white residuals passes unexamined."""
-    screen, job.needing_a_verdict = job.needing_a_verdict, lambda _, experiments, *__: [False] * len(experiments)
-    symid.fit_each(model, fleet)
-    job.needing_a_verdict = screen
+def fleet_over_fits(plant, rows):
+    """Return the time of a record in a fleet of clean ones, over that of its single fit with the verdict."""
+    random = np.random.default_rng(0)
+    fleet = [records(plant, Fault(), random, rows)[0] for _ in range(FLEET)]
+    symid.fit_each(plant.model, fleet)
+    ratio = race(
+        lambda: [symid.fit(plant.model, it).grade for it in fleet[:64]], lambda: symid.fit_each(plant.model, fleet)
+    )
+    return ratio[2] * 64 / FLEET
 
 
 if __name__ == "__main__":
     print("| Situation | Fit | Verdict | Ratio | Largest ratio |\n|---|---|---|---|---|")
     for name, fault in ({"no fault": Fault()} | FAULTS | FOREIGN).items():
+        if not any(part in name for part in sys.argv[1:] or [""]):
+            continue
         fits, verdicts = np.transpose([costs(plant, fault) for plant in PLANTS.values()])
         times = " | ".join(f"{1e3 * np.median(it):.0f} ms" for it in (fits, verdicts))
         ratios = verdicts / fits
         print(f"| {name.capitalize()} | {times} | {np.median(ratios):.1f} | {ratios.max():.1f} |", flush=True)
     for name, rows in (("lag", 200), ("tank", 1000)):
-        plant, random = PLANTS[name], np.random.default_rng(0)
-        fleet = [records(plant, Fault(), random, rows)[0] for _ in range(FLEET)]
-        arguments = (plant.model, fleet)
-        symid.fit_each(*arguments)
-        ratio = race(lambda it=arguments: unscreened(*it), lambda it=arguments: symid.fit_each(*it), 20)[2]
-        print(f"A clean fleet of '{name}', {rows} rows each, takes {ratio:.2f} times as long as without the screen.")
+        print(f"A clean record of '{name}' in a fleet takes {fleet_over_fits(PLANTS[name], rows):.2f} of a single fit.")

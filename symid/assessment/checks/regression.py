@@ -44,6 +44,7 @@ class Regression:
         tables = [np.column_stack([*parts, z]) for z, *parts in zip(residuals, *families.values(), strict=True)]
         tables, spans = self._reduce(tables, own)
         self._plain = self._gram
+        self._known: dict[tuple[frozenset[str], bool], tuple[float, int]] = {}
         chosen = self._chosen(families.keys() - set(apart))
         root = self._root(chosen)
         bases = [table[:, chosen] @ root for table in tables]
@@ -74,10 +75,14 @@ class Regression:
         """What turns the columns into an orthonormal basis of their span."""
         return _inverse_root((self._gram if gram is None else gram)[np.ix_(columns, columns)])
 
-    def _left(self, names: Iterable[str], gram: Array | None = None) -> tuple[float, int]:
-        gram = self._gram if gram is None else gram
-        root = self._root(columns := self._chosen(set(names)), gram)
-        return max(float(gram[-1, -1] - np.sum((gram[-1, columns] @ root) ** 2)), 1e-12 * gram[-1, -1]), root.shape[1]
+    def _left(self, names: Iterable[str], is_plain: bool = False) -> tuple[float, int]:
+        """The sum of squares that these families leave, and their rank."""
+        if (key := (frozenset(names), is_plain)) not in self._known:
+            gram = self._plain if is_plain else self._gram
+            root = self._root(columns := self._chosen(key[0]), gram)
+            left = float(gram[-1, -1] - np.sum((gram[-1, columns] @ root) ** 2))
+            self._known[key] = max(left, 1e-12 * gram[-1, -1]), root.shape[1]
+        return self._known[key]
 
     def test(self, family: str, given: Iterable[str]) -> Test:
         given = {FITTED, *given}
@@ -94,7 +99,7 @@ class Regression:
     def share(self, family: str, given: Iterable[str]) -> float:
         """The part of the plain sum of squares that a family explains."""
         given = {FITTED, *given}
-        return 1 - self._left({*given, family}, self._plain)[0] / self._left(given, self._plain)[0]
+        return 1 - self._left({*given, family}, is_plain=True)[0] / self._left(given, is_plain=True)[0]
 
     def visible(self, family: str, given: Iterable[str]) -> float:
         """Of a family of one column, the share of its squares that the fit cannot absorb."""

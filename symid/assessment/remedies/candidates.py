@@ -50,6 +50,10 @@ def promising(trial: Trial, suspicions: Sequence[Suspicion]) -> list[Candidate]:
     remedies = [
         it for it in _remedies(plant, outputs, inputs) if _kind(it) not in tried and it.code not in trial.case.allowed
     ]
+    codes = {it.code for it in suspicions}
+    if codes == {"outliers"}:
+        # Of all faults of the model, only a lag or a delay leaves nothing but spikes.
+        remedies = [it for it in remedies if it.code == "dynamics"]
     effects = {it: effect for it in remedies if (effect := _effects(trial, it)) is not None}
     names = {f"remedy {k}": it for k, it in enumerate(effects)}
     has_outliers, shown = any(it.code == "outliers" for it in suspicions), set()
@@ -61,7 +65,6 @@ def promising(trial: Trial, suspicions: Sequence[Suspicion]) -> list[Candidate]:
     best = max((it.gain for it in found), default=0.0)
     # A family of several probes always promises a little more than it keeps.
     found.sort(key=lambda it: -it.gain * (1 - 0.03 * it.remedy.size))
-    codes = {it.code for it in suspicions}
     return [
         *[it for it in found if it.gain >= _PROMISING * best][:_MOST_REFITS],
         *(_apart(trial, outputs) if "experiments_differ" in codes else ()),

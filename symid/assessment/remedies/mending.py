@@ -22,7 +22,6 @@ from symid.assessment.remedies.readings import Cure, cure_for
 from symid.assessment.remedies.remedy import Remedy
 from symid.assessment.remedies.trial import Amended, Runs, Trial
 from symid.assessment.selection import Margin, is_clearly_worse, simplest
-from symid.estimation.misfit import has_pattern
 
 # Of the Jacobian of a refit, which is dense.
 _MOST_CELLS = 30_000_000
@@ -144,7 +143,7 @@ def _best_step(trial: Trial, suspicions: Sequence[Suspicion]) -> Step | None:
 
 
 def _is_decisive(before: Trial, after: Trial) -> bool:
-    return after.point.cost < _DECISIVE * before.point.cost or not any(map(has_pattern, after.series))
+    return after.point.cost < _DECISIVE * before.point.cost or after.is_white
 
 
 def _is_a_cause(before: Trial, after: Trial) -> bool:

@@ -12,6 +12,7 @@ from symid.assessment.fitted import Case, Plant, Quantities, Simulated
 from symid.assessment.remedies.apart import PerExperiment
 from symid.assessment.remedies.remedy import Remedy, Stage
 from symid.assessment.selection import HeldOut
+from symid.estimation.misfit import has_pattern
 from symid.estimation.optimiser import Residuals, minimise
 from symid.estimation.problem import Problem
 
@@ -162,8 +163,11 @@ class Trial:
     def with_remedy(self, remedy: Remedy, amounts: Array) -> "Trial | None":
         """Return the refit with one more remedy, which starts from these amounts."""
         amended, guesses = Amended(self.amended.runs, (*self.remedies, remedy)), self.amended.plant.guesses
-        starts = [self.point.x] if guesses is None or self.remedies else [self.point.x, guesses]
-        refits = filter(None, (amended.refitted(np.append(x, amounts)) for x in starts))
+        refit = amended.refitted(np.append(self.point.x, amounts))
+        # A grave fault may have pulled the estimates into another valley.
+        if guesses is None or self.remedies or self.is_white or (refit and refit.is_white):
+            return refit
+        refits = filter(None, (refit, amended.refitted(np.append(guesses, amounts))))
         return min(refits, key=lambda it: it.point.cost, default=None)
 
     def without(self, remedy: Remedy) -> "Trial | None":
@@ -175,6 +179,10 @@ class Trial:
     def series(self) -> list[Array]:
         """The residuals of each of `amended.cells`."""
         return np.split(self.point.residual, np.cumsum([len(rows) for _, _, rows in self.amended.cells]))[:-1]
+
+    @cached_property
+    def is_white(self) -> bool:
+        return not any(map(has_pattern, self.series))
 
     def squares(self, output: int) -> float:
         """Return the sum of an output's squared residuals."""
