@@ -114,7 +114,7 @@ class Grading:
             return self._unexplained / _MINOR_OF_OUTPUT
         estimates = {name: self.inquiry.estimates[name] for name in self.inquiry.foremost}
         return max(
-            np.nan_to_num(doubt.shifts.get(name, 0.0))
+            np.nan_to_num(doubt.shifts.get(name, 0.0), posinf=math.inf)
             / np.fmax(_MINOR_OF_INTERVAL * it._half_width, _MINOR_OF_VALUE * abs(it.value))
             for name, it in estimates.items()
         )

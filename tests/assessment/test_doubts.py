@@ -253,3 +253,8 @@ def test_remedies_for_arx_and_curve(random):
     points = {"x": x, "y": 1 + 2 * x + 0.1 * random.normal(size=12)}
     assert "overfitted" in symid.curve(points, 9).doubts
     assert is_cured(symid.curve(points, 1), LINE)
+
+
+def test_the_kicks_of_a_controller_are_no_false_readings():
+    it = FAULTS["feedback"]
+    assert not any("input_outliers" in it.remedy(it.data(np.random.default_rng(seed))).doubts for seed in (25, 56, 57))

@@ -95,7 +95,8 @@ def _prediction_error(
         y = record.measured[:, output]
         # Slow averages of an input reach past the last lag, to a long delay.
         columns = [lagged(signal, samples) for signal in u.T for samples in (lags, 4 * lags)]
-        columns += [shifted(signal, lag) for signal in u.T for lag in range(lags + 1)]
+        # In a closed loop the same row's input gives the output away, except at the kicks of the set point.
+        columns += [shifted(signal, lag) for signal in u.T for lag in range(1, lags + 1)]
         is_complete = np.isfinite(y).mean() > 0.9
         columns += [shifted(y, lag) if is_complete else np.zeros(len(y)) for lag in range(1, lags + 1)]
         is_near = np.convolve((record.inputs != clean).any(axis=1), np.ones(4 * lags))[: len(y)] > 0

@@ -131,14 +131,10 @@ def _best_step(trial: Trial, suspicions: Sequence[Suspicion]) -> Step | None:
 
     ranked = sorted(scores, key=simplicity)
     chosen, best = ranked[simplest([scores[it] for it in ranked], _AS_GOOD)], min(scores.values(), key=lambda it: it[0])
-    rivals = [
-        it
-        for it in ranked
-        if it is not chosen
-        and not is_clearly_worse(scores[it], best, _RIVAL)
-        # A remedy with more amounts can always do as well.
-        and it.remedies[-1].size <= chosen.remedies[-1].size
-    ]
+    close = [it for it in ranked if not is_clearly_worse(scores[it], best, _RIVAL)]
+    # A remedy with more amounts can always do as well, so one with fewer is enough if it leaves nothing to suspect.
+    chosen = next((it for it in close if it.remedies[-1].size < chosen.remedies[-1].size and not _examined(it)), chosen)
+    rivals = [it for it in close if it is not chosen and it.remedies[-1].size <= chosen.remedies[-1].size]
     return Step(trial, chosen, rivals)
 
 
