@@ -258,3 +258,10 @@ def test_remedies_for_arx_and_curve(random):
 def test_the_kicks_of_a_controller_are_no_false_readings():
     it = FAULTS["feedback"]
     assert not any("input_outliers" in it.remedy(it.data(np.random.default_rng(seed))).doubts for seed in (25, 56, 57))
+
+
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_no_bend_of_the_input_is_named_in_place_of_feedback(seed):
+    it = FAULTS["`arx`, output error under feedback"]
+    result = it.estimate(it.data(np.random.default_rng(seed)))
+    assert (list(result.doubts), result.grade) == (["feedback"], "unreliable")

@@ -7,8 +7,9 @@ On real data almost any freedom helps a little. So a remedy that is not decisive
 must show, and not merely cancel a large change of the estimates; and if it leaves a pattern, its gain must be clear.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -108,7 +109,7 @@ def _next(trial: Trial, suspicions: Sequence[Suspicion]) -> tuple[Step, list[Sus
     patterns = [it for it in suspicions if it.code not in beyond]
     step = _best_step(trial, patterns) if patterns else None
     left = _examined(step.after) if step else []
-    if step and left and not _is_clear(step):
+    if step and ((left and not _is_clear(step)) or (_has_loop(suspicions) and _hides_the_loop(step))):
         step = None
     # A missing lag leaves a spike at each step of the input. Readings are only wild if no such remedy explains them.
     are_wild = "outliers" in by_code and (step is None or any(it.code == "outliers" for it in left))
@@ -153,6 +154,17 @@ def _is_a_cause(before: Trial, after: Trial) -> bool:
                 return False
             squares += np.sum(((modelled - without) * weights) ** 2)
     return bool(before.point.cost - after.point.cost > _VISIBLE**2 * squares)
+
+
+def _has_loop(suspicions: Sequence[Suspicion]) -> bool:
+    return any(it.share == math.inf for it in suspicions)
+
+
+def _hides_the_loop(step: Step) -> bool:
+    """Return whether the recorded inputs still answer to the residuals, as inputs that were bent may not."""
+    case, recorded = step.after.case, step.after.amended.plant.records
+    records = [replace(it, inputs=own.inputs) for it, own in zip(case.records, recorded, strict=True)]
+    return not step.after.spread.is_rounding and _has_loop(examine(replace(case, records=records)))
 
 
 def _is_clear(step: Step) -> bool:
