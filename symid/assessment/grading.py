@@ -179,6 +179,6 @@ def _joined(doubts: Sequence[Doubt]) -> str:
     first, *others = list({it.evidence: it for it in doubts}.values())[:3]
     opening = first.evidence.partition(" show ")[0] + " show "
     evidence = ". ".join(
-        [first.evidence, *(sentence(it.evidence.replace(opening, "they also show ")) for it in others)]
+        [first.evidence, *(sentence(it.evidence.replace(opening, "They also show ")) for it in others)]
     )
     return Doubt(first.code, evidence, first.remedy, None).text
