@@ -114,7 +114,9 @@ class Inquiry:
 
     def _of_finding(self, finding: Finding) -> Doubt:
         remedy = self.method.remedy(finding.code) if finding.remedy is None else finding.remedy
-        return Doubt(finding.code, finding.text, remedy, finding.shifts() if finding.shifts else None)
+        # Away from an optimum, as after Ctrl-C, a refit would take time and measure nothing.
+        is_at_optimum = all(it.code != "not_converged" for it in self.findings)
+        return Doubt(finding.code, finding.text, remedy, finding.shifts() if finding.shifts and is_at_optimum else None)
 
     def _of_residuals(self) -> Iterator[Doubt]:
         mending = self.mending
