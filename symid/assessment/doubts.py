@@ -88,7 +88,7 @@ class Inquiry:
     @cached_property
     def _loop(self) -> Suspicion | None:
         """The feedback that is left after all remedies. It biases every refit, so that none says anything."""
-        return next((it for it in self._tried.left if math.isinf(it.share)), None) if self._tried else None
+        return next((it for it in self._tried.left if it.is_feedback), None) if self._tried else None
 
     @property
     def mending(self) -> Mending | None:

@@ -1,5 +1,6 @@
 """What a check reports, before any remedy has been tried."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -26,3 +27,8 @@ class Suspicion:
     wild_cells: Sequence[tuple[int, int]] = ()
     # Of a sensor: "min", "max" or "resolution", and its value.
     sensor: tuple[str, float] | None = None
+
+    @property
+    def is_feedback(self) -> bool:
+        """Whether an input answers to the residuals, which is the one suspicion whose share has no bound."""
+        return self.share == math.inf

@@ -7,7 +7,6 @@ On real data almost any freedom helps a little. So a remedy that is not decisive
 must show, and not merely cancel a large change of the estimates; and if it leaves a pattern, its gain must be clear.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -157,7 +156,7 @@ def _is_a_cause(before: Trial, after: Trial) -> bool:
 
 
 def _has_loop(suspicions: Sequence[Suspicion]) -> bool:
-    return any(it.share == math.inf for it in suspicions)
+    return any(it.is_feedback for it in suspicions)
 
 
 def _hides_the_loop(step: Step) -> bool:
