@@ -329,7 +329,9 @@ class _Builder:
 
     def _blocks(self, name: str, entry: sp.Expr, variable: sp.Symbol) -> list[Block]:
         try:
-            return split_blocks(entry, variable, entry.free_symbols - self.static - {variable})
+            # Process noise enters an entry's first state, and must pass its whole denominator.
+            in_sections = name not in self.declared.process_noise
+            return split_blocks(entry, variable, entry.free_symbols - self.static - {variable}, in_sections)
         except NotRealisable as cause:
             if variable != LAPLACE:
                 raise

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import zip_longest
 
@@ -19,6 +19,9 @@ Factors = dict[Polynomial, int]
 
 _VARIABLE: Polynomial = (sp.S.Zero, sp.S.One)
 _MOST_TERMS = 200
+# Up to this order, a denominator is multiplied out. Beyond it, rounding the coefficients can move poles that lie close
+# together: in z all of them do at fast sampling, and in s those of a narrow band.
+_WHOLE_ORDER = {"s": 6, "z": 2}
 
 
 class NotRealisable(ExpressionError):
@@ -27,18 +30,34 @@ class NotRealisable(ExpressionError):
 
 @dataclass(frozen=True)
 class Block:
-    """`numerator/denominator * exp(-delay*s) * signal`. The denominator is monic and as long as the numerator."""
+    """`numerator/denominator * exp(-delay*s) * signal`. The denominator is monic and as long as the numerator.
+
+    If there is a block `before`, the signal passes that first.
+    """
 
     numerator: Polynomial
     denominator: Polynomial
     delay: sp.Expr
     signal: sp.Expr
+    before: "Block | None" = None
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether some of the signal passes without a lag."""
+        return self.numerator[-1] != 0 and (self.before is None or self.before.is_direct)
 
 
-def split_blocks(entry: sp.Expr, variable: sp.Symbol, signals: Collection[sp.Symbol]) -> list[Block]:
-    """The blocks of an entry in `s` or `z`. A constant term is a block whose signal is 1."""
+def split_blocks(entry: sp.Expr, variable: sp.Symbol, signals: Collection[sp.Symbol], in_sections: bool) -> list[Block]:
+    """Return the blocks of an entry in `s` or `z`. A constant term is a block whose signal is 1.
+
+    With `in_sections`, the factors and terms of a high order stay apart, as blocks in series and in parallel.
+    """
     splitter = _Splitter(variable, set(signals))
-    blocks = [splitter.block(factors, *key) for key, factors in splitter.terms(entry).items()]
+    blocks = []
+    for key, factors in splitter.terms(entry).items():
+        blocks.append(splitter.block(factors, *key))
+        if in_sections and splitter.has_sections(factors):
+            blocks[-1:] = [splitter.in_series(term, *key) for term in splitter.in_parallel(entry, key) or [factors]]
     if all(block.signal == 1 for block in blocks):
         raise ExpressionError("the entry acts on no signal; multiply it by an input, as in K/(tau*s + 1) * u")
     if any(block.signal == 1 and (len(block.denominator) > 1 or block.delay != 0) for block in blocks):
@@ -127,6 +146,36 @@ class _Splitter:
                 raise ExpressionError(f"the order in {self.variable} is past the limit of {self.most_order}")
         return factors
 
+    def has_sections(self, factors: Factors) -> bool:
+        """Return whether the denominator, apart from a delay or integrators, has several factors and a high order."""
+        poles = {factor: -power for factor, power in factors.items() if power < 0 and len(factor) > 1}
+        poles.pop(_VARIABLE, None)
+        return sum(poles.values()) > 1 and _excess(poles) > _WHOLE_ORDER[self.variable.name]
+
+    def in_parallel(self, entry: sp.Expr, key: tuple[sp.Expr, sp.Expr]) -> list[Factors]:
+        """Return the terms that have this delay and signal, or none if they share poles and so their states."""
+        plain, rational = entry.as_independent(self.variable, as_Add=False)
+        terms = [found[key] for term in sp.Add.make_args(rational) if key in (found := self.terms(term * plain))]
+        denominators = [factor for term in terms for factor, power in term.items() if power < 0 and len(factor) > 1]
+        return terms if len(set(denominators)) == len(denominators) else []
+
+    def in_series(self, factors: Factors, delay: sp.Expr, signal: sp.Expr) -> Block:
+        """Return the last of a chain of proper blocks, one for each factor of the denominator where that can be."""
+        if not self.has_sections(factors) or _excess(factors) > 0:
+            return self.block(factors, delay, signal)
+        poles = {factor: -power for factor, power in factors.items() if len(factor) > 1 and power < 0}
+        sections = [{_VARIABLE: -poles.pop(_VARIABLE)}] if _VARIABLE in poles else []
+        sections += [{factor: -1} for factor, count in poles.items() for _ in range(count)]
+        zeros = [factor for factor, power in factors.items() if len(factor) > 1 for _ in range(power)]
+        for factor in sorted(zeros, key=len, reverse=True):
+            sections.sort(key=_excess)
+            while _excess(sections[0]) + len(factor) > 1:
+                sections[:2] = [_times(*sections[:2])]
+            sections[0] = _times(sections[0], {factor: 1})
+        sections[0] |= {factor: power for factor, power in factors.items() if len(factor) == 1}
+        blocks = [self.block(section, delay, signal) for section in sections]
+        return reduce(lambda before, block: replace(block, before=before), blocks)
+
     def block(self, factors: Factors, delay: sp.Expr, signal: sp.Expr) -> Block:
         gain = sp.Mul(*(factor[0] ** power for factor, power in factors.items() if len(factor) == 1))
         numerator, denominator = (
@@ -142,6 +191,11 @@ class _Splitter:
         padding = (sp.S.Zero,) * (len(denominator) - len(numerator))
         numerator = tuple(checked(gain * coefficient / lead) for coefficient in numerator) + padding
         return Block(numerator, tuple(checked(coefficient / lead) for coefficient in denominator), delay, signal)
+
+
+def _excess(factors: Factors) -> int:
+    """Return how many more zeros than poles there are."""
+    return sum((len(factor) - 1) * power for factor, power in factors.items())
 
 
 def _times(left: Factors, right: Factors) -> Factors:
