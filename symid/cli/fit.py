@@ -195,8 +195,7 @@ def read_parts(
     reading: Reading, sources: list[str], validate: list[str] | None, by: str | None = None
 ) -> tuple[list["Data"], list["Data"] | None]:
     """The records to fit to, and those to validate on."""
-    records, fresh = (reading.read_all(group, by) for group in (sources, validate or []))
-    return records, fresh or None
+    return reading.read_all(sources, by), reading.read_all(validate or [], by, to_validate=True) or None
 
 
 def fit(

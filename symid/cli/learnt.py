@@ -25,7 +25,7 @@ class Learning(Keeping):
         check_targets([*data, *(self.validate or ())], *self.targets, *targets, plot=self.plot)
         return {
             "data": reading.read_all(data, self.by),
-            "validate": reading.read_all(self.validate or [], self.by) or None,
+            "validate": reading.read_all(self.validate or [], self.by, to_validate=True) or None,
             "inputs": options.names(self.inputs),
             "outputs": options.names(self.outputs),
             "split": self.split,

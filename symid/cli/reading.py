@@ -54,13 +54,24 @@ class Reading:
             raise DataError(f"this takes one experiment, not {len(files)} files; if they hold its signals, give --join")
         return read_data(files if self.join else files[0], join=self.join, **self.settings())
 
-    def read_all(self, sources: Sequence[str], by: str | None = None) -> list["Data"]:
-        """A record for each file, or for each value of its column `by`."""
+    def read_all(self, sources: Sequence[str], by: str | None = None, *, to_validate: bool = False) -> list["Data"]:
+        """Return a record for each file, or for each label in its column `by`.
+
+        A file `to_validate` on may lack that column, and is then one record.
+        """
         if self.join and by is not None:
             raise DataError("--join makes one experiment of several files, and --by several of one; give one of them")
         if by is None:
             return [self.read(sources)] if self.join and sources else [self.read(source) for source in sources]
-        parts = [part for source in sources for part in replace(self, window=None).read(source).by(by)]
+        from symid.data.columns.names import has_column
+
+        parts = []
+        for source in sources:
+            data = replace(self, window=None).read(source)
+            if to_validate and not has_column(data._columns, by):
+                parts.append(data._with_note(f"there is no column '{by}', so it is taken as one experiment"))
+            else:
+                parts += data.by(by)
         return [it.window(*window) for it in parts] if (window := self.settings().get("window")) else parts
 
     def rows(self, names: Sequence[str], unfilled: Sequence[str] = ()) -> Iterator[tuple[float, ...]]:

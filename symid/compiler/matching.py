@@ -5,6 +5,7 @@ from pathlib import PurePath
 import numpy as np
 
 from symid.arrays import Array
+from symid.data.columns.groups import matched_labels
 from symid.data.experiment import DataLike, Experiment
 from symid.data.reading.reader import read_data
 from symid.data.record import Data
@@ -20,17 +21,18 @@ def by_condition(model: Model, source: DataLike) -> list[tuple[str, Data | Exper
         return [(source.condition, source)]
     data = source if isinstance(source, Data) else read_data(source)
     column = next((name for name in data.names if name.casefold() == COLUMN), None)
+    parts = data.by(column) if column else [data]
+    labels = [PurePath(part.label).stem if part._group is None else part._group for part in parts]
     found: list[tuple[str, Data | Experiment]] = []
-    for part in data.by(column) if column else [data]:
-        name = PurePath(part.label).stem if part._group is None else part._group
-        if part._group is None and name not in model.conditions:
+    for part, label, name in zip(parts, labels, matched_labels(labels, model.conditions), strict=True):
+        if part._group is None and name != label:
             raise DataError(
                 f"{part.label}: nothing says which of the conditions of {model.label} it was measured under. Name the "
                 f"file after one, add a column '{COLUMN}', or give such a column as --by"
             )
-        if name not in model.conditions:
-            raise DataError(f"{part.place(0)}: there is no condition '{name}'{did_you_mean(name, model.conditions)}")
-        found.append((name, part))
+        if name is None:
+            raise DataError(f"{part.place(0)}: there is no condition '{label}'{did_you_mean(label, model.conditions)}")
+        found.append((name, part if name == label else part._with_note(f"it is taken as the condition '{name}'")))
     return found
 
 

@@ -18,7 +18,7 @@ from symid.data.apart.tags import by_tag
 from symid.data.columns import names as naming
 from symid.data.columns.column import Column, RowNumbers, shortened
 from symid.data.columns.frames import columns_of, frame_pairs
-from symid.data.columns.groups import Key, rows_by_value
+from symid.data.columns.groups import BLANK, Key, keys_of, rows_by_label
 from symid.data.columns.names import TIME
 from symid.data.columns.options import Options
 from symid.errors import DataError
@@ -90,7 +90,7 @@ class Data:
             self._picks_tags = True
         if self._picks_tags or provenance.apart:
             self._picked()
-        # The value that all these rows have in the column that told them from others.
+        # The label that all these rows have in the column that told them from others.
         self._group: str | None = None
         if options.dt is not None and TIME in self._assigned:
             raise DataError(f"{label}: both --dt and --column t=... say what the time is; give one of them")
@@ -217,23 +217,40 @@ class Data:
         return self._part(0, cut), self._part(cut, len(self))
 
     def by(self, column: str) -> list["Data"]:
-        """An experiment for each value in the column. With conditions, that value names its condition."""
+        """Return an experiment for each label in the column. With conditions, that label names its condition.
+
+        Labels are compared as text, so `1.1` is not `1.10`.
+        """
         return list(self._groups(column).values())
 
     def _groups(self, column: str) -> dict[Key, "Data"]:
         """In the order of their first rows. A group's rows need not be adjacent."""
         position = naming.locate(f"{self.label}: --by {column}", self._columns, column)
-        cells, lines, found = self._columns[position], self._provenance.lines, {}
-        if cells.problem:
-            self._values(position)
-        if (blank := np.setdiff1d(np.flatnonzero(np.isnan(cells.values)), cells.text_rows)).size:
-            raise DataError(f"{self._cell(int(blank[0]), position)}: the cell is blank, so the row belongs to no group")
-        for key, rows in rows_by_value(cells).items():
-            own, label = self._first_row + rows, f"{self.label} ({cells.header or column} = {shortened(str(key))})"
-            provenance = replace(self._provenance, lines=own + 1 if lines is None else lines[own], apart=None)
+        lines, header = self._whereabouts[1], self._columns[position].header or column
+        groups, found = rows_by_label(self._columns[position], lines, self._options.missing), {}
+        if BLANK in groups:
+            place = self._cell(int(groups[BLANK][0]), position)
+            raise DataError(f"{place}: the cell is blank, so the row belongs to no group")
+        for key, (name, rows) in zip(keys_of(list(groups)), groups.items(), strict=True):
+            label = f"{self.label} ({header} = {shortened(name)})"
+            provenance = replace(self._provenance, lines=lines[rows], apart=None)
             found[key] = Data._of(label, [it.at(rows) for it in self._columns], provenance, self._options)
-            found[key]._group = str(key)
+            found[key]._group = name
         return found
+
+    def _with_note(self, note: str) -> "Data":
+        noted = copy.copy(self)
+        noted._provenance = replace(self._provenance, notes=(*self.notes, f"{self.label}: {note}"))
+        return noted
+
+    def _without_spelling(self) -> "Data":
+        """Return a copy that is light enough to send to a worker, since a spelling holds a whole file's text."""
+        light = copy.copy(self)
+        light._columns = tuple(
+            replace(column, spelling=None) if column.spelling else column for column in self._columns
+        )
+        vars(light).pop("_apart", None)
+        return light
 
     def fingerprint(self) -> str:
         """A digest of the names, the numbers and the options that give them their meaning."""

@@ -14,7 +14,7 @@ from symid.data.columns.column import SWITCHES, Column, missing_hint, shortened
 from symid.data.columns.conversion import as_part, convert, missing_numbers
 from symid.data.columns.names import TIME
 from symid.data.columns.options import Options
-from symid.data.reading.reader import STANDARD_INPUT
+from symid.data.reading.content import STANDARD_INPUT
 from symid.data.reading.tables.finder import TableFinder
 from symid.data.reading.tables.rows import SPACES, Row, row_of
 from symid.data.reading.tables.separators import detect_separator

@@ -14,7 +14,7 @@ import tomli_w
 from symid.errors import ModelError, did_you_mean
 from symid.files import PathLike, write_atomically
 from symid.spec.building.builder import model_fields
-from symid.spec.building.conditions import with_table
+from symid.spec.building.condition_table import with_table
 from symid.spec.building.declarations import Declarations
 from symid.spec.building.source import Source
 from symid.spec.building.typeset import equations
@@ -166,7 +166,7 @@ class Model:
             )
 
     def with_conditions(self, table: Any) -> "Model":
-        """A copy with the conditions in a CSV file, a DataFrame, or a dict of dicts."""
+        """Return a copy with the conditions in a text file, a workbook, a DataFrame, or a dict of dicts."""
         document = with_table(self._document, Declarations(self.to_dict(), Source(self.label)), table)
         label = f"{self.label} with {table}" if isinstance(table, str | PurePath) else self.label
         return replace(build_model(document, Source(label), self.name), label=self.label)

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from symid.data.apart.signals import Apart, Signal
+from symid.data.columns import numerals
 from symid.data.columns.column import Column, Kind, RowNumbers, shortened
-from symid.data.columns.groups import rows_by_value
+from symid.data.columns.groups import rows_by_label
 from symid.data.columns.names import QUALITY, folded_name
 from symid.errors import listed
 
@@ -44,16 +45,15 @@ def by_tag(columns: Sequence[Column], time: int, source: str, lines: RowNumbers)
     if beside > (0 if free[values[0]] == "state" else 2):
         return None
     tag, value = columns[tags[0]], columns[values[0]]
-    if tag.problem or len(groups := rows_by_value(tag)) > min(MOST_TAGS, len(lines) / 2):
+    if len(groups := rows_by_label(tag, lines)) > min(MOST_TAGS, len(lines) / 2):
         return None
-    is_good, notes = _good(columns[quality[0]]) if quality else (None, [])
+    is_good, notes = _good(columns[quality[0]], lines) if quality else (None, [])
     signals = []
     for key, rows in groups.items():
         own: list[str] = []
         if is_good is not None and not (kept := is_good[rows]).all():
-            words = listed(
-                f"'{shortened(str(it), 20)}'" for it in list(rows_by_value(columns[quality[0]].at(rows[~kept])))[:4]
-            )
+            poor = rows_by_label(columns[quality[0]].at(rows[~kept]), lines[rows[~kept]])
+            words = listed(f"'{shortened(word, 20)}'" for word in list(poor)[:4])
             own.append(
                 f"left out {int((~kept).sum())} reading(s) of quality {words}, the first on line "
                 f"{lines[rows[kept.argmin()]]}"
@@ -64,7 +64,7 @@ def by_tag(columns: Sequence[Column], time: int, source: str, lines: RowNumbers)
         kind: Kind = "text" if 2 * len(column.texts) > len(rows) else "number"
         column = replace(
             column,
-            header=str(key),
+            header=key,
             kind=kind,
             unit="".join(stated) or value.stated_unit,
             other_headers=(),
@@ -74,20 +74,20 @@ def by_tag(columns: Sequence[Column], time: int, source: str, lines: RowNumbers)
     return Apart(signals, "a row for each reading", True, tuple(notes))
 
 
-def _good(quality: Column) -> tuple[np.ndarray | None, list[str]]:
+def _good(quality: Column, lines: RowNumbers) -> tuple[np.ndarray | None, list[str]]:
     """Which readings to keep. OPC's codes are good from 192 to 255, or in its later form at 0."""
-    groups = rows_by_value(quality)
-    words, codes = (
-        [key for key in groups if isinstance(key, str) == is_text and key == key] for is_text in (True, False)
-    )
-    good = [key for key in words if _GOOD.match(str(key))] + [key for key in codes if 192 <= float(key) < 256]
+    groups = rows_by_label(quality, lines)
+    numbers = {key: numerals.read_number(key, ".") for key in groups}
+    codes = {key: number for key, number in numbers.items() if number is not None and not np.isnan(number)}
+    blank = [key for key, number in numbers.items() if number is not None and key not in codes]
+    good = [key for key in groups if _GOOD.match(key) or 192 <= codes.get(key, 0) < 256]
     notes = []
     if codes and not good:
         good = [max(codes, key=lambda key: len(groups[key]))]
         notes += [f"the commonest '{quality.header}', {good[0]}, is taken to mean good"] * (len(codes) > 1)
-    if not good and not any(key != key for key in groups):
+    if not good and not blank:
         return None, [f"no word in '{quality.header}' is known to mean good, so all readings are kept"]
     is_good = np.zeros(len(quality.values), bool)
     for key, rows in groups.items():
-        is_good[rows] = key in good or key != key
+        is_good[rows] = key in good or key in blank
     return is_good, notes

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from symid.arrays import Array
+from symid.data.columns.spelling import Spelling
 from symid.data.columns.units import is_time_unit, is_unit, split_unit
 
 RowNumbers = NDArray[np.int64]
@@ -40,6 +41,8 @@ class Column:
     # Of timestamps: the nanoseconds from 1970 to the `origin`, and whether that is in UTC.
     epoch: int = 0
     is_zoned: bool = False
+    # None if the values and the texts say all.
+    spelling: Spelling | None = None
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False

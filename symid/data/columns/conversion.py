@@ -14,6 +14,7 @@ from symid.data.columns.clocks import timeline
 from symid.data.columns.column import Column, RowNumbers
 from symid.data.columns.names import QUALITY
 from symid.data.columns.options import Options
+from symid.data.columns.spelling import Spelling
 from symid.data.columns.stamps import fields_of, has_date, read_stamps
 from symid.data.columns.units import split_unit
 
@@ -33,10 +34,14 @@ class RawColumn:
     parts: list[Part] = field(default_factory=list)
     unit: str = ""
     other_headers: tuple[str, ...] = ()
+    spelling: Spelling | None = None
 
     def texts(self) -> Iterator[str]:
         for part in self.parts:
             yield part if isinstance(part, str) else "\n".join(map(numerals.stored, part.tolist()))
+
+    def cells(self) -> Iterator[list[str]]:
+        return (text.split("\n") for text in self.texts())
 
     def cell(self, row: int) -> str:
         return next(islice((cell for text in self.texts() for cell in text.split("\n")), row, None))
@@ -179,7 +184,12 @@ def _completed(read: Column, column: RawColumn, text_rows: RowNumbers) -> Column
             texts.append(np.array([cells[row] for row in rows.tolist()], read.texts.dtype))
         start = stop
     return replace(
-        read, unit=column.unit, other_headers=column.other_headers, text_rows=text_rows, texts=np.concatenate(texts)
+        read,
+        unit=column.unit,
+        other_headers=column.other_headers,
+        text_rows=text_rows,
+        texts=np.concatenate(texts),
+        spelling=column.spelling if len(text_rows) < len(read.values) else None,
     )
 
 

@@ -1,18 +1,20 @@
 """Columns from what Python programs hold: arrays, lists and DataFrames."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from datetime import date, time, timedelta
 from decimal import Decimal
-from numbers import Real
+from functools import partial
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from symid.data.columns.column import Column
 from symid.data.columns.conversion import Part, RawColumn, as_part, convert
-from symid.data.columns.numerals import stored
+from symid.data.columns.numerals import STORED, stored
 from symid.data.columns.options import Options
+from symid.data.columns.spelling import Spelling
 from symid.errors import DataError, listed
 
 _ROWS_IN_A_PART = 20_000
@@ -34,12 +36,33 @@ def columns_of(pairs: Sequence[tuple[Any, Any]], options: Options, label: str = 
         raw.append(RawColumn(levels[0], parts, levels[-1] if len(levels) > 1 else "", tuple(levels[1:])))
     columns = convert(raw, options)
     for at, array in enumerate(arrays):
+        if spelling := _spelling(array, raw[at], columns[at]):
+            columns[at] = replace(columns[at], spelling=spelling)
         if array.dtype.kind == "m":
             columns[at] = replace(columns[at], kind="clock")
         elif array.dtype.kind == "c" and array.imag.any():
             problem = "complex numbers cannot be used; give the real and imaginary parts as two columns"
             columns[at] = replace(columns[at], problem=(int((array.imag != 0).argmax()), problem))
     return columns
+
+
+def _spelling(array: np.ndarray, raw: RawColumn, column: Column) -> Spelling | None:
+    """Return how the cells were written, if their values do not tell and the column could hold labels."""
+    if array.dtype.kind not in "iuOSUT" or len(column.text_rows) == len(array):
+        return None
+    # A long column that rises in every row is a clock, and its text would take much memory.
+    if len(array) > _ROWS_IN_A_PART and (column.values[1:] > column.values[:-1]).all():
+        return None
+    if array.dtype.kind not in "iu":
+        return Spelling(raw.cells)
+    is_rounded = max(int(array.max()), -int(array.min())) >= 2**53
+    return Spelling(partial(_digits, array.copy())) if is_rounded else None
+
+
+def _digits(array: np.ndarray) -> Iterator[Iterator[str]]:
+    return (
+        map(str, array[first : first + _ROWS_IN_A_PART].tolist()) for first in range(0, len(array), _ROWS_IN_A_PART)
+    )
 
 
 def frame_pairs(frame: Any) -> list[tuple[Any, Any]]:
@@ -61,9 +84,14 @@ def cell_text(value: Any) -> str:
     """A cell of a workbook or an object array, as the text that reads back to it."""
     if isinstance(value, str):
         return value.strip()
+    if value is None:
+        return ""
+    if isinstance(value, Decimal) and "E" not in (text := str(value)):
+        return text + STORED if "." in text else text
     if isinstance(value, float | Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64):
         try:
-            return stored(float(value))
+            number = float(value)
+            return str(int(value)) if abs(number) >= 2**53 and isinstance(value, Integral) else stored(number)
         except (OverflowError, ValueError):
             return "inf"
     if isinstance(value, date | time):

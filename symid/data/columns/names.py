@@ -234,10 +234,18 @@ def assign(
     return assigned, factors
 
 
+def has_column(columns: Sequence[Column], header: str) -> bool:
+    """Return whether a header or a position could mean at least one of the columns."""
+    if position := re.fullmatch(r"#?([0-9]{1,9})", header):
+        return int(position[1]) <= len(columns)
+    matches = match(columns, [header], {}, need_time=False)
+    return header in matches.found or header in matches.rivals or header in unique_names(columns)
+
+
 def locate(context: str, columns: Sequence[Column], header: str | int) -> int:
     text, names = str(header), unique_names(columns)
     position = int(text) - 1 if re.fullmatch(r"[0-9]{1,9}", text) and 1 <= int(text) <= len(columns) else None
-    if position is not None:
+    if position is not None and not (text.startswith("0") and text in names):
         if isinstance(header, str) and text in names and names.index(text) != position:
             raise DataError(
                 f"{context}: that is the position of one column and the header of another; "

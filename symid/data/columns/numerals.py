@@ -63,6 +63,11 @@ def stored(value: float) -> str:
     return text + STORED if "." in text and "e" not in text else text
 
 
+def as_typed(cell: str) -> str:
+    """Return a cell without the mark of a stored number."""
+    return cell.removesuffix(STORED) if cell.endswith(STORED) and "." in cell and is_number(cell) else cell
+
+
 def is_missing(cell: str) -> bool:
     return bool(_MISSING.fullmatch(cell[:20].casefold()))
 

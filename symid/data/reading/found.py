@@ -1,11 +1,13 @@
 """The tables that a file holds, and the choice among them."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
-from symid.data.columns.column import Column
+from symid.data.columns.column import Column, RowNumbers
 from symid.data.columns.conversion import convert
 from symid.data.columns.options import Options
+from symid.data.columns.spelling import Spelling
 from symid.data.reading.tables.margins import without_margins
 from symid.data.reading.tables.rows import Row
 from symid.data.reading.tables.table import RawTable
@@ -65,8 +67,12 @@ def from_table(
     where: str,
     semicolons: bool = False,
     settings: Sequence[tuple[int, Setting]] = (),
+    cells_at: Callable[[RowNumbers, int], Iterable[list[str]]] | None = None,
 ) -> Found:
-    """A table of a text file, or of the sheet with the given name."""
+    """Return a table of a text file, or of the sheet with the given name.
+
+    `cells_at` looks up the text at one place in some lines, so that the table need not keep its own.
+    """
     word = "row" if sheet else "line"
 
     def worded(text: str) -> str:
@@ -75,7 +81,12 @@ def from_table(
     def read(label: str) -> tuple[list[Column], Provenance]:
         if table.problem:
             raise DataError(f"{label}, {worded(table.problem)}")
-        lines, columns = table.lines(), convert(table.columns(), options, semicolons)
+        lines = table.lines()
+        raw = [
+            replace(column, spelling=Spelling(partial(cells_at, lines, at) if cells_at else column.cells, lines))
+            for at, column in table.columns().items()
+        ]
+        columns = convert(raw, options, semicolons)
         columns = with_time_base(columns, (it for line, it in settings if line < table.first.line), options)
         header = f"names on {word} {table.header.line}" if table.header else "no header"
         extent = f"{header}; data on {word}s {table.first.line} to {table.last_line}"

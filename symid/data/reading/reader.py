@@ -2,13 +2,9 @@
 
 import io
 import os
-import stat
-import sys
-import zipfile
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +12,9 @@ from symid.data.apart.clocks import about_unpaired
 from symid.data.columns.frames import columns_of, frame_pairs
 from symid.data.columns.names import TIME
 from symid.data.columns.options import Options
-from symid.data.reading import arrays, hdf5, limits, recordings, text, workbook
+from symid.data.reading import arrays, hdf5, recordings, text, workbook
+from symid.data.reading.archives import ARCHIVE, is_workbook
+from symid.data.reading.content import content_of, second_reading
 from symid.data.reading.found import Found, choose
 from symid.data.reading.join import of_files
 from symid.data.reading.second_clock import with_second_clock
@@ -24,9 +22,6 @@ from symid.data.record import Data, Provenance
 from symid.errors import DataError, listed
 from symid.exchange.kinds import is_petab
 from symid.exchange.reading import petab_problem
-
-STANDARD_INPUT = "standard input"
-_PIECE = 1 << 24
 
 
 def read_data(
@@ -131,20 +126,19 @@ def _pairs(source: Any) -> list[tuple[Any, Any]]:
 
 
 def _tables(source: Any, options: Options) -> tuple[str, list[Found]]:
-    label, content = _content(source)
+    read_again = second_reading(source)
+    label, content = content_of(source)
     if isinstance(content, str):
         decoded = text.decode_text(label, content.encode(errors="replace"), "utf-8")
-    elif content.startswith((b"PK\3\4", b"PK\5\6")):
-        return label, _archive_tables(label, content, options)
-    elif content.startswith(b"\xd0\xcf\x11\xe0"):
+    elif is_workbook(label, content):
         return label, workbook.find_tables(label, content, options)
-    elif content.startswith(b"\x93NUMPY"):
+    elif content.startswith((b"\x93NUMPY", *ARCHIVE)):
         return label, arrays.numpy_tables(label, content, options)
     elif any(content.startswith(b"\x89HDF\r\n", at) for at in (0, 512, 1024, 2048)) or content.startswith(
         (b"MATLAB 7.3 MAT", b"\x89HDF")
     ):
         return label, hdf5.hdf5_tables(label, content, options)
-    elif content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\x15" in content[4:5]):
+    elif recordings.is_parquet(content):
         return label, recordings.parquet_tables(label, content, options)
     elif content.startswith((b"RIFF", b"RIFX", b"RF64")) and content.startswith(b"WAVE", 8):
         return label, recordings.wav_tables(label, content, options)
@@ -159,7 +153,7 @@ def _tables(source: Any, options: Options) -> tuple[str, list[Found]]:
         raise DataError(f"{label}: it is empty")
     if is_petab(decoded[0]):
         return label, [_of_problem(label, decoded[0], options)]
-    return label, text.find_tables(label, *decoded, options)
+    return label, text.find_tables(label, *decoded, options, read_again)
 
 
 def _of_problem(label: str, content: str, options: Options) -> Found:
@@ -171,50 +165,3 @@ def _of_problem(label: str, content: str, options: Options) -> Found:
 def _is_matlab_4(label: str, content: bytes) -> bool:
     """These files have no signature, but begin with a small whole number."""
     return label.casefold().endswith(".mat") and content[:4].count(0) >= 2
-
-
-def _archive_tables(label: str, content: bytes, options: Options) -> list[Found]:
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            names, size = archive.namelist(), sum(member.file_size for member in archive.infolist())
-    except (zipfile.BadZipFile, ValueError, NotImplementedError) as error:
-        raise DataError(f"{label}: it begins like a workbook or an .npz file, but is damaged: {error}") from None
-    is_numpy = all(name.endswith(".npy") for name in names)
-    if size > (limit := limits.SIZE_LIMIT if is_numpy else limits.WORKBOOK_LIMIT):
-        raise DataError(f"{label}: unpacked, it is larger than the limit of {limit / 1e6:g} MB")
-    if is_numpy:
-        return arrays.numpy_tables(label, content, options)
-    if not any(name.startswith("xl/") or name == "content.xml" for name in names):
-        raise DataError(f"{label}: it is a zip archive, not a workbook or an .npz file. Unpack it first")
-    return workbook.find_tables(label, content, options)
-
-
-def _content(source: Any) -> tuple[str, bytes | str]:
-    label = STANDARD_INPUT if source == "-" else str(getattr(source, "name", "data"))
-    try:
-        if isinstance(source, io.IOBase):
-            return label, _read_all(label, source)  # type: ignore[arg-type]
-        if source == "-":
-            return label, _read_all(label, getattr(sys.stdin, "buffer", sys.stdin))
-        label = os.fsdecode(source)
-        with Path(label).expanduser().open("rb") as stream:
-            status = os.fstat(stream.fileno())
-            _check_size(label, status.st_size)
-            return label, stream.read() if stat.S_ISREG(status.st_mode) else _read_all(label, stream)
-    except DataError:
-        raise
-    except (OSError, ValueError, RuntimeError) as cause:
-        raise DataError(f"{label}: cannot be read: {getattr(cause, 'strerror', None) or cause}") from None
-
-
-def _read_all(label: str, stream: IO[Any]) -> bytes | str:
-    pieces = [stream.read(_PIECE)]
-    while pieces[-1]:
-        _check_size(label, sum(map(len, pieces)))
-        pieces.append(stream.read(_PIECE))
-    return pieces[0][:0].join(pieces)
-
-
-def _check_size(label: str, size: int) -> None:
-    if size > limits.SIZE_LIMIT:
-        raise DataError(f"{label}: it is larger than the limit of {limits.SIZE_LIMIT / 1e6:g} MB; read a part of it")

@@ -30,7 +30,12 @@ def _guarded(label: str, kind: str, read: Callable[[], Any]) -> Any:
         raise DataError(f"{label}: it cannot be read as a {kind} file: {error}") from None
 
 
-def parquet_tables(label: str, content: bytes, options: Options) -> list[Found]:
+def is_parquet(content: bytes) -> bool:
+    return content.startswith(b"PAR1") and (content.endswith(b"PAR1") or b"\x15" in content[4:5])
+
+
+def parquet_frame(label: str, content: bytes) -> tuple[Any, list[str]]:
+    """Return a DataFrame, and the names of the columns that are left out because they hold lists or records."""
     try:
         from pyarrow import parquet, types
     except ImportError:
@@ -70,6 +75,11 @@ def parquet_tables(label: str, content: bytes, options: Options) -> list[Found]:
         return table.to_pandas(), [it for it in file.schema_arrow.names if it not in flat]
 
     frame, nested = _guarded(label, "Parquet", read)
+    return frame, nested
+
+
+def parquet_tables(label: str, content: bytes, options: Options) -> list[Found]:
+    frame, nested = parquet_frame(label, content)
     notes = (f"{label}: skipped {listed(nested[:10])}, whose cells are lists or records",) * bool(nested)
     provenance = Provenance(None, "row", ("Parquet file",), notes)
     return [Found("1", (), "", "", lambda label: (columns_of(frame_pairs(frame), options, label), provenance))]

@@ -2,12 +2,15 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain, islice
 
 import numpy as np
 
 from symid.data.columns import numerals
+from symid.data.columns.column import RowNumbers
 from symid.data.columns.conversion import Part
 from symid.data.columns.options import Options
 from symid.data.columns.stamps import SHAPE
@@ -18,7 +21,7 @@ from symid.data.reading.tables.finder import TableFinder, main_tables
 from symid.data.reading.tables.rows import COMMENT, INVISIBLE, SPACES, VALUE, Row, kind_of, row_of, split
 from symid.data.reading.tables.table import MOST_SETTINGS, RawTable
 from symid.data.reading.timebase import Setting
-from symid.errors import DataError
+from symid.errors import DataError, InputWarning
 from symid.files import detect_encoding
 
 _FIRST_CHUNK = 20_000
@@ -32,13 +35,9 @@ def decode_text(label: str, content: bytes, encoding: str | None) -> tuple[str, 
     """The text, with `\\n` line ends, and the name of its encoding."""
     used = encoding or detect_encoding(content)
     try:
-        text = content.decode(used, errors="strict" if encoding else "replace")
+        text = _decoded(content, used, "strict" if encoding else "replace")
     except UnicodeError as error:
         raise DataError(f"{label}: it is not {encoding} text ({error}); check --encoding") from None
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    # Loggers pad their files with zeros, and DOS ends them with Ctrl-Z.
-    text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if len(_BINARY.findall(text, 0, 4096)) > 4:
         raise DataError(
             f"{label}: it is not text, a workbook, or a MATLAB, NumPy, HDF5, Parquet, WAV or TDMS file. Unpack "
@@ -47,7 +46,18 @@ def decode_text(label: str, content: bytes, encoding: str | None) -> tuple[str, 
     return text, used
 
 
-def find_tables(label: str, text: str, encoding: str, options: Options) -> list[Found]:
+def _decoded(content: bytes, encoding: str, errors: str) -> str:
+    text = content.decode(encoding, errors)
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Loggers pad their files with zeros, and DOS ends them with Ctrl-Z.
+    return text.lstrip("\ufeff").rstrip("\0\x1a")
+
+
+def find_tables(
+    label: str, text: str, encoding: str, options: Options, read_again: Callable[[], bytes | None] | None = None
+) -> list[Found]:
+    """Return the tables in a text. It is kept for the spelling of labels, unless its file can be `read_again`."""
     if log := serial_table(text, encoding, options):
         return [log]
     separator = options.separator or separators.detect_separator(_sample(text), options.decimal)
@@ -67,6 +77,11 @@ def find_tables(label: str, text: str, encoding: str, options: Options) -> list[
         number += len(lines)
     tables = main_tables(finder.finish())
     details = [f"{encoding} text, separated by {separators.NAMES.get(separator, repr(separator))}"]
+    cells_at = (
+        partial(_cells_in_file, label, read_again, encoding, separator)
+        if read_again
+        else partial(_cells_in_text, text, separator)
+    )
     found = []
     for index, table in enumerate(tables, 1):
         is_guess = options.encoding is None and not encoding.startswith("utf")
@@ -75,9 +90,44 @@ def find_tables(label: str, text: str, encoding: str, options: Options) -> list[
         where = f" (table {index})" if len(tables) > 1 else ""
         semicolons = separator == ";" and table.width > 1
         found.append(
-            from_table(table, str(index), options, details, where=where, semicolons=semicolons, settings=settings)
+            from_table(
+                table,
+                str(index),
+                options,
+                details,
+                where=where,
+                semicolons=semicolons,
+                settings=settings,
+                cells_at=cells_at,
+            )
         )
     return found
+
+
+def _cells_in_file(
+    label: str, read_again: Callable[[], bytes | None], encoding: str, separator: str, lines: RowNumbers, at: int
+) -> Iterable[list[str]]:
+    if (content := read_again()) is None:
+        cause = "it has changed since it was read, so labels such as 1.1 and 1.10 are compared as numbers"
+        warnings.warn(f"{label}: {cause}", InputWarning, 2)
+        return ()
+    return _cells_in_text(_decoded(content, encoding, "replace"), separator, lines, at)
+
+
+def _cells_in_text(text: str, separator: str, lines: RowNumbers, at: int) -> Iterator[list[str]]:
+    """Yield, in batches, the cell at one place of each of these lines."""
+    number = 1
+    for chunk in _chunks(text):
+        own = chunk.split("\n")
+        wanted = lines[np.searchsorted(lines, number) : np.searchsorted(lines, number + len(own))] - number
+        number += len(own)
+        whole: Sequence[str] | dict[int, str] = dict(whole_lines(own, separator)) if '"' in chunk else own
+        chosen = map(whole.__getitem__, wanted.tolist())
+        if separator == SPACES or any(mark in chunk for mark in ('"', "'", "#", "//")):
+            rows = (split(line, separator) for line in chosen)
+        else:
+            rows = (line.split(separator, at + 1) for line in chosen)
+        yield [row[at] if at < len(row) else "" for row in rows]
 
 
 def whole_lines(lines: Iterable[str], separator: str) -> Iterator[tuple[int, str]]:

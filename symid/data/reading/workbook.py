@@ -1,5 +1,7 @@
 """Excel and OpenDocument workbooks."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import chain, islice
 from typing import Any
 
@@ -20,16 +22,12 @@ def find_tables(label: str, content: bytes, options: Options) -> list[Found]:
     sheets: list[tuple[int, str, list[RawTable]]] = []
     hidden: list[tuple[int, str, list[RawTable]]] = []
     notes, settings = list[str](), {}
-    try:
+    with _reported(label):
         count, each = sheets_of(label, content, notes)
         for number, name, is_visible, grid in each:
             tables, settings[number] = _tables(f"{label} (sheet {name})", grid, options)
             if tables:
                 (sheets if is_visible or options.table is not None else hidden).append((number, name, tables))
-    except (DataError, KeyboardInterrupt, SystemExit):
-        raise
-    except BaseException as error:  # A panic in the Rust library is not an Exception.
-        raise DataError(f"{label}: it cannot be read as a workbook: {error}") from None
 
     notes += [f"skipped the hidden sheet '{name}'; --table can choose it" for _, name, _ in hidden if sheets]
     sheets = sheets or hidden
@@ -56,9 +54,29 @@ def find_tables(label: str, content: bytes, options: Options) -> list[Found]:
     return found
 
 
+def visible_rows(label: str, content: bytes) -> list[tuple[str, list[Row]]]:
+    """Return the name and the rows of each sheet that is not hidden."""
+    with _reported(label):
+        return [(sheet.name, list(_rows(sheet.grid))) for sheet in sheets_of(label, content, [])[1] if sheet.is_visible]
+
+
+@contextmanager
+def _reported(label: str) -> Iterator[None]:
+    try:
+        yield
+    except (DataError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A panic in the Rust library is not an Exception.
+        raise DataError(f"{label}: it cannot be read as a workbook: {error}") from None
+
+
+def _rows(grid: list[list[Any]]) -> Iterator[Row]:
+    return (Row.of(number, [cell_text(cell) for cell in cells]) for number, cells in enumerate(grid, 1))
+
+
 def _tables(label: str, grid: list[list[Any]], options: Options) -> tuple[list[RawTable], list[tuple[int, Setting]]]:
     finder = TableFinder(label, options.header)
-    rows = (Row.of(number, [cell_text(cell) for cell in cells]) for number, cells in enumerate(grid, 1))
+    rows = _rows(grid)
     head, settings = first_rows(list(islice(rows, _FIRST_ROWS)), "\t")
     for row in chain(head, rows):
         finder.feed(row)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -25,9 +26,10 @@ class Source(NamedTuple):
     def experiment(self, model: Model, like: Experiment | None = None) -> Experiment | str:
         """Or the reason why there is none."""
         try:
-            return experiments_for(model, [self.read()], like=like)[0]
+            found = experiments_for(model, [self.read()], like=like)[0]
         except SymidError as error:
             return str(error)
+        return replace(found, data=found.data._without_spelling())
 
 
 def sources_of(records: Any, by: str | None) -> list[Source]:

@@ -1,16 +1,10 @@
 """`[conditions]`: what differs between the experiments of one study."""
 
-import copy
-import csv
-import io
-import math
-import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from symid.errors import ModelError, did_you_mean, listed
-from symid.files import decode, read_bytes
+from symid.errors import ModelError, did_you_mean
 from symid.spec.building.declarations import Declarations
 from symid.spec.language import limits
 from symid.spec.parts import Condition
@@ -76,69 +70,3 @@ def _condition(
     values = {key: it if isinstance(it, str) else float(it) for key, it in given.items()}
     starts = {key: values.pop(key) for key in given if key in declared.states}
     return Condition(name, values, starts, before, None if outputs is None else tuple(outputs))
-
-
-def with_table(document: Mapping[str, Any], declared: Declarations, table: Any) -> dict[str, Any]:
-    """The document with the conditions of a CSV file, a DataFrame, or a dict of dicts.
-
-    A new word in a parameter's column names a group of experiments, which gets its own copy of that parameter.
-    """
-    rows = table if isinstance(table, Mapping) else _rows(*_cells(table))
-    extended, grouped = copy.deepcopy(dict(document)), set()
-    conditions = extended["conditions"] = {str(name): dict(row) for name, row in rows.items()}
-    for row in conditions.values():
-        for key, value in row.items():
-            if declared.section_of.get(key) == "parameters":
-                grouped.add(key)
-                if isinstance(value, str) and value not in declared.section_of:
-                    row[key] = f"{key}_{re.sub(r'[^0-9A-Za-z_]+', '_', value)}" if value.isascii() else f"{key}_{value}"
-                    extended["parameters"].setdefault(row[key], copy.deepcopy(declared.entries["parameters", key]))
-    for key in sorted(grouped & document.get("parameters", {}).keys()):
-        if all(row.get(key, key) != key for row in conditions.values()):
-            del extended["parameters"][key]
-            extended.setdefault("constants", {})[key] = next(
-                it.guess or 0.0 for it in declared.parameters if it.name == key
-            )
-    return extended
-
-
-def _cells(table: Any) -> tuple[str, list[list[str]]]:
-    if hasattr(table, "to_csv"):
-        return "conditions", list(csv.reader(io.StringIO(table.to_csv(index=table.index.name is not None))))
-    text = decode(read_bytes(table, limits.FILE_BYTES, ModelError))
-    separator = max(",;\t", key=text.partition("\n")[0].count)
-    try:
-        lines = list(csv.reader(io.StringIO(text, newline=None), delimiter=separator))
-    except csv.Error as error:
-        raise ModelError(f"{table}: not a table of text: {error}") from None
-    # A comma inside a cell is then a decimal mark.
-    return str(table), [
-        [re.sub(r"^(\s*-?\d+),(?=\d)", r"\1.", it) for it in line] if separator != "," else line for line in lines
-    ]
-
-
-def _rows(label: str, lines: list[list[str]]) -> dict[str, dict[str, Any]]:
-    filled = [(k, [it.strip() for it in line]) for k, line in enumerate(lines, start=1) if "".join(line).strip()]
-    if len(filled) < 2:
-        raise ModelError(f"{label}: it needs a line of names, and a row for each condition, with its name first")
-    header, rows = [it.removesuffix("(0)") for it in filled[0][1]], dict[str, dict[str, Any]]()
-    if twice := sorted({it for it in header if it and header.count(it) > 1}):
-        raise ModelError(f"{label}, line {filled[0][0]}: {listed(twice)} stands twice")
-    for number, (name, *cells) in filled[1:]:
-        if not name or name in rows or len(cells) >= len(header):
-            cause = (
-                "there are more cells than names" if len(cells) >= len(header) else "each row needs a name of its own"
-            )
-            raise ModelError(f"{label}, line {number}: {cause}")
-        rows[name] = dict(_entries(header[1:], cells))
-    return rows
-
-
-def _entries(header: list[str], cells: list[str]) -> Iterator[tuple[str, Any]]:
-    for key, cell in zip(header, cells, strict=False):
-        try:
-            value: Any = cell if key == _EQUILIBRATE else float(cell)
-        except ValueError:
-            value = cell
-        if cell and not (isinstance(value, float) and math.isnan(value)):
-            yield key, value

@@ -139,11 +139,11 @@ class RawTable:
         others = tuple(filter(None, map(entry, self.header.others)))
         return RawColumn(entry(self.header.names), parts, entry(self.header.units), others)
 
-    def columns(self) -> list[RawColumn]:
-        """The columns that have a name or a cell."""
+    def columns(self) -> dict[int, RawColumn]:
+        """Return the columns that have a name or a cell, by their places in a row."""
         self._pack()
         columns = (self.described(at, parts) for at, parts in enumerate(self._parts))
-        return [column for column in columns if column.header or not column.is_empty()]
+        return {at: column for at, column in enumerate(columns) if column.header or not column.is_empty()}
 
     def remarks(self) -> list[str]:
         tallies = (
