@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from symid.arrays import Array, root_mean_square
+from symid.compiler.diffuse import log_normalisers
 from symid.estimation.point import Point
 from symid.estimation.weighting import Weighting
 
@@ -42,6 +43,25 @@ def log_likelihood(point: Point) -> float:
         deviance += weighting.cost(residuals / level) + 2 * len(residuals) * (weighting.log_area + math.log(level))
         deviance -= 2 * float(np.log(weights).sum())
     return -deviance / 2
+
+
+def comparable_log_likelihood(point: Point) -> float:
+    """Return the log-likelihood of all readings with the start as fitted, by which models can be compared.
+
+    The diffuse likelihood leaves out a reading for each unknown of the start, so between models it would depend on the
+    outputs' units. Here those readings count again, at the typical spread of their output. Where the process noise is
+    zero, that is the likelihood of the model without it.
+    """
+    total = log_likelihood(point)
+    model, log_area = point.objective.model, point.objective.weighting.log_area
+    for term in point.diffuse.values():
+        start, outputs = term.start, len(model.outputs)
+        total += term.log_determinant / 2
+        for cell in start.used_up:
+            alike = start.others[start.others % outputs == cell % outputs]
+            typical = log_normalisers(np, model, alike if len(alike) else np.array([cell]), term.spreads).mean()
+            total -= float(typical) + log_area
+    return total
 
 
 def _likeliest_level(residuals: Array, weighting: Weighting) -> float:

@@ -63,7 +63,7 @@ def simulation_scores(point: Point, own: dict[str, Score]) -> dict[str, Score]:
     for responder, columns in zip(objective.responders, objective.layout.columns, strict=True):
         assert isinstance(responder, NoisyRunner | Scored)
         trace = responder.free_run(point.x[columns])
-        simulated.append(trace.outputs if trace.ok else np.nan * responder.experiment.outputs)
+        simulated.append(point.as_read(trace.outputs) if trace.ok else np.nan * responder.experiment.outputs)
     measured = np.concatenate([it.outputs for it in objective.experiments])
     each = zip(own.items(), measured.T, (np.concatenate(simulated) - measured).T, strict=True)
     return {

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from symid.arrays import Array
-from symid.compiler.density import log_density
+from symid.compiler.density import diffuse_correction, log_density
+from symid.compiler.diffuse import DiffuseStart
 from symid.compiler.failure import failure
-from symid.compiler.noisy import LEAST_FIRST_SPREAD, NoisyRunner
+from symid.compiler.noisy import NoisyRunner
 from symid.compiler.records import experiment_for, fitted_record, knowns_for, suggested_value, with_lead
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import plain_promotion, require_64_bits
@@ -152,35 +153,41 @@ class Compiled:
         """Of the measured outputs under the model's noise, with its constant. Bounds and priors are no part of it.
 
         `noise` gives outputs a standard deviation. One that neither it nor the model gives is the likeliest.
+        Under process noise with an unknown start, its maximum over that start is the diffuse likelihood.
         """
         self._measured  # noqa: B018  (refuses a record without measurements)
         if not isinstance(noise, Mapping | None):
             raise SymidError(f"noise is given as a dict of outputs and their levels, not as {type(noise).__name__}")
-        centres, spreads = self._cells(parameters, inputs)
+        centres, spreads, of_centres = self._cells(parameters, inputs)
         with plain_promotion():
-            return log_density(self._model, self._runner.experiment, centres, spreads, noise or {})
+            total = log_density(self._model, self._runner.experiment, centres, spreads, noise or {})
+            if of_centres is not None and (start := self._with_noise[2]):
+                total += diffuse_correction(self._model, start, of_centres, spreads)
+            return total
 
-    def _cells(self, parameters: Parameters, inputs: Any) -> tuple[Value, Value | None]:
+    def _cells(self, parameters: Parameters, inputs: Any) -> tuple[Value, Value | None, Value | None]:
+        """Return the centres, any spreads, and the centres' Jacobian if a diffuse start needs it."""
         if not self._model.has_noise_model:
-            return self._outputs(*self._arguments(parameters, inputs)), None
-        noisy, larger = self._with_noise
+            return self._outputs(*self._arguments(parameters, inputs)), None, None
+        noisy, larger, start = self._with_noise
         values, inputs = self._arguments(parameters, inputs)
         if inputs is not None:
             readings = noisy.whole.experiment.inputs[:, inputs.shape[1] :]
             inputs = (np if _are_concrete(inputs) else jnp).hstack([inputs, readings])
         if _are_concrete(values, inputs) and inputs is None and not noisy.run(values).ok:
             raise noisy.failure(values, "with these values")
-        cells = larger._outputs(values, inputs)
+        if start is None:
+            _, centres, spreads = jnp.split(larger._outputs(values, inputs), 3, axis=1)
+            return centres, spreads, None
+        cells, jacobian = larger._with_jacobian(values, inputs)
         _, centres, spreads = jnp.split(cells, 3, axis=1)
-        if noisy.guards_first_row and self._count > 1:
-            spreads = spreads.at[0].max(LEAST_FIRST_SPREAD * spreads[1])
-        return centres, spreads
+        return centres, spreads, jnp.split(jacobian, 3, axis=1)[1]
 
     @cached_property
-    def _with_noise(self) -> tuple[NoisyRunner, "Compiled"]:
+    def _with_noise(self) -> tuple[NoisyRunner, "Compiled", DiffuseStart | None]:
         runner = self._runner
         noisy = NoisyRunner(self._model, runner.experiment, tolerance=runner.tolerance)
-        return noisy, Compiled(noisy.whole, self._guesses)
+        return noisy, Compiled(noisy.whole, self._guesses), noisy.diffuse_start(self._guesses)
 
     def _of_data(self, rows: Value) -> Value:
         """Without the row of a `start_time`."""

@@ -12,6 +12,7 @@ import numpy as np
 from jax.scipy.special import log_ndtr
 
 from symid.arrays import Array
+from symid.compiler.diffuse import DiffuseStart, log_normalisers, rounding_spreads
 from symid.compiler.symbolic.terms import Value
 from symid.data.experiment import Experiment
 from symid.errors import DataError, SymidError, require_choice
@@ -42,6 +43,13 @@ def log_density(
                 raise DataError(f"{place}: '{output.name}' has log noise, so it must be above zero")
             total += _of_squares(output, measured, centre, levels.get(output.name))
     return total
+
+
+def diffuse_correction(model: Model, start: DiffuseStart, jacobian: Value, spreads: Value) -> Value:
+    """Return what integrating out the start adds to `log_density`. `jacobian` is that of the centres."""
+    spreads = jnp.hypot(spreads, rounding_spreads(model)[None])
+    normalisers = log_normalisers(jnp, model, start.used_up, spreads) + math.log(2 * math.pi) / 2
+    return jnp.sum(normalisers) - start.factors(jnp, jacobian, spreads).log_determinant / 2
 
 
 def _of_squares(output: Output, measured: Array, centre: Value, level: Value | None) -> Value:

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from symid.arrays import Array
+from symid.compiler.diffuse import DiffuseStart, generic_trace, inside_limits
 from symid.compiler.dynamics.kalman import BLANK, INNOVATION, READING, with_noise_outputs
 from symid.compiler.failure import failure
 from symid.compiler.records import knowns_of
@@ -18,9 +19,6 @@ from symid.data.experiment import Experiment
 from symid.errors import SimulationError
 from symid.spec.language.functions import value_of
 from symid.spec.model import Model
-
-# With a free initial state and a free noise level, the first row alone would make the likelihood infinite.
-LEAST_FIRST_SPREAD = 0.05
 
 
 class NoisyRunner:
@@ -41,9 +39,7 @@ class NoisyRunner:
         self.knowns = knowns_of(model, experiment) if knowns is None else knowns
         larger, measured = with_noise_outputs(model, smoothing), experiment.outputs
         inputs, self._measured = experiment.inputs, np.isfinite(measured)
-        # A clipped reading does not say where the state is.
-        low, high = np.array([(it.sensor.min, it.sensor.max) for it in model.outputs]).T
-        self.corrects = (measured > low) & (measured < high)
+        self.corrects = inside_limits(model, measured)
         if model.process_noise:
             kinds = np.where(self.corrects, READING if innovations is None else INNOVATION, BLANK)
             inputs = np.hstack([inputs, np.nan_to_num(measured if innovations is None else innovations), kinds])
@@ -58,10 +54,6 @@ class NoisyRunner:
             gradients=not smoothing,
         )
         self.operating_point = self.whole.operating_point
-        fitted = {it.symbol for it in model.unknowns}
-        self.guards_first_row = bool(model.process_noise and model.record_parameters) and any(
-            getattr(output.noise, "free_symbols", set()) & fitted for output in model.outputs
-        )
 
     @property
     def work(self) -> float:
@@ -90,6 +82,17 @@ class NoisyRunner:
         plain = Runner(self.model, self.experiment, tolerance=self.tolerance, knowns=self.knowns, gradients=False)
         return plain.verified(values, plain.run(values, trial=True))[0]
 
+    def diffuse_start(self, values: Array) -> DiffuseStart | None:
+        """Return the diffuse start that a fit to this record alone has, if any. `values` may hold NaN."""
+        if not self.model.process_noise:
+            return None
+        lower, upper = np.reshape([(it.min, it.max) for it in self.model.unknowns], (-1, 2)).T
+        trace = generic_trace(self.run, np.clip(np.nan_to_num(values, nan=1.0), lower, upper), lower, upper)
+        if not trace.ok:
+            raise self.failure(values, "at its guess")
+        start = DiffuseStart.of(self.model, self.experiment.outputs, trace, lower < upper)
+        return None if start.is_empty else start
+
     def verified(self, values: Array, trace: Trace) -> tuple[Trace, float]:
         assert trace.noise is not None
         whole, error = self.whole.verified(values, trace.noise.whole)
@@ -100,10 +103,6 @@ class NoisyRunner:
         jacobian, of_centres, of_spreads = np.split(whole.jacobian[:, : 3 * len(self.model.outputs)], 3, axis=1)
         measured = self._measured[: len(outputs)]
         ok = whole.ok and bool(np.all(spreads[measured] > 0))
-        if ok and self.guards_first_row and len(outputs) > 1:
-            low = (spreads[0] < LEAST_FIRST_SPREAD * spreads[1]) & (np.arange(len(outputs)) == 0)[:, None]
-            of_spreads = np.where(low[..., None], LEAST_FIRST_SPREAD * of_spreads[1], of_spreads)
-            spreads = np.where(low, LEAST_FIRST_SPREAD * spreads[1], spreads)
         noise = CellNoise(centres, of_centres, spreads, of_spreads, whole)
         return Trace(outputs, jacobian, whole.status, ok, whole.replay, noise=noise)
 

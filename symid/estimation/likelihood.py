@@ -79,6 +79,16 @@ def terms(
     return found
 
 
+def restricted(found: Terms, leverages: Array) -> Terms:
+    """Return the terms once a diffuse start has used up these shares of the cells' information about their spreads."""
+    # A start that is still far from its readings needs the curvature that they would have had.
+    kept = np.clip(found.residuals**2, np.maximum(1 - leverages, _LEAST_INFORMATION), 1.0)
+    roots = found.spread_root * kept
+    return found._replace(
+        spread_residuals=(found.spread_residuals * found.spread_root - leverages) / roots, spread_root=roots
+    )
+
+
 def _of_intervals(low: Array, high: Array) -> Terms:
     from scipy.special import log_ndtr
 

@@ -17,12 +17,14 @@ import numpy as np
 
 from symid.arrays import Array, root_mean_square
 from symid.compiler.density import NEXT_TO_ZERO
+from symid.compiler.diffuse import DiffuseStart
 from symid.compiler.runner import Trace
 from symid.compiler.studies.runner import on_all_cores
 from symid.data.experiment import Experiment
 from symid.errors import DataError, SymidError
 from symid.estimation import likelihood
 from symid.estimation.constraints import Constraints
+from symid.estimation.diffuse import diffuse_starts
 from symid.estimation.layout import Layout
 from symid.estimation.point import Point
 from symid.estimation.problem import Problem
@@ -138,6 +140,8 @@ class Objective:
         if self.is_minimax and (self.priors or self.is_likelihood):
             raise SymidError(f"{model.label}: the loss 'max' goes with neither a prior nor a model of the noise")
         self.monitor = Monitor()
+        # Under process noise, one for each record, chosen when the model first runs.
+        self.diffuse_starts: list[DiffuseStart | None] = []
         # If the tolerance was tightened to resolve the errors, what it had been.
         self.asked_precision = 0.0
         # Until there is a fit, the measurements stand in for the model, and those near zero are mostly noise.
@@ -206,6 +210,10 @@ class Objective:
         traces = list(takewhile(lambda it: it.ok, self.map(run, range(len(self.responders)))))
         if len(traces) < len(self.responders):
             return None
+        if self.is_prediction and not self.diffuse_starts:
+            self.diffuse_starts = diffuse_starts(self, x)
+            if not self.diffuse_starts:
+                return None
         point = Point(self, x, traces)
         return point if point.cost < 1e250 else None
 

@@ -9,6 +9,7 @@ import numpy as np
 from symid.arrays import Array, root_mean_square
 from symid.compiler.runner import Trace
 from symid.estimation import likelihood
+from symid.estimation.diffuse import DiffuseTerm
 from symid.estimation.squares import ResidualBlock, Triangle, triangle_of
 
 if TYPE_CHECKING:
@@ -30,6 +31,8 @@ class Point:
             self._tilts: list[Array] = []
             # Under Laplace noise: the root of each cell's weight in a descent.
             self._sharpness: list[Array] = []
+            # By record, of those with a diffuse start.
+            self.diffuse: dict[int, DiffuseTerm] = {}
             self.extra = 0.0
             self.residuals = [self._residual(k) for k in range(len(traces))]
             self.prior_residuals, self._prior_slopes = np.reshape(
@@ -81,6 +84,10 @@ class Point:
             self._sharpness.append(
                 np.where(cells & objective.laplace, likelihood.rounded_size(errors / std) ** -0.5, 1.0)
             )
+        if objective.diffuse_starts and (start := objective.diffuse_starts[k]):
+            self.diffuse[k] = term = DiffuseTerm(objective, k, start, self.x, self.traces[k], std)
+            terms = likelihood.restricted(terms, term.leverages)
+            self.extra += term.cost
         self._scales.append(terms.root / spread)
         weights = np.where(cells, terms.spread_root * noise.std / std**2, 0.0)
         self._of_spreads.append((terms.spread_residuals * cells, weights))
@@ -137,6 +144,11 @@ class Point:
     @cached_property
     def triangle(self) -> Triangle:
         triangle, constraints = triangle_of(self.blocks, len(self.x)), self.objective.constraints
+        if self.diffuse:
+            slope = np.zeros(len(self.x))
+            for k, term in self.diffuse.items():
+                slope[self.objective.layout.columns[k]] += term.slope()
+            triangle = triangle.with_gradient_added(slope)
         return constraints.around(self.x, triangle) if constraints else triangle
 
     def residuals_by_output(self) -> list[Array]:
@@ -145,8 +157,14 @@ class Point:
 
     def readings(self, k: int) -> Array:
         """Record `k`'s outputs as sensors with limits would show them."""
+        return self.as_read(self.traces[k].outputs)
+
+    def as_read(self, outputs: Array) -> Array:
+        """Return any outputs, clipped to their sensors' limits."""
+        if not self.objective.is_likelihood:
+            return outputs
         low, high = np.array([(it.min, it.max) for it in self.objective.sensors]).T
-        return np.clip(self.traces[k].outputs, low, high) if self.objective.is_likelihood else self.traces[k].outputs
+        return np.asarray(np.clip(outputs, low, high))
 
     def errors_by_output(self) -> list[tuple[Array, Array]]:
         """Each output's measured values and their errors, in its own unit."""

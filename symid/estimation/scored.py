@@ -1,5 +1,7 @@
 """A record that is run from its start, but scored only from a later row on."""
 
+import numpy as np
+
 from symid.arrays import Array
 from symid.compiler.noisy import NoisyRunner
 from symid.compiler.runner import CellNoise, Trace
@@ -21,6 +23,11 @@ class Scored:
     def after(cls, runner: AnyRunner, rows: int) -> "Scored":
         """With all rows, of which the first are blank."""
         return cls(runner, runner.experiment.blanked(0, rows))
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every reading that the runner sees is scored."""
+        return np.array_equal(self.experiment.outputs, self.runner.experiment.outputs, equal_nan=True)
 
     def on(self, experiment: Experiment) -> "Scored":
         return Scored(self.runner, experiment)

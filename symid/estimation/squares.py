@@ -23,6 +23,8 @@ RANK_TOLERANCE = 1e-10
 _BLOCK_ROWS = 8192
 SAFE_FOR_CHOLESKY = 1e-7
 _SLACK = 1.1
+# A gradient from differences is too rough for directions that are weaker than this.
+_SEEN_BY_A_GRADIENT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,13 @@ class Triangle:
     @property
     def gradient(self) -> Array:
         return self.residual @ self.factor
+
+    def with_gradient_added(self, gradient: Array) -> "Triangle":
+        """Return the triangle with a further gradient that has no curvature, in the directions that the factor sees."""
+        norms = np.where(self.norms > 1e-300, self.norms, 1.0)
+        inverse = np.linalg.pinv(self.factor / norms, _SEEN_BY_A_GRADIENT) / norms[:, None]
+        residual = self.residual + np.nan_to_num(gradient) @ inverse
+        return Triangle(self.factor, residual, None if self.best_step is None else -inverse @ residual)
 
     def gain(self, step: Array) -> Any:
         """The fall in the sum of squares that the linear model predicts."""

@@ -43,7 +43,7 @@ class Ranking(Result):
                 "aic": it.aic,
                 "bic": it.bic,
                 "validation_fit_percent": _validation_fit(it),
-                "validation_log_likelihood": it.validation.log_likelihood if it.validation else math.nan,
+                "validation_log_likelihood": it.validation._comparable_log_likelihood if it.validation else math.nan,
                 "converged": it.converged,
                 "doubts": list(it.doubts),
             }
@@ -133,7 +133,7 @@ def compare(
 
     def merit(result: Fit) -> float:
         if result.validation and criterion == _LIKELIHOOD:
-            return result.validation.log_likelihood
+            return result.validation._comparable_log_likelihood
         return float(np.nan_to_num(_validation_fit(result)))
 
     order = sorted(fits, key=lambda name: (-merit(fits[name]), fits[name].bic))

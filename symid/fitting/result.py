@@ -192,12 +192,12 @@ class Fit(Assessed):
 
     @property
     def aic(self) -> float:
-        return 2 * information.parameter_count(self._point) - 2 * self.log_likelihood
+        return 2 * information.parameter_count(self._point) - 2 * information.comparable_log_likelihood(self._point)
 
     @property
     def bic(self) -> float:
         price = math.log(self._objective.counts.sum())
-        return price * information.parameter_count(self._point) - 2 * self.log_likelihood
+        return price * information.parameter_count(self._point) - 2 * information.comparable_log_likelihood(self._point)
 
     @property
     def names(self) -> tuple[str, ...]:

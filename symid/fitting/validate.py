@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from symid.analysis.correlations import ResidualTests, residual_tests
-from symid.analysis.information import log_likelihood
+from symid.analysis.information import comparable_log_likelihood, log_likelihood
 from symid.analysis.residuals import (
     overlays,
     score_tables,
@@ -65,6 +65,7 @@ class Validation(Result):
     log_likelihood: float = math.nan
     initial_samples: int = 0
     _notes: tuple[str, ...] = ()
+    _comparable_log_likelihood: float = math.nan
 
     @property
     def record_scores(self) -> dict[str, dict[str, Score]]:
@@ -241,14 +242,15 @@ def validation_of(
     notes = tuple(note for it, _ in everything for note in it.experiment.notes)
     return Validation(
         *(model, found, refitted, records, tuple(dict.fromkeys([*notes, *warnings]))),
-        *(simulation_scores(point, found), log_likelihood(point), rows or 0, notes),
+        *(simulation_scores(point, found), log_likelihood(point), rows or 0, notes, comparable_log_likelihood(point)),
     )
 
 
 def _point(model: Model, runs: Sequence[Run], settings: Settings) -> Point:
     layout = Layout(model, range(len(runs)))
     objective = Objective(model, [it.responder for it in runs], layout, settings.weights, settings.loss)
-    if (point := objective.evaluate(x := layout.gather([it.values for it in runs]), trial=False)) is None:
+    layout.hold(~layout.of_record, x := layout.gather([it.values for it in runs]))
+    if (point := objective.evaluate(x, trial=False)) is None:
         runners: list[Any] = [it.responder.runner for it in runs]
         whole = Objective(model, runners, layout, settings.weights)
         raise failure_at(whole, x, "for validation")
