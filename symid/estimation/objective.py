@@ -29,7 +29,7 @@ from symid.estimation.layout import Layout
 from symid.estimation.point import Point
 from symid.estimation.problem import Problem
 from symid.estimation.weighting import MODELLED, Weighting
-from symid.spec.language.functions import Branching, Lookup, Where
+from symid.spec.language.functions import PIECEWISE
 from symid.spec.model import Model
 from symid.spec.parts import Sensor
 
@@ -67,7 +67,7 @@ class Responder(Protocol):
 def has_corners(model: Model) -> bool:
     """Whether the cost has: at a switch, or where a fitted delay is a whole number of samples."""
     fitted = {unknown.symbol for unknown in model.unknowns}
-    has_switches = bool(model.events) or any(equation.has(Where, Branching, Lookup) for equation in model.equations)
+    has_switches = bool(model.events) or any(equation.has(*PIECEWISE) for equation in model.equations)
     return has_switches or any(delay.length.free_symbols & fitted for delay in model.delays)
 
 

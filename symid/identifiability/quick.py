@@ -9,7 +9,7 @@ from symid.identifiability.cures.combinations import identifiable_combinations
 from symid.identifiability.local.directions import local_verdicts
 from symid.identifiability.systems.preparation import equations_of, prepare
 from symid.identifiability.systems.work import Work
-from symid.spec.language.functions import Branching, Lookup, Where
+from symid.spec.language.functions import PIECEWISE
 from symid.spec.model import Model
 
 _WORK = 2e6
@@ -36,7 +36,7 @@ def undetermined(model: Model) -> Undetermined:
     equations = equations_of(model)
     starts = [state.initial for state in model.states if state.initial is not None]
     # Guesses matter only in that they say which branches exist.
-    piecewise = any(expression.has(Where, Branching, Lookup) for expression in (*equations, *starts))
+    piecewise = any(expression.has(*PIECEWISE) for expression in (*equations, *starts))
     guesses = model.unknowns if piecewise else ()
     return _answer(_Question((model.structure, model.sample_time, tuple(model.knowns.items()), guesses), model))
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import sympy as sp
@@ -10,8 +10,13 @@ import sympy as sp
 from symid.arrays import Array
 from symid.errors import SymidError
 from symid.spec.language.expressions import FUNCTIONS, Scope
-from symid.spec.language.functions import Magnitude, Maximum, Minimum, Sign, Where
+from symid.spec.language.functions import Floor, Magnitude, Maximum, Minimum, Modulo, Sign, Where, value_of
 from symid.spec.language.parser import ExpressionError, parse
+
+
+def _number_of(function: type[sp.Function], *arguments: float) -> float:
+    return value_of(function(*arguments), {})
+
 
 _OPERATIONS = {
     sp.Add: lambda *terms: reduce(np.add, terms),
@@ -21,6 +26,7 @@ _OPERATIONS = {
     **{Minimum: np.minimum, Maximum: np.maximum, Magnitude: np.abs, Sign: np.sign},
     **{getattr(sp, name): getattr(np, name) for name in ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{getattr(sp, name): getattr(np, name) for name in ("asin", "acos", "atan", "atan2", "asinh")},
+    **{kind: np.vectorize(partial(_number_of, kind), otypes=[float]) for kind in (Floor, Modulo)},
     # sympy turns tan(x + pi/2) into this.
     sp.cot: lambda angle: 1 / np.tan(angle),
 }

@@ -15,7 +15,7 @@ from symid.errors import ModelError
 from symid.spec.algebra.linearity import LinearForm, linear_form, split_terms, varying_symbols
 from symid.spec.algebra.removable import Beside, with_limits
 from symid.spec.language import limits
-from symid.spec.language.functions import Branching, Lookup, Sign, Where
+from symid.spec.language.functions import JUMPING, PIECEWISE, deciding_symbols
 from symid.spec.language.implicit import EquationSet, Implicit
 from symid.spec.model import Model
 from symid.spec.parts import TIME
@@ -100,8 +100,9 @@ def _obstacle_to_vectors(model: Model) -> str:
     if len(model.states) < _LARGE and not (_is_undriven_core(model) or _solves_many(model)):
         return "a small model"
     moving = {TIME, *(it.symbol for it in model.states), *(it.symbol for it in model.inputs if it.hold != "zero")}
-    jumps = (part for state in model.states for part in state.equation.atoms(Where, Sign))
-    return "a model whose slopes jump with a state or with time" * any(it.args[0].free_symbols & moving for it in jumps)
+    jumps = (part for state in model.states for part in state.equation.atoms(*JUMPING))
+    has_jumps = any(deciding_symbols(it) & moving for it in jumps)
+    return "a model whose slopes jump with a state or with time" if has_jumps else ""
 
 
 def _of_scalars(model: Model) -> Traits:
@@ -114,9 +115,8 @@ def _of_scalars(model: Model) -> Traits:
     moving = sloped | looped | {state.symbol for state in model.states}
     impulses = {channel.symbol: sp.S.Zero for channel in signals if channel.hold == "impulse"}
     flow = [state.equation.xreplace(impulses) for state in model.states]
-    corners = [part for equation in flow for part in equation.atoms(Where, Branching, Lookup)]
-    guards = [part.args[:1] if isinstance(part, Where | Lookup) else part.args for part in corners]
-    if looped or model.events or any(guard.free_symbols & moving for parts in guards for guard in parts):
+    corners = [part for equation in flow for part in equation.atoms(*PIECEWISE)]
+    if looped or model.events or any(deciding_symbols(part) & moving for part in corners):
         return Traits(("adaptive", "stiff"), moving)
     stepped = ("rk4", "adaptive", "stiff")
     flat = () if model.delays or impulses or model._filtering else ("rk4",)

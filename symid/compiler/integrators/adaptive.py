@@ -27,6 +27,8 @@ from symid.spec.language.functions import Where
 # A signal that starts from zero has no size to be accurate against, so its first tiny steps are taken on trust.
 # Far down a chain it grows as a high power of time, which takes about a thousand steps to become smooth.
 _MOST_TRUSTED_STEPS = 3000
+# Each jump of a `floor` takes steps that say nothing of stiffness, so it adds to the budget, up to a multiple of that.
+_STEPS_PER_STAIR, _MOST_BUDGETS = 40, 20
 
 
 class AdaptiveEquations(SwitchedEquations):
@@ -57,6 +59,8 @@ class Memory(NamedTuple):
     root_peaks: Value
     past: Past | None
     trusted: Value
+    # The most steps that the record may take.
+    budget: Value
     status: Status
     # When each event last fired.
     fired_at: Value
@@ -96,6 +100,7 @@ class AdaptiveSteps(Integrator):
             root_peaks=jnp.zeros(len(self.equations.root_owners)),
             past=self.delay_line.start(start.stacked()),
             trusted=jnp.array(0),
+            budget=zero + self.most_steps,
             status=Status(jnp.array(int(Outcome.DONE)), jnp.array(0), zero + 1, zero, jnp.array(0)),
             fired_at=jnp.full(len(self.equations.resets), -jnp.inf),
             history=self.history(start.stacked()),
@@ -121,11 +126,15 @@ class AdaptiveSteps(Integrator):
         if not (events := len(self.equations.resets)):
             return states, memory
         at, states = partial(self.at, segment, memory.past, 0.0), states.stacked()
-        modes = resynchronised(partial(at, states), memory.modes, memory.guards)
+        modes = resynchronised(partial(at, states), memory.modes, memory.guards, self._blur(segment))
         states, modes, counts = fired(at, states, modes, ((modes > 0) & (memory.modes < 0))[:events], None)
         return States(list(states.x), list(states.gradients)), self._counted(
             memory._replace(modes=modes), counts, segment, 0.0
         )
+
+    def _blur(self, segment: Segment) -> Value:
+        """Return by how much rounding may part the end of the last segment from the start of this one."""
+        return lax.stop_gradient(4 * jnp.finfo(float).eps * (jnp.abs(segment.time) + segment.elapsed))
 
     def _counted(self, memory: Memory, counts: Value, segment: Segment, offset: Value) -> Memory:
         elapsed = lax.stop_gradient(segment.elapsed + offset)
@@ -143,7 +152,7 @@ class AdaptiveSteps(Integrator):
             bases = lax.stop_gradient(jnp.array(self.equations.root_bases.values(at(memory.modes).valuation)))
             memory = memory._replace(root_peaks=jnp.maximum(memory.root_peaks, bases))
         if self.equations.modes and not self.equations.resets:
-            memory = memory._replace(modes=resynchronised(at, memory.modes, memory.guards))
+            memory = memory._replace(modes=resynchronised(at, memory.modes, memory.guards, self._blur(segment)))
         if segment.opening is not None:
             states = moved(states, at(memory.modes).slope().x, -segment.opening).stacked()
         states, memory = self.crossed(states, memory, segment)
@@ -193,6 +202,7 @@ class AdaptiveSteps(Integrator):
         if self.equations.modes:
             crossing = find_crossing(first, last, size, length, accurate, at_floor)
             taken, aim, step = crossing.taken, crossing.aim, jnp.where(crossing.unclear, size / 2, step)
+            step = jnp.minimum(step, crossing.longest)
         if memory.past is not None:
             ends = [states, first.slope(), end, last.slope()]
             memory = memory._replace(past=self.delay_line.record(memory.past, taken, segment.elapsed + offset, h, ends))
@@ -201,9 +211,12 @@ class AdaptiveSteps(Integrator):
         if self.equations.modes:
             states, modes, counts = after_step(at, done * segment.length, states, first, last, crossing)
             memory = memory._replace(modes=modes)
+        if self.equations.stairs and not self.delay_line.delays:
+            earned = _STEPS_PER_STAIR * (crossing.fires & self.equations.is_stair(crossing.switch))
+            memory = memory._replace(budget=jnp.minimum(memory.budget + earned, _MOST_BUDGETS * self.most_steps))
         trusted = jnp.where(at_floor & (length > 0), memory.trusted + 1, 0)
         broke = (at_floor & ~finite) | (trusted > _MOST_TRUSTED_STEPS)
-        status = self._status(memory.status, broke, segment.time + offset, first.slope().x, excesses)
+        status = self._status(memory, broke, segment.time + offset, first.slope().x, excesses)
         memory = memory._replace(step=step, peaks=peaks, trusted=trusted, status=status)
         return (
             states,
@@ -238,9 +251,10 @@ class AdaptiveSteps(Integrator):
     def _term_sizes(self, valuation: Valuation) -> Value:
         return jnp.array(self.equations.term_sizes.values(valuation))
 
-    def _status(self, before: Status, broke: Value, time: Value, slope: Value, excesses: Value) -> Status:
+    def _status(self, memory: Memory, broke: Value, time: Value, slope: Value, excesses: Value) -> Status:
         """The state to blame is one whose slope is undefined, or else the one that last had the largest error."""
-        spent = jnp.where(before.steps >= self.most_steps, int(Outcome.TOO_MANY_STEPS), int(Outcome.DONE))
+        before = memory.status
+        spent = jnp.where(before.steps >= memory.budget, int(Outcome.TOO_MANY_STEPS), int(Outcome.DONE))
         worst = jnp.where(jnp.all(jnp.isfinite(excesses)), jnp.argmax(excesses), before.state)
         culprit = jnp.where(jnp.all(jnp.isfinite(slope)), worst, jnp.argmin(jnp.isfinite(slope)))
         outcome = jnp.where(broke, int(Outcome.BROKE_DOWN), spent)

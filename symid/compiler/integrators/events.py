@@ -17,6 +17,7 @@ from jax import lax
 from symid.compiler.dynamics.system import States, moved
 from symid.compiler.integrators.resets import fired
 from symid.compiler.integrators.switches import Switched, resynchronised
+from symid.compiler.symbolic.staircase import JUST_ABOVE, STRAIGHT
 from symid.compiler.symbolic.terms import Value
 
 # How closely an instant is located, as a share of the segment.
@@ -30,6 +31,7 @@ class Crossing(NamedTuple):
     unclear: Value  # the guards change too much over a step of this length
     aim: Value  # the length that the next step should not exceed
     slack: Value  # how far the instant of a switch that fires may lie ahead
+    longest: Value  # the longest step that passes no jump of a `floor` unseen
 
 
 def find_crossing(
@@ -43,21 +45,34 @@ def find_crossing(
     crossed = jnp.where(sliding, (before < 0) | (after < 0), (after < 0) & (after < before))
     shares = jnp.where(crossed, jnp.where(before > 0, before / (before - after), 0.0), jnp.inf)
     switch = jnp.argmin(shares)
-    share, close = shares[switch], _PRECISION * length
+    longest, leaps = _on_stairs(first, last, h)
+    share, close = shares[switch], _PRECISION * jnp.minimum(length, longest)
     at_start, at_end = share * h <= close, (1 - share) * h <= close
     # The guard left its surface and came back, or may have crossed twice unseen: look closer.
     returned = at_start & ~sliding[switch] & (rise_before[switch] > 0) & (h > close)
     distance, rise = jnp.abs(before) + jnp.abs(after), jnp.abs(rise_before) + jnp.abs(rise_after)
     bends = jnp.abs(rise_after - rise_before) > 0.5 * jnp.maximum(distance, rise)
     wiggles = jnp.abs(after - before - (rise_before + rise_after) / 2) > 0.05 * (distance + rise)
-    unclear = (returned | jnp.any(~sliding & (bends | wiggles)) & (h > 1e-6 * length)) & ~at_floor
+    moves = ~sliding & ~((before == JUST_ABOVE) & (after == JUST_ABOVE))
+    unclear = (returned | leaps | jnp.any(moves & (bends | wiggles)) & (h > 1e-6 * length)) & ~at_floor
     judged, found = accurate & ~unclear, jnp.any(crossed)
     fires = judged & found & (at_start | at_end | at_floor)
     taken = judged & (~found | (fires & ~at_start))
     ahead = jnp.min(jnp.where((after < before) & (after > 0), h * after / (before - after), jnp.inf))
     approach = jnp.where(ahead < 0.1 * h, 1.01 * ahead + close, jnp.inf)
     aim = jnp.where(found, jnp.where(fires, jnp.inf, share * h), approach)
-    return Crossing(taken, fires, switch, accurate & unclear, jnp.where(judged, aim, jnp.inf), 2 * close)
+    return Crossing(taken, fires, switch, accurate & unclear, jnp.where(judged, aim, jnp.inf), 2 * close, longest)
+
+
+def _on_stairs(first: Switched, last: Switched, h: Value) -> tuple[Value, Value]:
+    """Return the longest step that the arguments of `floor` allow, and whether this one took any of them too far."""
+    if not first.equations.stairs:
+        return jnp.inf, False
+    (before, speed_before), (after, speed_after) = first.climbs(), last.climbs()
+    speed = jnp.max(jnp.nan_to_num(jnp.abs(jnp.stack([speed_before, speed_after])), posinf=0.0))
+    travel = jnp.maximum(jnp.max(jnp.nan_to_num(jnp.abs(after - before), posinf=0.0)), h * speed)
+    # A step that is refused is halved at least, so the two limits leave room for an argument that gathers speed.
+    return 0.95 * STRAIGHT / speed, travel > 1.2 * STRAIGHT
 
 
 def after_step(
@@ -100,6 +115,9 @@ def _switch_over(
         # The instant may have been found just short of the surface, where the opposite condition would still hold.
         guard, rate, slope = lax.stop_gradient((near.levels[switch], near.rates()[switch], near.slope().x))
         is_short = (switch < len(near.equations.resets)) & (guard < 0) & (rate > 0)
+        if near.equations.stairs:
+            # The same goes for the jump of a `floor`, which an event that it sets off may use in its new values.
+            is_short |= near.equations.is_stair(switch) & (guard * rate < 0)
         ahead = jnp.where(is_short, jnp.minimum(-2 * guard / jnp.where(is_short, rate, 1.0), 2 * crossing.slack), 0.0)
         offset, states = offset + ahead, States(states.x + ahead * slope, states.gradients)
     if exact_curvature:

@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-10
 class LargeEquations:
     """What `AdaptiveSteps` asks of the equations. A large model has no switches."""
 
-    modes = resets = ()
+    modes = resets = stairs = ()
 
     def __init__(self, system: LargeSystem) -> None:
         powers = [(i, power) for i, equation in enumerate(system.flow) for power in roots_in(equation)]

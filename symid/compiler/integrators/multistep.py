@@ -163,7 +163,7 @@ class MultiSteps(LargeSteps):
             steps_at_order=jnp.where(change == 0, history.steps_at_order + 1, 0),
         )
         broke = ~taken & (h < jnp.maximum(1e-30 * self.timeline.mean_interval, 1e-14 * history.lead))
-        status = self._status(memory.status, broke, segment.time + history.lead, y[:, 0], own)
+        status = self._status(memory, broke, segment.time + history.lead, y[:, 0], own)
         return memory._replace(step=h * growth, history=history, status=status)
 
     def _corrected(

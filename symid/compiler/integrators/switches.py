@@ -5,6 +5,9 @@ takes the branch `a`, for `g > 0`, and mode -1 the branch `b`. In mode 0 both si
 follows the blend that stays there (Filippov's solution), which is how a body sticks under dry friction:
 
     w a + (1 - w) b,    with the weight w such that dg/dt = 0, for as long as 0 <= w <= 1
+
+`floor(a)` is one switch too, between the even and the odd whole number beside `a`; its guard is a wave in `a`. Both
+branches stay constant up to half a unit past a jump, so no step may take `a` that far.
 """
 
 from collections.abc import Callable
@@ -16,9 +19,10 @@ from jax import lax
 
 from symid.compiler.dynamics.system import Plant, States, System
 from symid.compiler.symbolic.equations import Valuation
+from symid.compiler.symbolic.nodes import Parity
 from symid.compiler.symbolic.symbols import symbols_in
 from symid.compiler.symbolic.terms import Value
-from symid.spec.language.functions import Branching, Sign, Where
+from symid.spec.language.functions import Branching, Floor, Modulo, Sign, Where
 from symid.spec.parts import TIME
 
 
@@ -34,6 +38,8 @@ class SwitchedEquations:
         # For each guard, the weight of its positive branch when it is exactly zero.
         self.ties: dict[sp.Expr, float] = {}
         self._jumps: set[int] = set()
+        # The argument of each `floor`, by the number of its switch.
+        self.stairs: dict[int, sp.Expr] = {}
         # An event's guard comes first. It is a switch of its own, whatever other guard may look the same.
         events = system.model.events
         self.ties |= {sp.Symbol(f"event {k}"): 0.0 for k in range(len(events))}
@@ -48,7 +54,12 @@ class SwitchedEquations:
         self.modes, self.weights = ([sp.Symbol(f"{kind} {i}") for i in range(count)] for kind in ("mode", "weight"))
         speeds = dict(zip(system.states, flow, strict=True)) | {TIME: sp.S.One}
         speeds |= {symbol: _rate_symbol(symbol) for symbol in moving - speeds.keys()}
-        rates = [sp.Add(*(g.diff(x) * speed for x, speed in speeds.items() if g.has(x))) for g in guards]
+
+        def rate_of(expression: sp.Expr) -> sp.Expr:
+            return sp.Add(*(expression.diff(x) * speed for x, speed in speeds.items() if expression.has(x)))
+
+        rates = list(map(rate_of, guards))
+        self.climbs = system.prepare([*self.stairs.values(), *map(rate_of, self.stairs.values())], differentiated=False)
         self.sliders = [i for i, rate in enumerate(rates) if rate.has(self.weights[i]) and i in self._jumps]
         sliding = [self.weights[i] for i in self.sliders]
         affine = not any(rates[i].diff(weight).has(*sliding) for i in self.sliders for weight in sliding)
@@ -60,6 +71,9 @@ class SwitchedEquations:
         rates[: len(events)] = [sp.S.Zero] * len(events)
         self.dynamics, self.guards, self.rates = map(system.prepare, (flow, guards, rates))
 
+    def is_stair(self, switch: Value) -> Value:
+        return jnp.any(switch == jnp.array(list(self.stairs)))
+
     def _frozen(self, expression: sp.Expr, kinks: bool = True) -> sp.Expr:
         if not symbols_in(expression) & self._moving or expression.is_Atom:
             return expression
@@ -67,12 +81,22 @@ class SwitchedEquations:
         if isinstance(expression, Sign):
             factor, guard = parts[0].as_independent(*self._moving, as_Add=False)
             return Sign(factor) * self._switch(guard, sp.S.One, -sp.S.One, 0.5)
+        if isinstance(expression, Floor):
+            return self._floor(parts[0])
+        if isinstance(expression, Modulo):
+            return parts[0] - parts[1] * self._floor(parts[0] / parts[1])
         if kinks and self.kinks and isinstance(expression, Branching):
             guard, above, below = expression.branches(*parts).args
             return self._switch(guard, above, below, 0.0, jumps=False)
         if isinstance(expression, Where) and symbols_in(parts[0]) & self._moving:
             return self._switch(parts[0], parts[1], parts[2], 0.0)
         return expression.func(*parts)
+
+    def _floor(self, argument: sp.Expr) -> sp.Expr:
+        guard, quarter = Parity(argument, 0), sp.Rational(1, 4)
+        frozen = self._switch(guard, 2 * Floor(argument / 2 + quarter), 2 * Floor(argument / 2 - quarter) + 1, 0.0)
+        self.stairs[list(self.ties).index(guard)] = argument
+        return frozen
 
     def _switch(self, guard: sp.Expr, above: sp.Expr, below: sp.Expr, tie: float, jumps: bool = True) -> sp.Expr:
         guard = guard.as_content_primitive()[1]
@@ -163,18 +187,30 @@ class Switched:
         of_events = self.equations.event_rates.values(self.valuation)
         return jnp.array(of_events + self.equations.rates.values(self.valuation)[len(of_events) :])
 
+    def climbs(self) -> Value:
+        """Return the argument of each `floor`, and in a second row its slope in time."""
+        return lax.stop_gradient(jnp.array(self.equations.climbs.values(self.valuation)).reshape(2, -1))
+
     def margins(self) -> Value:
         """Positive for as long as each mode holds."""
         sticking = jnp.where(self.holding, jnp.minimum(self.balance, 1 - self.balance), 1.0)
         return jnp.where(self.modes == 0, sticking, self.modes * self.levels)
 
 
-def resynchronised(at: Callable[[Value], Switched], modes: Value, before: Value) -> Value:
-    """The modes after a jump of an input or of another switch: a guard that jumped takes its new sign."""
+def resynchronised(at: Callable[[Value], Switched], modes: Value, before: Value, blur: Value = None) -> Value:
+    """The modes after a jump of an input or of another switch: a guard that jumped takes its new sign.
+
+    What a guard does in the time `blur` is no jump. A crossing there is left to the next step, which gives it its
+    derivative.
+    """
     settled = modes
     for _ in range(at(modes).equations.depth):
-        guards = lax.stop_gradient(at(settled).levels)
-        unchanged = jnp.abs(guards - before) <= 1e-6 * (jnp.abs(guards) + jnp.abs(before))
+        now = at(settled)
+        guards = lax.stop_gradient(now.levels)
+        noise = 1e-6 * (jnp.abs(guards) + jnp.abs(before))
+        if blur is not None:
+            noise += blur * jnp.nan_to_num(jnp.abs(lax.stop_gradient(now.rates())), posinf=0.0)
+        unchanged = jnp.abs(guards - before) <= noise
         settled = jnp.where(unchanged, modes, jnp.sign(guards))
     # An event's condition is true or false, and never held between the two.
     return jnp.where((jnp.arange(len(modes)) < len(at(modes).equations.resets)) & (settled == 0), -1.0, settled)

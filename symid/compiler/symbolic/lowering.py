@@ -13,15 +13,16 @@ import jax.numpy as jnp
 import sympy as sp
 from jax import lax
 
+from symid.compiler.symbolic import staircase
 from symid.compiler.symbolic.extremes import levelled_off
 from symid.compiler.symbolic.graphs import results_of
-from symid.compiler.symbolic.nodes import Exp, Power, Shared, Shift, SlopeLog, SlopePower
+from symid.compiler.symbolic.nodes import Exp, Parity, Power, Shared, Shift, SlopeLog, SlopePower
 from symid.compiler.symbolic.residuals import residuals_of
 from symid.compiler.symbolic.roots import Solution, root_of
 from symid.compiler.symbolic.symbols import symbols_in
 from symid.compiler.symbolic.terms import Value, total
 from symid.spec.algebra.removable import Beside
-from symid.spec.language.functions import Lookup, LookupSlope, Magnitude, Maximum, Minimum, Sign, Where
+from symid.spec.language.functions import Floor, Lookup, LookupSlope, Magnitude, Maximum, Minimum, Modulo, Sign, Where
 from symid.spec.language.graph import Graph
 from symid.spec.language.implicit import EquationSet, Implicit
 
@@ -35,6 +36,9 @@ _PLAIN: dict[type, Callable[..., Value]] = {
     sp.Abs: jnp.abs,
     Magnitude: jnp.abs,
     Sign: jnp.sign,
+    Floor: staircase.floor,
+    Modulo: staircase.modulo,
+    Parity: staircase.parity,
     Minimum: jnp.minimum,
     Maximum: jnp.maximum,
     Where: lambda g, a, b: jnp.where(g > 0, a, jnp.where(g <= 0, b, jnp.nan)),

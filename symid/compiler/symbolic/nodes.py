@@ -44,3 +44,10 @@ class Shift(sp.Function):
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return sp.S.Zero
+
+
+class Parity(sp.Function):
+    """`Parity(x, 0)` is a smooth wave that is positive where `floor(x)` is even; `Parity(x, k)` its k-th derivative."""
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return Parity(self.args[0], self.args[1] + 1)

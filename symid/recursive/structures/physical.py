@@ -21,7 +21,7 @@ from symid.errors import ModelError, listed
 from symid.recursive.structures.stepping import Continued, Recent, Stepper
 from symid.recursive.structures.structure import Observation, Sample, Structure
 from symid.spec.language import limits
-from symid.spec.language.functions import Branching, Lookup, Where
+from symid.spec.language.functions import PIECEWISE, deciding_symbols
 from symid.spec.model import Model
 from symid.spec.parts import Parameter
 
@@ -42,8 +42,8 @@ def linear_regressor(model: Model) -> dict[str, dict[str, sp.Expr]] | None:
     unknowns = [unknown.symbol for unknown in model.unknowns]
     behind = [part for state in model.states for part in (state.equation, state.initial) if part is not None]
     behind += [delay.length for delay in model.delays]
-    corners = [part for output in model.outputs for part in output.equation.atoms(Where, Branching, Lookup)]
-    behind += [part.args[0] if isinstance(part, Where | Lookup) else part for part in corners]
+    corners = [part for output in model.outputs for part in output.equation.atoms(*PIECEWISE)]
+    behind += [symbol for part in corners for symbol in deciding_symbols(part)]
     if any(part.has(*unknowns) for part in behind):
         return None
     factors = {out.name: {str(x): out.equation.diff(x) for x in unknowns} for out in model.outputs}

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import mpmath
 import sympy as sp
 
-from symid.spec.language.functions import Branching, Lookup, Where
+from symid.spec.language.functions import PIECEWISE
 
 _numbers = mpmath.mp.clone()
 _numbers.dps = 60
@@ -169,7 +169,7 @@ def _value(node: sp.Expr, fixed: tuple[sp.Symbol, sp.Expr] | None) -> Any:
         raise NoSeriesError
     if node.is_Pow:
         return parts[0] ** parts[1]
-    if isinstance(node, Where | Branching | Lookup) or not hasattr(_numbers, node.func.__name__):
+    if isinstance(node, PIECEWISE) or not hasattr(_numbers, node.func.__name__):
         # Any function will do that is the same for the same arguments, and is not zero.
         return 2 + _numbers.sin(_numbers.fsum(part * (k + 1) for k, part in enumerate(parts)) + len(node.func.__name__))
     value = getattr(_numbers, node.func.__name__)(*parts)

@@ -10,7 +10,7 @@ from symid.errors import listed
 from symid.spec.building.source import Source
 from symid.spec.language import limits
 from symid.spec.language.expressions import checked
-from symid.spec.language.functions import Sign, Where
+from symid.spec.language.functions import JUMPING, deciding_symbols
 from symid.spec.language.implicit import EquationSet, Implicit, argument, degree, unknown
 from symid.spec.language.parser import ExpressionError
 
@@ -59,8 +59,10 @@ def _solved(
 ) -> list[sp.Expr]:
     if len(symbols) > limits.COUPLED_UNKNOWNS:
         raise ExpressionError(f"{len(symbols)} unknowns are coupled, past the limit of {limits.COUPLED_UNKNOWNS}")
-    if any(part.args[0].has(*symbols) for it in equations for part in it.atoms(Where, Sign)):
-        raise ExpressionError("the equation jumps with its own unknown; use min, max or tanh in place of where or sign")
+    if any(deciding_symbols(part) & set(symbols) for it in equations for part in it.atoms(*JUMPING)):
+        raise ExpressionError(
+            "the equation jumps with its own unknown; use min, max or tanh in place of where, sign, floor, ceil or mod"
+        )
     matrix = sp.Matrix(equations).jacobian(symbols)
     if matrix.has(*symbols) or any(part.has(*symbols) for it in equations for part in it.atoms(sp.Function)):
         return _implicit(equations, symbols, guesses)

@@ -1,6 +1,7 @@
 """A model's equations as LaTeX, as they were written: definitions keep their names."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import sympy as sp
 
@@ -8,11 +9,14 @@ from symid.spec.building.declarations import Declarations
 from symid.spec.language.expressions import FUNCTIONS, Builder, Scope
 from symid.spec.language.parser import Node
 
+_AS_WRITTEN = {"floor": (1, sp.floor), "ceil": (1, sp.ceiling), "coth": (1, sp.coth), "mod": (2, sp.Function("mod"))}
+
 
 def equations(declared: Declarations) -> list[str]:
     functions: dict[str, Builder] = FUNCTIONS | {"delay": (2, sp.Function("delay")), "sqrt": (1, _root)}
-    functions |= {name: (1, sp.Function(name)) for name in declared.tables}
-    functions |= {name: (len(it.ranges), sp.Function(name)) for name, it in declared.networks.items()}
+    functions |= {name: (count, partial(shown, evaluate=False)) for name, (count, shown) in _AS_WRITTEN.items()}
+    functions |= {name: (1, _named(name)) for name in declared.tables}
+    functions |= {name: (len(it.ranges), _named(name)) for name, it in declared.networks.items()}
     scope = Scope(lambda name: sp.pi if name == "pi" else sp.Symbol(name), functions)
 
     def lines(table: Mapping[str, Node], left: str = "{}") -> list[str]:
@@ -44,6 +48,11 @@ def _when(scope: Scope, condition: Node) -> str:
     return " ".join(
         [parts[0], *(f"{words.get(word, word)} {it}" for word, it in zip(condition.words, parts[1:], strict=True))]
     )
+
+
+def _named(name: str) -> sp.FunctionClass:
+    """Return a function that is printed by its name, which sympy would not do for one called `floor`."""
+    return sp.Function(rf"\operatorname{{{name}}}" if name in _AS_WRITTEN else name)
 
 
 def _root(argument: sp.Expr) -> sp.Expr:

@@ -10,7 +10,7 @@ import sympy as sp
 
 from symid.errors import did_you_mean
 from symid.spec.language import limits
-from symid.spec.language.functions import Magnitude, Maximum, Minimum, Sign, Where
+from symid.spec.language.functions import Floor, Magnitude, Maximum, Minimum, Modulo, Sign, Where
 from symid.spec.language.parser import ExpressionError, Node
 
 # A function's number of arguments (0 for two or more) and how to apply it.
@@ -35,7 +35,8 @@ def _extent(expression: sp.Basic) -> tuple[int, int]:
         raise ExpressionError("a number in the expression is too large or too small")
     if expression in (sp.zoo, sp.nan, sp.oo, -sp.oo):
         raise ExpressionError("the expression divides by zero or is infinite")
-    if expression is sp.I or (expression.is_Pow and expression.base is sp.S.NegativeOne):
+    alternates = expression.is_Pow and expression.base is sp.S.NegativeOne
+    if expression is sp.I or (alternates and not expression.exp.has(Floor)):
         raise ExpressionError("the expression is not a real number")
     if expression.is_Pow and expression.exp.is_Rational and abs(expression.exp) > limits.EXPONENT:
         raise ExpressionError(f"an exponent is past the limit of {limits.EXPONENT}")
@@ -96,6 +97,13 @@ def _clip(x: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
     return Minimum(Maximum(x, low), high)
 
 
+def _outside_floors(expression: sp.Expr) -> set[sp.Symbol]:
+    """Return the symbols that can move the expression gradually."""
+    if isinstance(expression, Floor):
+        return set()
+    return {expression} if expression.is_Symbol else set().union(*map(_outside_floors, expression.args))
+
+
 FUNCTIONS: dict[str, Builder] = {
     **{name: (1, getattr(sp, name)) for name in ("log", "sin", "cos", "tan", "asin", "acos", "atan")},
     **{name: (1, getattr(sp, name)) for name in ("sinh", "cosh", "tanh", "asinh")},
@@ -109,6 +117,13 @@ FUNCTIONS: dict[str, Builder] = {
     "max": (0, lambda *values: reduce(lambda a, b: checked(Maximum(a, b)), values)),
     "clip": (3, _clip),
     "deadzone": (2, lambda x, width: Maximum(x - width, 0) + Minimum(x + width, 0)),
+}
+# Released models may have a table or a network of such a name, so a scope's own function comes before these.
+_YIELDING: dict[str, Builder] = {
+    "coth": (1, lambda x: 1 / sp.tanh(x)),
+    "floor": (1, Floor),
+    "ceil": (1, lambda x: -Floor(-x)),
+    "mod": (2, Modulo),
 }
 
 
@@ -141,15 +156,16 @@ class Scope:
         return sp.Mul(first, *(x if word == "*" else checked(1 / x) for word, x in zip(node.words, rest, strict=True)))
 
     def _call(self, name: str, arguments: tuple[Node, ...]) -> sp.Expr:
-        if name != "where" and name not in self.functions:
-            hint = "; did you mean 'log'?" if name == "ln" else did_you_mean(name, [*self.functions, "where"])
+        functions = {**_YIELDING, **self.functions}
+        if name != "where" and name not in functions:
+            hint = "; did you mean 'log'?" if name == "ln" else did_you_mean(name, [*functions, "where"])
             raise ExpressionError(f"unknown function '{name}'{hint}")
-        count = 3 if name == "where" else self.functions[name][0]
+        count = 3 if name == "where" else functions[name][0]
         if len(arguments) != count and (count or len(arguments) < 2):
             raise ExpressionError(f"{name} takes {count or 'two or more'} argument(s), not {len(arguments)}")
         if name == "where":
             return self._choose(arguments[0], self.build(arguments[1]), self.build(arguments[2]))
-        return self.functions[name][1](*(self.build(argument) for argument in arguments))
+        return functions[name][1](*(self.build(argument) for argument in arguments))
 
     def guard(self, condition: Node, is_held: Callable[[sp.Expr], bool]) -> sp.Expr:
         """An expression that is above zero where the condition holds. An equality must be of what `is_held`."""
@@ -161,7 +177,7 @@ class Scope:
         sides, guards = [self.build(operand) for operand in condition.operands], []
         for word, left, right in zip(condition.words, sides, sides[1:], strict=False):
             if word in ("==", "!="):
-                if not is_held(left - right):
+                if not all(map(is_held, _outside_floors(left - right))):
                     raise ExpressionError(
                         f"must be an inequality, such as x < 0 or t >= 5; {word} is only for what changes by jumps"
                     )

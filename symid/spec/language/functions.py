@@ -6,10 +6,15 @@ delta functions and complex parts. These only know their value and their slope.
 
 import bisect
 import math
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 import sympy as sp
+
+# An argument of `floor` that is this many roundings from a whole number counts as that number. It is twice the leeway
+# of an event's condition, so that an event at `x >= 1` finds `floor(x)` at 1.
+ROUNDINGS = 32
 
 
 class Where(sp.Function):
@@ -122,6 +127,49 @@ class LookupSlope(Lookup):
 
     def slope(self) -> sp.Expr:
         return sp.S.Zero
+
+
+class Floor(sp.Function):
+    """The largest whole number that is not above its argument."""
+
+    @classmethod
+    def eval(cls, x: sp.Expr) -> sp.Expr | None:
+        if not (x.is_number and x.is_comparable and math.isfinite(value := float(x))):
+            return None
+        is_whole = abs(value - round(value)) <= ROUNDINGS * sys.float_info.epsilon * abs(value)
+        return sp.Integer(round(value) if is_whole else math.floor(value))
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.Zero
+
+
+class Modulo(sp.Function):
+    """`Modulo(x, period)` is `x - period*floor(x/period)`, which has the sign of the period."""
+
+    @classmethod
+    def eval(cls, x: sp.Expr, period: sp.Expr) -> sp.Expr | None:
+        if period.is_zero:
+            return sp.nan
+        if not (x.is_number and period.is_number):
+            return None
+        return sp.S.Zero if Floor(x / period) == -Floor(-x / period) else x - period * Floor(x / period)
+
+    def with_floor(self) -> sp.Expr:
+        x, period = self.args
+        return x - period * Floor(x / period)
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.S.One if argindex == 1 else -Floor(self.args[0] / self.args[1])
+
+
+# The functions whose value can jump, and all that have a jump or a corner.
+JUMPING = (Where, Sign, Floor, Modulo)
+PIECEWISE = (*JUMPING, Branching, Lookup)
+
+
+def deciding_symbols(piecewise: sp.Expr) -> set[sp.Symbol]:
+    """Return the symbols that decide which piece of a `PIECEWISE` function holds."""
+    return set((piecewise.args[0] if isinstance(piecewise, Where | Lookup) else piecewise).free_symbols)
 
 
 def as_branches(expression: sp.Expr) -> sp.Expr:

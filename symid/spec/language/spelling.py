@@ -15,6 +15,10 @@ _NAMES = {
     "Minimum": "min",
     "Max": "max",
     "Maximum": "max",
+    "Floor": "floor",
+    "ceiling": "ceil",
+    "Mod": "mod",
+    "Modulo": "mod",
 }
 
 
