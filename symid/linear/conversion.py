@@ -10,7 +10,9 @@ from symid.arrays import Array, column_sizes
 from symid.errors import ModelError, SymidError, finite_number, require_choice
 from symid.linear import sampling
 from symid.linear.linearisation import Linearisation, linearise
-from symid.linear.sampling import Ratio
+from symid.linear.roots import Polynomials, Roots, product_at, roots_of, sizes_of
+from symid.linear.sampling import Converted
+from symid.results.formulas import ALL_DIGITS, digits_needed, to_digits
 from symid.results.summary import Result, Summary
 from symid.spec.algebra.matrices import linear_matrices
 from symid.spec.language import limits
@@ -25,24 +27,51 @@ _METHODS = {
     "euler": "Euler's forward rule",
     "matched": "pole-zero matching",
 }
+# The shares of the response whose loss to rounding is worth a warning, and a refusal.
+_NOTICEABLE, _RUINOUS = 1e-4, 1e-2
+# How far the signals move from their levels at rest is not known, so those are printed in full, but for rounding.
+_LEVEL_DIGITS = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """From one input to one output. The polynomials have the highest power first; `delay` is a time."""
+    """From one input to one output. The polynomials have the highest power first; `delay` is a time.
+
+    `sections` are pairs of a numerator and a denominator, of second order at most, with the same product.
+    """
 
     output: str
     input: str
     numerator: Array
     denominator: Array
     delay: float
+    sections: list[Polynomials]
+    _roots: Roots = field(repr=False)
+
+    @classmethod
+    def of(cls, output: str, input: str, roots: Roots, delay: float) -> "Path":
+        return cls(output, input, *roots.polynomials(), delay, roots.sections(), roots)
+
+    def to_dict(self) -> dict[str, Any]:
+        sections = [{"numerator": top, "denominator": bottom} for top, bottom in self.sections]
+        return {key: value for key, value in vars(self).items() if key != "_roots"} | {"sections": sections}
+
+    def _digits(self) -> int:
+        fractions, points = self._roots.fractions(), self._roots.points
+
+        def response(digits: int) -> Any:
+            rounded = [(to_digits(top, digits), to_digits(bottom, digits)) for top, bottom in fractions]
+            lag = 1.0 if self._roots.is_discrete else np.exp(-1j * points.imag * to_digits(self.delay, digits))
+            return product_at(rounded, points) * lag
+
+        return digits_needed(response, sizes_of(self._roots(points)))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Conversion(Result):
     """Transfer functions in z with a `sample_time`, or else in s. Each output is the sum of its `paths`.
 
-    A model with one path also has `numerator`, `denominator` and `delay`.
+    A model with one path also has `numerator`, `denominator`, `sections` and `delay`.
     """
 
     name: str
@@ -65,6 +94,10 @@ class Conversion(Result):
         return self._only.denominator
 
     @property
+    def sections(self) -> list[Polynomials]:
+        return self._only.sections
+
+    @property
     def delay(self) -> float:
         return self._only.delay
 
@@ -72,9 +105,8 @@ class Conversion(Result):
     def gain(self) -> float:
         """The static gain; NaN for a model that integrates."""
         at = 0.0 if self.sample_time is None else 1.0
-        bottom = np.polyval(self.denominator, at)
-        integrates = abs(bottom) <= 1e-14 * at * np.abs(self.denominator).sum()
-        return np.nan if integrates else float(np.polyval(self.numerator, at) / bottom)
+        roots = self._only._roots
+        return np.nan if at in roots.poles else float(roots(at).real)
 
     @property
     def time_constant(self) -> float:
@@ -107,18 +139,22 @@ class Conversion(Result):
         return load(document)
 
     def equations(self) -> list[str]:
-        return [f"{output} = {text}" for output, text in self._sums(lambda _, __, value: f"{value:.6g}", 6).items()]
+        digits = {path: path._digits() for path in self.paths}
+        sums = self._sums(lambda path, _, value: f"{value:.{digits[path]}g}", _LEVEL_DIGITS)
+        return [f"{output} = {text}" for output, text in sums.items()]
 
     def to_dict(self) -> dict[str, Any]:
         return {
             **{name: getattr(self, name) for name in ("method", "sample_time", "warnings")},
             "equations": self.equations(),
-            "paths": [vars(path) for path in self.paths],
+            "paths": [path.to_dict() for path in self.paths],
         }
 
     def summary(self) -> Summary:
         time = f"discrete time (sample time {self.sample_time:g})" if self.sample_time else "continuous time"
         blocks = ["\n".join(self.equations())]
+        if self._operating_point != "none":
+            blocks.append("The signals are deviations from the operating point.")
         if len(self.paths) == 1:
             values = {"Static gain": self.gain, "time constant": self.time_constant, "delay": self.delay or np.nan}
             blocks.append(", ".join(f"{name} {value:.6g}" for name, value in values.items() if np.isfinite(value)))
@@ -130,7 +166,7 @@ class Conversion(Result):
             raise SymidError(f"{self.name} has {len(self.paths)} paths from inputs to outputs; take one from `paths`")
         return self.paths[0]
 
-    def _sums(self, spell: Callable[[Path, str, float], str], digits: int = 17) -> dict[str, str]:
+    def _sums(self, spell: Callable[[Path, str, float], str], digits: int = ALL_DIGITS) -> dict[str, str]:
         """Each output as a `[transfer]` entry, with coefficients as `spell` writes them."""
         rest = self._rest if self._operating_point == "none" else {}
         sums = {}
@@ -146,17 +182,22 @@ class Conversion(Result):
     def _block(self, path: Path, spell: Callable[[Path, str, float], str]) -> str:
         variable = "z" if self.sample_time else "s"
 
-        def polynomial(letter: str, values: Array) -> str:
+        def polynomial(letter: str, values: Array, suffix: str) -> str:
             terms = []
             for power, value in zip(range(len(values) - 1, -1, -1), values.tolist(), strict=True):
-                is_lead = letter == "a" and power == len(values) - 1
-                factors = [] if is_lead or not value else [spell(path, f"{letter}{power}", value)]
+                is_lead = power == len(values) - 1 and (letter == "a" or suffix not in ("", "_s1"))
+                factors = [] if is_lead or not value else [spell(path, f"{letter}{power}{suffix}", value)]
                 factors += {0: [], 1: [variable]}.get(power, [f"{variable}^{power}"])
                 terms += ["*".join(factors) or "1"] if value else []
             return terms[0] if len(terms) == 1 and letter == "b" else f"({' + '.join(terms)})"
 
-        text = polynomial("b", path.numerator)
-        text += f"/{polynomial('a', path.denominator)}" if len(path.denominator) > 1 else ""
+        def fraction(numerator: Array, denominator: Array, suffix: str) -> str:
+            top = polynomial("b", numerator, suffix)
+            return f"{top}/{polynomial('a', denominator, suffix)}" if len(denominator) > 1 else top
+
+        fractions = path._roots.fractions()
+        suffixes = [f"_s{k + 1}" for k in range(len(fractions))] if len(fractions) > 1 else [""]
+        text = " * ".join(fraction(*each, suffix) for each, suffix in zip(fractions, suffixes, strict=True))
         if path.delay and self.sample_time:
             return f"{text}*z^-{round(path.delay / self.sample_time)}"
         return f"{text}*exp(-{spell(path, 'L', path.delay)}*s)" if path.delay else text
@@ -170,19 +211,20 @@ def to_discrete(model: ModelLike, sample_time: float, *, method: str = "zoh") ->
     if model.sample_time is not None:
         raise ModelError(f"{model.label}: the model is discrete already; to resample it, use to_continuous first")
     paths, warnings = [], []
-    for output, name, ratio in _ratios(model, linear, h):
-        if len(ratio.denominator) + ratio.delay > limits.DISCRETE_ORDER:
+    for output, name, source in _paths(model, linear, h):
+        if len(source.roots.poles) + 1 + source.delay > limits.DISCRETE_ORDER:
             raise ModelError(
-                f"{model.label}: the delay is {ratio.delay:.4g} samples, which passes the limit of "
+                f"{model.label}: the delay is {source.delay:.4g} samples, which passes the limit of "
                 f"{limits.DISCRETE_ORDER} on a discrete model's order; take a longer sample time"
             )
-        found = _converted(model, sampling.sampled, ratio, method)
-        paths.append(Path(output, name, np.trim_zeros(found.numerator, "f"), found.denominator, found.delay * h))
-        if method != "zoh" and abs(found.delay - ratio.delay) > 1e-6:
+        found = _converted(model, sampling.sampled, source, method)
+        paths.append(Path.of(output, name, found.roots, found.delay * h))
+        warnings += _rounding_warnings(model, found)
+        if method != "zoh" and abs(found.delay - source.delay) > 1e-6:
             warnings.append(
-                f"the delay {ratio.delay * h:g} is rounded to {found.delay * h:g}; only zoh keeps fractions"
+                f"the delay {source.delay * h:g} is rounded to {found.delay * h:g}; only zoh keeps fractions"
             )
-        if np.roots(ratio.denominator).real.max(initial=-1) < 0 and np.any(abs(np.roots(found.denominator)) > 1 + 1e-9):
+        if source.roots.poles.real.max(initial=-1) < 0 and np.any(abs(found.roots.poles) > 1 + 1e-9):
             warnings.append("the model is stable, but this discrete one is not; take a shorter sample time or zoh")
     return _conversion(model, linear, method, h, paths, warnings)
 
@@ -192,13 +234,14 @@ def to_continuous(model: ModelLike, *, method: str = "zoh") -> Conversion:
     model, linear = _linear(model, method)
     if (h := model.sample_time) is None:
         raise ModelError(f"{model.label}: the model is continuous already: it has no sample_time")
-    paths = []
-    for output, name, ratio in _ratios(model, linear, h):
-        found = _converted(model, sampling.unsampled, ratio, method)
-        units = h ** -np.arange(len(found.denominator), dtype=float)
-        numerator = np.trim_zeros(found.numerator * units, "f")
-        paths.append(Path(output, name, numerator, found.denominator * units, found.delay * h))
-    return _conversion(model, linear, method, None, paths, [])
+    paths, warnings = [], []
+    for output, name, source in _paths(model, linear, h):
+        found = _converted(model, sampling.unsampled, source, method)
+        zeros, poles = found.roots.zeros / h, found.roots.poles / h
+        roots = Roots(zeros, poles, found.roots.lead / h ** (len(poles) - len(zeros)), False)
+        paths.append(Path.of(output, name, roots, found.delay * h))
+        warnings += _rounding_warnings(model, found._replace(roots=roots))
+    return _conversion(model, linear, method, None, paths, warnings)
 
 
 def _linear(source: ModelLike, method: str) -> tuple[Model, Linearisation]:
@@ -215,21 +258,39 @@ def _linear(source: ModelLike, method: str) -> tuple[Model, Linearisation]:
     return model, linear
 
 
-def _converted(model: Model, convert: Callable[[Ratio, str], Ratio], ratio: Ratio, method: str) -> Ratio:
+def _converted(
+    model: Model, convert: Callable[[Roots, float, str], Converted], source: Converted, method: str
+) -> Converted:
     try:
         with np.errstate(all="ignore"):
-            found = convert(ratio, method)
-        if np.isfinite([found.numerator, found.denominator]).all():
-            return found
+            found = convert(source.roots, source.delay, method)
+        if found.roots.lead and np.isfinite([*found.roots.zeros, *found.roots.poles, found.roots.lead]).all():
+            return found._replace(error=max(found.error, source.error))
     except SymidError as error:
         raise ModelError(f"{model.label}: {error}") from None
-    except np.linalg.LinAlgError:
+    except (np.linalg.LinAlgError, ValueError):
         pass
     raise ModelError(f"{model.label}: the {method} method gives no finite model at this sample time")
 
 
-def _ratios(model: Model, linear: Linearisation, h: float) -> Iterator[tuple[str, str, Ratio]]:
-    """Each path with time counted in samples, built from only the states that lie on it."""
+def _rounding_warnings(model: Model, found: Converted) -> Iterator[str]:
+    """Yield what the conversion, or a way of writing it, loses to rounding. Refuse it if that is too much."""
+    roots = found.roots
+    lost = max(found.error, roots.error_of(roots.sections()))
+    remedy = "take a longer sample time, or a lower order"
+    if lost > _RUINOUS:
+        raise ModelError(f"{model.label}: floating point cannot hold this model at this sample time; {remedy}")
+    if lost > _NOTICEABLE:
+        yield f"rounding changes the response by up to {100 * lost:.2g} %; {remedy}"
+    if len(roots.fractions()) > 1:
+        yield (
+            "the model is written in sections, since rounding spoils it as one fraction; use `sections` or "
+            "`to_model()`, not `numerator` and `denominator`"
+        )
+
+
+def _paths(model: Model, linear: Linearisation, h: float) -> Iterator[tuple[str, str, Converted]]:
+    """Yield each path with time counted in samples, built from only the states that lie on it."""
     order, scale = len(linear.states), h if model.sample_time is None else 1.0
     a, c = linear.a * scale, linear.c
     for delay, matrix in linear.terms.items():
@@ -239,9 +300,10 @@ def _ratios(model: Model, linear: Linearisation, h: float) -> Iterator[tuple[str
             for _ in range(order):
                 driven, seen = driven | ((a != 0) @ driven), seen | (seen @ (a != 0))
             kept = driven & seen
-            ratio = sampling.ratio_of(a[kept][:, kept], b[kept, None], c[None, o, kept], np.array(d), delay / h)
-            if ratio.numerator.any():
-                yield linear.outputs[o], linear.inputs[i], ratio
+            system = np.block([[a[np.ix_(kept, kept)], b[kept, None]], [c[o, kept], d]])
+            roots, error = roots_of(system, model.sample_time is not None)
+            if roots.lead:
+                yield linear.outputs[o], linear.inputs[i], Converted(roots, delay / h, error)
 
 
 def _conversion(

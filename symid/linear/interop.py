@@ -8,12 +8,11 @@ import numpy as np
 from symid.arrays import Array
 from symid.errors import ModelError, SymidError
 from symid.linear.linearisation import Linearisation, linearise
+from symid.linear.roots import Polynomials, Roots
 from symid.spec.language.parser import NAME
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
 
-# A numerator and a denominator, highest power first.
-Polynomials = tuple[Array, Array]
 _RESERVED = ("t", "pi", "sample_time", "operating_point")
 _LETTERS = {"input": "u", "output": "y", "state": "x"}
 # The imaginary share that multiplying out nearly conjugate roots can leave.
@@ -86,14 +85,16 @@ def from_system(system: Any, *, name: str = "system") -> Model:
     """A model of a python-control or scipy.signal system, whose coefficients are parameters ready to be fitted.
 
     A transfer function gets `b0, b1, ...` over `1, a1, ...`, highest power first, and a state-space system a
-    parameter for each entry that is not zero. Labels become names, changed only if a model cannot use them.
+    parameter for each entry that is not zero. Zeros and poles that one fraction would lose to rounding become
+    sections, with `b0_s1` and so on. Labels become names, changed only if a model cannot use them.
     """
     _require_linear(system)
     tables: dict[str, Any] = {"name": name} | ({"sample_time": float(system.dt)} if system.dt else {})
     if hasattr(system, "A"):
         return load(tables | _state_space(system))
     fractions = _fractions(system)
-    if len(fractions) > 1 and not hasattr(system, "ninputs"):
+    has_sections = any(len(path) > 1 for row in fractions for path in row)
+    if len(fractions) > 1 and not hasattr(system, "ninputs") and not has_sections:
         # The outputs of a SciPy system share their denominator, and so their states.
         return load(tables | _state_space(system.to_ss()))
     return load(tables | _transfer(system, fractions))
@@ -127,22 +128,34 @@ def _real(what: str, values: Any) -> Array:
     return numbers.real
 
 
-def _fractions(system: Any) -> list[list[Polynomials]]:
-    """For each output, a fraction for each input."""
+def _fractions(system: Any) -> list[list[list[Polynomials]]]:
+    """Return for each output and each input the fractions whose product leads from the one to the other."""
     if hasattr(system, "ninputs"):
-        return [list(map(_fraction, *row)) for row in zip(system.num, system.den, strict=True)]
+        return [[[each] for each in map(_fraction, *row)] for row in zip(system.num, system.den, strict=True)]
     if hasattr(system, "num"):
-        return [[_fraction(numerator, system.den)] for numerator in np.atleast_2d(system.num)]
+        return [[[_fraction(numerator, system.den)]] for numerator in np.atleast_2d(system.num)]
     # SciPy's own conversion drops coefficients below 1e-14.
-    rows, denominator = np.atleast_2d(system.zeros), np.poly(_roots(system.poles))
+    rows = np.atleast_2d(system.zeros)
     gains = np.broadcast_to(system.gain, len(rows))
-    return [[_fraction(gain * np.poly(_roots(zeros)), denominator)] for gain, zeros in zip(gains, rows, strict=True)]
+    return [[_factors(zeros, system.poles, gain, bool(system.dt))] for gain, zeros in zip(gains, rows, strict=True)]
 
 
-def _roots(values: Any) -> Any:
-    if not np.isfinite(values).all():
+def _factors(zeros: Any, poles: Any, gain: Any, is_discrete: bool) -> list[Polynomials]:
+    if not (np.isfinite(zeros).all() and np.isfinite(poles).all()):
         raise ModelError("the system has a pole or a zero that is not finite")
-    return values
+    whole = _fraction(gain * np.poly(zeros), np.poly(poles))
+    if not len(whole[0]):
+        return [whole]
+    fractions = Roots(_paired(zeros), _paired(poles), float(np.real(gain)), is_discrete).fractions()
+    return fractions if len(fractions) > 1 else [whole]
+
+
+def _paired(roots: Any) -> np.ndarray:
+    """Return nearly conjugate roots as exact pairs, and nearly real ones as real."""
+    roots = np.asarray(roots, complex)
+    is_real = np.abs(roots.imag) <= _ROUNDING * np.abs(roots)
+    upper = roots[~is_real & (roots.imag > 0)]
+    return np.concatenate([upper, upper.conj(), roots[is_real].real])
 
 
 def _fraction(*sides: Any) -> Polynomials:
@@ -217,25 +230,30 @@ def _spelt(kind: str, labels: list[str], place: int) -> str:
     return letter if len(labels) == 1 and kind != "state" else f"{letter}{place + 1}"
 
 
-def _transfer(system: Any, fractions: list[list[Polynomials]]) -> dict[str, Any]:
+def _transfer(system: Any, fractions: list[list[list[Polynomials]]]) -> dict[str, Any]:
     variable = "z" if system.dt else "s"
     names = _Names(system, {"input": len(fractions[0]), "output": len(fractions)}, variable)
     inputs, outputs = names.signals.values()
 
-    def polynomial(letter: str, coefficients: Array, suffix: str) -> str:
+    def polynomial(letter: str, coefficients: Array, suffix: str, is_monic: bool) -> str:
         terms = []
         for k in np.flatnonzero(coefficients):
-            factor = "1" if (letter, k) == ("a", 0) else names.parameter(f"{letter}{k}{suffix}", coefficients[k])
+            factor = "1" if is_monic and k == 0 else names.parameter(f"{letter}{k}{suffix}", coefficients[k])
             power = len(coefficients) - 1 - k
             terms.append(f"{factor}*{variable}^{power}".removeprefix("1*") if power else factor)
         return " + ".join(terms)
 
-    def block(y: str, u: str, numerator: Array, denominator: Array) -> str:
+    def block(y: str, u: str, sections: list[Polynomials]) -> str:
         suffix = f"_{y}_{u}" if len(inputs) * len(outputs) > 1 else ""
-        return f"({polynomial('b', numerator, suffix)})/({polynomial('a', denominator, suffix)}) * {u}"
+        factors = []
+        for k, (numerator, denominator) in enumerate(sections, start=1):
+            own = f"_s{k}{suffix}" if len(sections) > 1 else suffix
+            # Only the first section has a gain.
+            factors.append(f"({polynomial('b', numerator, own, k > 1)})/({polynomial('a', denominator, own, True)})")
+        return " * ".join([*factors, u])
 
     entries = {
-        y: " + ".join(block(y, u, *fraction) for u, fraction in zip(inputs, row, strict=True) if len(fraction[0]))
+        y: " + ".join(block(y, u, path) for u, path in zip(inputs, row, strict=True) if len(path[0][0]))
         for y, row in zip(outputs, fractions, strict=True)
     }
     transfer = {y: entry for y, entry in entries.items() if entry}

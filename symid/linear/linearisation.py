@@ -10,13 +10,18 @@ import sympy as sp
 from symid.arrays import Array
 from symid.data.record import Data
 from symid.errors import ModelError, SymidError, listed, require_choice
-from symid.results.summary import Result, Summary, Table
+from symid.linear.roots import poles_of, roots_of, sizes_of, telling_points
+from symid.results.formulas import ALL_DIGITS, TABLE_DIGITS, digits_needed, digits_of_root, to_digits
+from symid.results.summary import Result, Summary, Table, precise
 from symid.spec.algebra.matrices import linear_matrices, response
 from symid.spec.language.functions import value_of
 from symid.spec.language.implicit import Implicit
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
 from symid.spec.parts import Output
+
+# Nobody reads a larger matrix off the screen, and finding its digits would be slow.
+_MOST_READ = 60
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -72,6 +77,10 @@ class Linearisation(Result):
             ) from None
 
     @property
+    def _is_discrete(self) -> bool:
+        return self.sample_time is not None
+
+    @property
     def _has_delayed_states(self) -> bool:
         return any(matrix[:, : len(self.states)].any() for delay, matrix in self.terms.items() if delay)
 
@@ -87,12 +96,10 @@ class Linearisation(Result):
         if self._has_delayed_states:
             raise SymidError(f"{self.name}: a delay inside a feedback loop gives infinitely many poles")
         seen = self._reaching(np.count_nonzero(self.c, axis=0) > 0, forwards=False)
-        return np.sort_complex(np.linalg.eigvals(self.a[np.ix_(seen, seen)]))
+        return np.sort_complex(poles_of(self.a[np.ix_(seen, seen)], self._is_discrete))
 
     def zeros(self, output: str | None = None, input: str | None = None) -> Any:
         """Of the path from one input to one output, apart from its delay."""
-        from scipy.linalg import eigvals, matrix_balance
-
         o, i = self.channel(output, input)
         order = len(self.states)
         seen = self._reaching(self.c[o] != 0, forwards=False)
@@ -100,16 +107,8 @@ class Linearisation(Result):
         rows, columns = np.append(kept, order + o), np.append(kept, order + i)
         if self._has_delayed_states or sum(matrix[rows, order + i].any() for matrix in self.terms.values()) > 1:
             raise SymidError(f"{self.name}: paths with different delays give infinitely many zeros")
-        pencil = matrix_balance(np.sum(list(self.terms.values()), axis=0)[np.ix_(rows, columns)], permute=False)[0]
-        # The path has as many zeros as states, less its relative degree.
-        degree, column, size = 0, pencil[:-1, -1], np.abs(pencil[:-1, -1])
-        if pencil[-1, -1] == 0:
-            for degree in range(1, len(kept) + 1):  # noqa: B007
-                if abs(pencil[-1, :-1] @ column) > 1e-10 * (np.abs(pencil[-1, :-1]) @ size):
-                    break
-                column, size = pencil[:-1, :-1] @ column, np.abs(pencil[:-1, :-1]) @ size
-        found = eigvals(pencil, np.diag(np.append(np.ones(len(kept)), 0.0)))
-        return np.sort_complex(found[np.argsort(np.abs(found))][: len(kept) - degree])
+        system = np.sum(list(self.terms.values()), axis=0)[np.ix_(rows, columns)]
+        return np.sort_complex(roots_of(system, self._is_discrete)[0].zeros)
 
     def channel(self, output: str | None = None, input: str | None = None) -> tuple[int, int]:
         """The numbers of an output and an input, whose names may be left out where there is only one."""
@@ -173,22 +172,39 @@ class Linearisation(Result):
         zeros = {key.removeprefix("zeros, "): values for key, values in roots.items() if key != "poles"}
         return {key: getattr(self, key) for key in keys} | {"poles": roots.get("poles"), "zeros": zeros}
 
+    def _digits(self) -> int:
+        """Return the digits that the printed matrices need to give the frequency response."""
+        if len(self.states) > _MOST_READ or not (self.inputs and self.outputs):
+            return TABLE_DIGITS
+        points = telling_points(poles_of(self.a, self._is_discrete), self._is_discrete)
+        omega = -1j * (points if self.sample_time is None else np.log(points) / self.sample_time)
+
+        def gains(digits: int) -> Any:
+            matrices = [to_digits(matrix, digits) for matrix in self.terms.values()]
+            return response(np, matrices, list(self.terms), len(self.states), omega, self.sample_time)
+
+        return digits_needed(gains, sizes_of(gains(ALL_DIGITS)), fewest=TABLE_DIGITS)
+
+    def _shown(self, root: complex) -> str:
+        digits = TABLE_DIGITS if self.sample_time is None else digits_of_root(root, TABLE_DIGITS)
+        return f"{root.real:.{digits}g}" + (f"{root.imag:+.{TABLE_DIGITS}g}j" if root.imag else "")
+
     def summary(self) -> Summary:
+        digits = self._digits()
         names = [*(f"{name}'" if self.sample_time is None else f"next {name}" for name in self.states), *self.outputs]
         tables = [
             Table(
                 ("", *self.states, *self.inputs),
-                [(name, *row) for name, row in zip(names, matrix.tolist(), strict=True)],
+                [(name, *(precise(x, digits) for x in row)) for name, row in zip(names, matrix.tolist(), strict=True)],
                 f"Delayed by {delay:g}" if delay else "",
             )
             for delay, matrix in self.terms.items()
         ]
         roots = [
-            f"{key[0].upper()}{key[1:]}: "
-            f"{', '.join(f'{x:.5g}' if x.imag else f'{x.real:.5g}' for x in values) or 'none'}"
+            f"{key[0].upper()}{key[1:]}: {', '.join(map(self._shown, values)) or 'none'}"
             for key, values in self._roots().items()
         ]
-        point = ", ".join(f"{name} = {value:.5g}" for name, value in self.operating_point.items())
+        point = ", ".join(f"{name} = {value:.7g}" for name, value in self.operating_point.items())
         title = f"Linearisation of {self.name} at {point}" if point else f"Matrices of {self.name}"
         return Summary(
             title,

@@ -1,127 +1,181 @@
 """One rational function with a delay, between continuous and discrete time.
 
-Time is counted in samples throughout, which keeps the coefficients near 1 whatever the units.
+Time is counted in samples throughout, so that nothing depends on its unit.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, signal
+from scipy import linalg
 
 from symid.arrays import Array
 from symid.errors import SymidError
 from symid.estimation.optimiser import least_squares
+from symid.linear.roots import Roots, roots_of
 
-_SCIPY_NAMES = {"zoh": "zoh", "foh": "foh", "tustin": "bilinear", "euler": "euler"}
-# Coefficients below this share of the largest are rounding.
+# A root this near to z = 0 or z = -1 is there but for rounding.
 _ROUNDING = 1e-12
+# Zeros that together change the response by less than this share, up to the sampling rate, are left by rounding.
+_NEGLIGIBLE = 1e-6
 
 
-@dataclass(frozen=True, eq=False)
-class Ratio:
-    """Both polynomials are equally long, highest power first, and the denominator is monic."""
+class Converted(NamedTuple):
+    """`error` is the share of the response that was lost in finding the zeros."""
 
-    numerator: Array
-    denominator: Array
-    delay: float = 0.0
-
-
-def ratio_of(a: Array, b: Array, c: Array, d: Array, delay: float = 0.0) -> Ratio:
-    """From the Markov parameters, which keep small gains and leading zeros exact where `ss2tf` loses them."""
-    markov, column = [d.item()], b
-    for _ in a:
-        markov.append((c @ column).item())
-        column = a @ column
-    denominator = np.poly(a).real.astype(float) if len(a) else np.ones(1)
-    return Ratio(np.convolve(denominator, markov)[: len(denominator)], denominator, delay)
+    roots: Roots
+    delay: float
+    error: float = 0.0
 
 
-def _state_space(ratio: Ratio) -> tuple[Array, Array, Array, Array]:
-    numerator, denominator = ratio.numerator, ratio.denominator
-    c = numerator[1:] - numerator[0] * denominator[1:]
-    return linalg.companion(denominator), np.eye(len(c), 1), c[None], numerator[:1, None]
-
-
-def sampled(ratio: Ratio, method: str) -> Ratio:
-    """The delay of the answer is whole. Only the zero-order hold takes a fraction of a sample into account."""
-    whole = math.ceil(ratio.delay - 1e-9) if method == "zoh" else round(ratio.delay)
-    if len(ratio.denominator) == 1:
-        return Ratio(ratio.numerator, ratio.denominator, whole)
+def sampled(roots: Roots, delay: float, method: str) -> Converted:
+    """Return the discrete function. Its delay is whole: only the zero-order hold takes a fraction into account."""
+    whole = math.ceil(delay - 1e-9) if method == "zoh" else round(delay)
+    zeros, poles = roots.zeros, roots.poles
+    excess = len(poles) - len(zeros)
+    if not len(poles):
+        return Converted(replace(roots, is_discrete=True), whole)
+    if method == "euler":
+        return Converted(Roots(zeros + 1, poles + 1, roots.lead, True), whole)
+    if method == "tustin":
+        # A zero at s = 2 goes to infinity.
+        finite = zeros[zeros != 2]
+        moved = Roots(np.append((2 + finite) / (2 - finite), -np.ones(excess)), (2 + poles) / (2 - poles), 1.0, True)
+        points = moved.points
+        return Converted(moved.through(points, roots(2 * (points - 1) / (points + 1))), whole)
     if method == "matched":
-        return _matched(ratio, whole)
-    a, b, c, d = system = _state_space(ratio)
-    if method == "zoh" and whole - ratio.delay > 1e-9:
+        # All zeros at infinity but one go to z = -1, so that a strictly proper model stays so.
+        extra = max(excess - 1, 0)
+        lead = roots.lead * _low_frequency_factor(zeros, poles, extra)
+        return Converted(Roots(np.append(np.exp(zeros), -np.ones(extra)), np.exp(poles), lead, True), whole)
+    system = _in_series(roots)
+    a, b, c = system[:-1, :-1].copy(), system[:-1, -1].copy(), system[-1, :-1].copy()
+    if method == "zoh" and whole - delay > 1e-9:
         # The output is read this much after each sample, and then delayed by whole samples.
-        ahead, gathered = signal.cont2discrete(system, whole - ratio.delay)[:2]
-        system = a, b, c @ ahead, d + c @ gathered
-    a, b, c, d, _ = signal.cont2discrete(system, 1.0, _SCIPY_NAMES[method])
-    return ratio_of(a, b, c, d, whole)
+        ahead, gathered, _ = _integrals(a, whole - delay)
+        system[-1] = *(c @ ahead), system[-1, -1] + c @ gathered @ b
+    system[:-1, :-1], into_b, into_d = _held(a, method)
+    system[:-1, -1], system[-1, -1] = into_b @ b, system[-1, -1] + c @ into_d @ b
+    found, error = roots_of(system, True, np.exp(poles))
+    return Converted(found, whole, error)
 
 
-def unsampled(ratio: Ratio, method: str) -> Ratio:
-    """The inverse of `sampled`. Poles at z = 0 become a delay."""
-    ratio = without_common_delay(ratio)
-    if len(ratio.denominator) == 1:
-        return ratio
-    if method in ("tustin", "euler"):
-        return _substituted(ratio, *(([0.5, 1.0], [-0.5, 1.0]) if method == "tustin" else ([1.0, 1.0], [0.0, 1.0])))
-    _require_logarithms(np.roots(ratio.denominator), "pole", method)
+def unsampled(roots: Roots, delay: float, method: str) -> Converted:
+    """Return the inverse of `sampled`. Poles at z = 0 become a delay."""
+    roots, shift = without_delay(roots)
+    zeros, poles, delay = roots.zeros, roots.poles, delay + shift
+    if not len(poles):
+        return Converted(replace(roots, is_discrete=False), delay)
+    if method == "euler":
+        return Converted(Roots(zeros - 1, poles - 1, roots.lead, False), delay)
+    if method == "tustin":
+        if np.any(np.abs(poles + 1) < _ROUNDING):
+            raise SymidError("a pole at z = -1 has no counterpart in continuous time")
+        zeros = np.append(_from_tustin(_off_nyquist(zeros)), np.full(len(poles) - len(zeros), 2.0))
+        moved = Roots(zeros, _from_tustin(poles), 1.0, False)
+        points = moved.points
+        return Converted(moved.through(points, roots((2 + points) / (2 - points))), delay)
+    _require_logarithms(poles, "pole", method)
     if method == "matched":
-        return _unmatched(ratio)
-    a, b, c, d = _state_space(ratio)
-    a, identity = linalg.logm(a).real, np.eye(len(a))
-    # What the method does to B and D is linear in B.
-    _, into_b, _, into_d, _ = signal.cont2discrete((a, identity, identity, 0 * identity), 1.0, method)
-    b = np.linalg.solve(into_b, b)
-    d, delay = d - c @ into_d @ b, ratio.delay
-    if method == "zoh" and delay and d.item() and (early := _onset(a, b, c, d)):
-        b, d, delay = linalg.expm(-a * early) @ b, 0 * d, delay - early
-    return _cleaned(ratio_of(a, b, c, d, delay))
+        _require_logarithms(kept := _off_nyquist(zeros), "zero", method)
+        mapped = np.log(kept.astype(complex)), np.log(poles.astype(complex))
+        lead = roots.lead / _low_frequency_factor(*mapped, len(zeros) - len(kept))
+        return Converted(Roots(*mapped, lead, False), delay)
+    system = _in_series(replace(roots, zeros=zeros - 1, poles=poles - 1))
+    a = linalg.logm(np.eye(len(poles)) + system[:-1, :-1]).real
+    _, into_b, into_d = _held(a, method)
+    b, c = np.linalg.solve(into_b, system[:-1, -1]), system[-1, :-1]
+    d = system[-1, -1] - c @ into_d @ b
+    if method == "zoh" and delay and d and (early := _onset(a, b, c, d)):
+        b, d, delay = linalg.expm(-a * early) @ b, 0.0, delay - early
+    rates = np.log(poles.astype(complex))
+    found, error = roots_of(np.block([[a, b[:, None]], [c, d]]), False, rates, _relative_degree(a, b, c, d, rates))
+    return Converted(found, delay, error)
 
 
-def without_common_delay(ratio: Ratio) -> Ratio:
-    """A discrete ratio with as many of its poles at zero as possible counted as a delay."""
-    numerator, denominator = (
-        np.trim_zeros(np.where(np.abs(it) > _ROUNDING * np.abs(it).max(), it, 0.0), "b")
-        for it in (ratio.numerator, ratio.denominator)
-    )
-    shift = min(max(len(numerator) - len(denominator), 0), int(np.argmax(numerator != 0)))
-    length = max(len(numerator) - shift, len(denominator))
-    numerator, denominator = (np.pad(it, (0, length - len(it))) for it in (numerator[shift:], denominator))
-    return Ratio(numerator, denominator, ratio.delay + shift)
+def _relative_degree(a: Array, b: Array, c: Array, d: float, poles: np.ndarray) -> int:
+    """Return how many of the numerator's leading terms are only rounding, by their size at the sampling rate."""
+    markov = [d, *(c @ np.linalg.matrix_power(a, k) @ b for k in range(len(a)))]
+    sizes = np.abs(np.convolve(np.poly(poles), markov)[: len(markov)])
+    return int(np.argmax(sizes > _NEGLIGIBLE * sizes.max()))
 
 
-def _onset(a: Array, b: Array, c: Array, d: Array) -> float:
-    """A step response that begins with a jump may have set off from zero within the sample before: how much earlier."""
+def without_delay(roots: Roots) -> tuple[Roots, int]:
+    """Return a discrete function without as many of its poles at zero as it can spare, and the delay they make."""
+    zeros, poles = (each[np.abs(each) > _ROUNDING] for each in (roots.zeros, roots.poles))
+    # The function is the rest times z to this power.
+    power = (len(roots.zeros) - len(zeros)) - (len(roots.poles) - len(poles))
+    shift = min(max(-power, 0), len(roots.poles) - len(roots.zeros))
+    zeros, poles = np.append(zeros, np.zeros(max(power, 0))), np.append(poles, np.zeros(max(-power, 0) - shift))
+    return replace(roots, zeros=zeros, poles=poles), shift
+
+
+def _in_series(roots: Roots) -> Array:
+    """Return `[[A, B], [C, D]]` of the sections in series, each scaled to a gain near 1 at the sampling rate."""
+    size, sections = len(roots.poles), replace(roots, lead=1.0).sections()
+    system, lead = np.zeros((size + 1, size + 1)), roots.lead
+    # The input of the next section, as weights of the states and the input.
+    signal, first = np.eye(size + 1)[-1], 0
+    for numerator, denominator in sections:
+        order, scale = len(denominator) - 1, np.abs(denominator).max() / np.abs(numerator).max()
+        numerator, lead = scale * np.pad(numerator, (order + 1 - len(numerator), 0)), lead / scale
+        own = slice(first, first + order)
+        system[own, own] = linalg.companion(denominator)
+        system[first] += signal
+        signal = numerator[0] * signal
+        signal[own] += numerator[1:] - numerator[0] * denominator[1:]
+        first += order
+    system[-1] = signal
+    # With the last section first, A is block upper triangular, which keeps the sections apart in its Schur form.
+    places = [*range(size - 1, -1, -1), size]
+    system = linalg.matrix_balance(system[np.ix_(places, places)], permute=False)[0]
+    system[-1] *= lead
+    return system
+
+
+def _integrals(a: Array, time: float) -> list[Array]:
+    """Return `exp(a t)` at that time, its integral from 0, and the integral of that."""
+    size = len(a)
+    joined = np.eye(3 * size, k=size)
+    joined[:size, :size] = a
+    return np.hsplit(linalg.expm(joined * time)[:size], 3)
+
+
+def _held(a: Array, method: str) -> tuple[Array, Array, Array]:
+    """Return the sampled A under a hold, the matrix that takes B to the sampled B, and the one of `D + C M B`."""
+    power, once, twice = _integrals(a, 1.0)
+    return (power, once, 0 * a) if method == "zoh" else (power, once @ once, twice)
+
+
+def _onset(a: Array, b: Array, c: Array, d: float) -> float:
+    """Return how much earlier, within the sample before, a step response that begins with a jump set off from zero."""
 
     def response(early: Array) -> tuple[Array, Array]:
-        back, gathered = signal.cont2discrete((a, b, c, d), -early[0])[:2]
-        return (1 + c @ gathered / d)[0], -c @ back @ b / d
+        back, gathered, _ = _integrals(a, -early[0])
+        return np.array([1 + c @ gathered @ b / d]), np.array([[-c @ back @ b / d]])
 
     descent = least_squares(response, np.zeros(1), 0.0, 1.0, noise=1e-30, most_iterations=100)
     return float(descent.point.x[0]) if descent and descent.point.cost < 1e-16 else 0.0
 
 
-def _cleaned(ratio: Ratio) -> Ratio:
-    """Without the leading terms that rounding leaves: zeros far beyond the Nyquist frequency."""
-    numerator = ratio.numerator.copy()
-    numerator[: np.argmax(np.abs(numerator) > 1e-6 * np.abs(numerator).max())] = 0.0
-    return Ratio(numerator, np.where(np.abs(ratio.denominator) > 1e-15, ratio.denominator, 0.0), ratio.delay)
+def _are_negligible(zeros: np.ndarray) -> np.ndarray:
+    """Return which zeros in s are at infinity. Rounding scatters several there, so they are judged together."""
+    sizes = np.abs(zeros)
+    for least in np.unique(sizes[sizes > 1]):
+        if np.abs(np.poly(1 / zeros[sizes >= least])[1:]).max() < _NEGLIGIBLE:
+            return np.asarray(sizes >= least)
+    return np.zeros(len(zeros), bool)
 
 
-def _substituted(ratio: Ratio, top: list[float], bottom: list[float]) -> Ratio:
-    """With `z = top(s)/bottom(s)`."""
-    order, terms = len(ratio.denominator) - 1, []
-    for power in range(order + 1):
-        term: np.ndarray = np.ones(1)
-        for factor in [top] * (order - power) + [bottom] * power:
-            term = np.convolve(term, factor)
-        terms.append(term)
-    numerator, denominator = ratio.numerator @ terms, ratio.denominator @ terms
-    if abs(denominator[0]) < _ROUNDING * np.abs(denominator).max():
-        raise SymidError("a pole at z = -1 has no counterpart in continuous time")
-    return _cleaned(Ratio(numerator / denominator[0], denominator / denominator[0], ratio.delay))
+def _from_tustin(roots: np.ndarray) -> np.ndarray:
+    return 2 * (roots - 1) / (roots + 1)
+
+
+def _off_nyquist(zeros: np.ndarray) -> np.ndarray:
+    """Return the zeros that are not at z = -1."""
+    zeros = zeros[np.abs(zeros + 1) > _ROUNDING]
+    return np.asarray(zeros[~_are_negligible(_from_tustin(zeros))])
 
 
 def _require_logarithms(roots: np.ndarray, what: str, method: str) -> None:
@@ -133,31 +187,9 @@ def _require_logarithms(roots: np.ndarray, what: str, method: str) -> None:
 
 
 def _low_frequency_factor(zeros: np.ndarray, poles: np.ndarray, extra: int) -> float:
-    """By how much the leading coefficient changes when roots r move to exp(r) and the static gain stays."""
+    """Return by how much the leading coefficient changes when roots r move to exp(r) and the static gain stays."""
 
     def product(roots: np.ndarray) -> complex:
         return complex(np.prod(np.expm1(roots[roots != 0]) / roots[roots != 0]))
 
     return float((product(poles) / product(zeros)).real / 2**extra)
-
-
-def _from_roots(lead: float, zeros: np.ndarray, poles: np.ndarray, delay: float) -> Ratio:
-    numerator = lead * np.atleast_1d(np.poly(zeros)).real
-    return Ratio(np.pad(numerator, (len(poles) - len(zeros), 0)), np.poly(poles).real.astype(float), delay)
-
-
-def _matched(ratio: Ratio, delay: int) -> Ratio:
-    """All zeros at infinity but one go to z = -1, so that a strictly proper model stays so."""
-    zeros, poles = np.roots(ratio.numerator), np.roots(ratio.denominator)
-    extra = max(len(poles) - len(zeros) - 1, 0)
-    lead = np.trim_zeros(ratio.numerator, "f")[0] * _low_frequency_factor(zeros, poles, extra)
-    return _from_roots(lead, np.append(np.exp(zeros), -np.ones(extra)), np.exp(poles), delay)
-
-
-def _unmatched(ratio: Ratio) -> Ratio:
-    numerator, extra = np.trim_zeros(ratio.numerator, "f"), 0
-    while len(numerator) > 1 and abs(np.polyval(numerator, -1)) < 1e-8 * np.abs(numerator).max():
-        numerator, extra = np.polydiv(numerator, [1.0, 1.0])[0].astype(float), extra + 1
-    _require_logarithms(np.roots(numerator), "zero", "matched")
-    zeros, poles = (np.log(np.roots(it).astype(complex)) for it in (numerator, ratio.denominator))
-    return _cleaned(_from_roots(numerator[0] / _low_frequency_factor(zeros, poles, extra), zeros, poles, ratio.delay))

@@ -22,6 +22,7 @@ from symid.recursive.structures.polynomials import ARX
 from symid.recursive.tracker import Tracker
 from symid.recursive.updating.state import TrackerState
 from symid.results.estimates import Estimate, as_dict, estimate_table
+from symid.results.formulas import TABLE_DIGITS, digits_needed, to_digits
 from symid.results.labels import Labels
 from symid.results.overlay import Overlay
 from symid.results.scores import Score, score, score_table
@@ -32,6 +33,9 @@ from symid.spec.model import Model
 from symid.spec.units import in_units_of
 
 _NORMAL_95 = 1.959964
+
+# In radians per row: where the printed coefficients of a difference equation must give its response.
+_JUDGED_FREQUENCIES = np.geomspace(1e-5, 3, 100)
 
 
 @dataclass(frozen=True)
@@ -227,7 +231,7 @@ class Tracking(Assessed):
         used = f"{findings.counts.used} of {findings.counts.rows} samples used."
         blocks: list[Table | str] = [
             f"Estimator: {law.name}{settings}. {used}\n{self._form()}".strip(),
-            estimate_table(self.parameters, caption=f"At t = {self.time[-1]:.10g}:"),
+            estimate_table(self.parameters, caption=f"At t = {self.time[-1]:.10g}:", least_digits=self._digits()),
             estimate_table({name: Estimate(value) for name, value in self._derived().items()}, title="Derived"),
             score_table(self._scores.items(), f"{recent}, and the predictions score:"),
         ]
@@ -237,6 +241,20 @@ class Tracking(Assessed):
             self.warnings,
             self._verdict(),
             self._notes,
+        )
+
+    def _digits(self) -> int:
+        """Return the digits that a difference equation's coefficients need to keep its response and its level."""
+        structure, measured = self.tracker._structure, self._checks.latest.measured
+        if not isinstance(structure, ARX) or structure.continuous or not np.isfinite(measured).any():
+            return TABLE_DIGITS
+        estimate, points = np.asarray(self.state.estimate), np.exp(1j * _JUDGED_FREQUENCIES)
+        size = np.abs(structure.gains(estimate, points)).max(axis=0)
+        # An error in the static gain acts on the whole level, and shows against the movement around it.
+        movement = np.nanmax(measured) - np.nanmin(measured)
+        share = min(movement / np.nanmax(np.abs(measured)), 1.0) if movement else 1.0
+        return digits_needed(
+            lambda digits: structure.gains(to_digits(estimate, digits), points), share * size, fewest=TABLE_DIGITS
         )
 
     def _form(self) -> str:

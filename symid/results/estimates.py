@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
-from symid.results.summary import Cell, Table, rounded, show
+from symid.results.formulas import TABLE_DIGITS
+from symid.results.summary import Cell, Table, precise, rounded, show
 
 AT_BOUND, UNDETERMINED, FIXED = "at bound", "undetermined", "fixed"
 
@@ -82,8 +83,12 @@ def estimate_table(
     *,
     title: str = "Parameter",
     caption: str = "",
+    least_digits: int = TABLE_DIGITS,
 ) -> Table:
-    """The column "Std error" is `stderr_corrected`, from which the interval beside it is made."""
+    """The column "Std error" is `stderr_corrected`, from which the interval beside it is made.
+
+    A value has as many digits as its interval, or `least_digits` if the model needs more of them.
+    """
 
     def cells(name: str, it: Estimate) -> tuple[Cell, ...]:
         # Enough digits to show two of the interval's width.
@@ -93,7 +98,14 @@ def estimate_table(
         # Where nothing bounds the model error, the verdict says so once.
         model_error = rounded(it.model_error, 2) if 0 < it.model_error < math.inf else None
         error_bars = rounded(it.stderr_corrected, 2), interval, model_error
-        return name, it.value, *error_bars, it.unit, it.status, (meanings or {}).get(name)
+        return (
+            name,
+            precise(it.value, max(digits, least_digits)),
+            *error_bars,
+            it.unit,
+            it.status,
+            (meanings or {}).get(name),
+        )
 
     header = (title, "Estimate", "Std error", "95 % interval", "Model error", "Unit", "Note", "Meaning")
     return Table(header, [cells(*row) for row in estimates.items()], caption)

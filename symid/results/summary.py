@@ -21,6 +21,12 @@ _BANNERS = {"sound": "believed", "approximate": "usable", "unreliable": "doubted
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
+class Precise(float):
+    """A number that a table shows with its own count of significant `digits`."""
+
+    digits: int
+
+
 @dataclass(frozen=True)
 class Table:
     """Columns that are empty in every row are left out."""
@@ -105,7 +111,15 @@ def show(value: Cell, digits: int = 5) -> str:
     """A cell as text. A value that does not exist is blank."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
+    digits = value.digits if isinstance(value, Precise) else digits
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def precise(value: float, digits: int) -> Precise:
+    """Return a number that shows `digits` significant digits in a table, even if those are more than usual."""
+    number = Precise(value)
+    number.digits = digits
+    return number
 
 
 def rounded(value: float | None, digits: int) -> float | None:

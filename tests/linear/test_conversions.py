@@ -98,3 +98,52 @@ def test_euler_warns_when_it_loses_stability():
 def test_refusals(call, message):
     with pytest.raises(symid.SymidError, match=message):
         call()
+
+
+def butterworth(order, corner=1.0, kind="low"):
+    return signal.ZerosPolesGain(*signal.butter(order, 2 * np.pi * np.array(corner), kind, analog=True, output="zpk"))
+
+
+@pytest.mark.parametrize("plant", [butterworth(6), butterworth(10, 2), butterworth(4, kind="high")])
+def test_a_high_order_survives_fast_sampling_in_every_form(plant):
+    t = np.arange(2000) / 1000
+    expected, sampled = signal.step(plant, T=t)[1], to_discrete(symid.from_system(plant), 1e-3)
+    assert "written in sections" in sampled.warnings[0]
+    printed = block(sampled.equations()[0][4:-4], sample_time=1e-3)
+    for model, tolerance in ((sampled, 1e-7), (printed, 3e-4)):
+        assert signal.dstep(symid.to_scipy(model), n=len(t))[1][0][:, 0] == pytest.approx(expected, abs=tolerance)
+    assert control.step_response(symid.to_control(sampled), t).outputs == pytest.approx(expected, abs=1e-7)
+    filtered = np.ones(len(t))
+    for numerator, denominator in sampled.sections:
+        filtered = signal.lfilter(np.pad(numerator, (len(denominator) - len(numerator), 0)), denominator, filtered)
+    assert filtered == pytest.approx(expected, abs=1e-7)
+    poles = symid.linearise(sampled).poles
+    assert np.sort(np.log(poles).imag * 1000) == pytest.approx(np.sort(plant.poles.imag), rel=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("plant", [butterworth(8), butterworth(3, [0.9, 1.1], "bandpass")])
+def test_a_high_order_comes_back_from_fast_sampling(method, plant):
+    back = to_continuous(to_discrete(symid.from_system(plant), 1e-3, method=method), method=method)
+    omega = np.geomspace(0.1, 30, 50)
+    assert symid.linearise(back).response(omega)[:, 0, 0] == pytest.approx(signal.freqresp(plant, omega)[1], abs=1e-6)
+    assert len(back.numerator) == len(plant.zeros) + 1
+
+
+def test_discrete_zeros_and_poles_are_taken_in_sections():
+    zeros, poles, gain = signal.ellip(7, 1, 60, 2, fs=1000, output="zpk")
+    linear = symid.linearise(symid.from_system(signal.ZerosPolesGain(zeros, poles, gain, dt=1e-3)))
+    f = np.geomspace(0.1, 400, 50)
+    expected = signal.freqz_zpk(zeros, poles, gain, f, fs=1000)[1]
+    assert linear.response(2 * np.pi * f)[:, 0, 0] == pytest.approx(expected, abs=1e-8)
+    assert np.sort(np.angle(linear.zeros()) % (2 * np.pi)) == pytest.approx(np.sort(np.angle(zeros) % (2 * np.pi)))
+
+
+def test_states_in_any_coordinates_give_the_same_zeros_and_samples():
+    plant = signal.ZerosPolesGain([-3], [-1, -2, -4, -1 + 5j, -1 - 5j], 20).to_ss()
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0]
+    model = symid.from_system(signal.StateSpace(turn.T @ plant.A @ turn, turn.T @ plant.B, plant.C @ turn, plant.D))
+    assert symid.linearise(model).zeros() == pytest.approx([-3])
+    t = np.arange(3000) / 1000
+    found = signal.dstep(symid.to_scipy(to_discrete(model, 1e-3)), n=len(t))[1][0][:, 0]
+    assert found == pytest.approx(signal.step(plant, T=t)[1], abs=1e-7)

@@ -1,7 +1,8 @@
 """A fitted static curve."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from symid.blackbox.regression import folded
 from symid.data.experiment import Experiment
 from symid.errors import DataError, require_choice
 from symid.results.estimates import Estimate, as_dicts, estimate_table
+from symid.results.formulas import digits_between, digits_needed, to_digits
 from symid.results.overlay import Overlay
 from symid.results.scores import Score, score_table
 from symid.results.summary import Summary, Table, rounded, show
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
     from symid.spec.model import Model
 
 RISING, FALLING = "rising", "falling"
+_JUDGED_POINTS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,10 +181,25 @@ class CurveResult(Assessed):
         }
         return document | memory
 
+    @cached_property
+    def _digits(self) -> int:
+        """Return the digits that the printed coefficients need, at the measured points and between them."""
+        measured = np.quantile(self._experiment.inputs[:, 0], np.linspace(0, 1, _JUDGED_POINTS), method="nearest")
+        x = np.append(measured, np.linspace(measured[0], measured[-1], _JUDGED_POINTS))
+
+        def values(digits: int) -> Array:
+            printed = (replace(each, coefficients=to_digits(each.coefficients, digits)) for each in self._branches)
+            return np.column_stack([each(x, hold=True) for each in printed])
+
+        return digits_needed(
+            values, np.nanmax(self._experiment.outputs) - np.nanmin(self._experiment.outputs) or None, self.rmse
+        )
+
     def equations(self) -> list[str]:
-        lines = []
+        """Return the formula of each branch, with as many digits as it takes to give the fitted curve."""
+        lines, digits = [], self._digits
         for each in self._branches:
-            terms = [it.times(f"{value:.6g}") for it, value in zip(each.bases, each.coefficients, strict=True)]
+            terms = [it.times(f"{value:.{digits}g}") for it, value in zip(each.bases, each.coefficients, strict=True)]
             formula = terms[0] + "".join(f" - {it[1:]}" if it[0] == "-" else f" + {it}" for it in terms[1:])
             lines.append(f"{each.name}: " * bool(each.name) + f"y = {formula}")
         return lines
@@ -198,13 +216,20 @@ class CurveResult(Assessed):
         }
 
     def summary(self) -> Summary:
-        ranges = " and ".join(f"{each.low:.6g} to {each.high:.6g} {each.name}".strip() for each in self._branches)
+        digits = max(digits_between(each.low, each.high) for each in self._branches)
+        ranges = " and ".join(
+            f"{each.low:.{digits}g} to {each.high:.{digits}g} {each.name}".strip() for each in self._branches
+        )
         outside = "the end values are held" if self.hold else "the formula is extrapolated"
         texts = {name: it.text for each in self._branches for name, it in zip(each.names, each.bases, strict=True)}
         tried = [(order, rounded(error, 4), "chosen" * (order == self.order)) for order, error in self.search.items()]
         blocks: list[Table | str] = [
             "\n".join([*map(folded, self.equations()), f"Measured for x from {ranges}.", f"Outside that, {outside}."]),
-            estimate_table(self.parameters, {name: f"times {text}" * (text != "1") for name, text in texts.items()}),
+            estimate_table(
+                self.parameters,
+                {name: f"times {text}" * (text != "1") for name, text in texts.items()},
+                least_digits=self._digits,
+            ),
             f"Ridge {self.ridge:.3g} pulls the coefficients towards zero, so they have no error bars."
             * (self.ridge > 0),
             score_table([("y", self._score)], "On the fitted rows:"),

@@ -23,7 +23,8 @@ from symid.blackbox.statespace.search import Fitter, search
 from symid.data.experiment import DataLike
 from symid.errors import DataError, SymidError, listed, require_choice, whole_number
 from symid.estimation.threads import one_blas_thread
-from symid.results.summary import Summary, Table, rounded
+from symid.results.formulas import JUDGED_ROWS, TABLE_DIGITS, digits_between, digits_needed, to_digits
+from symid.results.summary import Summary, Table, precise, rounded
 from symid.results.verdict import Finding
 
 _MOST_SIGNALS, _MOST_ORDER, _SEARCHED_ORDER, _FEWEST_ROWS = 8, 20, 8, 100
@@ -59,9 +60,40 @@ class NonlinearResult(LearntResult):
 
     @property
     def terms(self) -> list[tuple[str, str, float]]:
-        """Of a difference equation: each output, term and coefficient, for centred signals of unit spread."""
+        """Of a difference equation: each output, term and coefficient, for signals that are scaled by `scales`."""
         names = self._setting.inputs.names, self._setting.outputs.names
         return list(self._learnt.written(*names)) if isinstance(self._learnt, Terms) else []
+
+    @property
+    def scales(self) -> dict[str, dict[str, float]]:
+        """The `centre` that is taken from each signal, and the `spread` by which it is then divided."""
+        return {
+            name: {"centre": centre, "spread": spread}
+            for scale in (self._setting.inputs, self._setting.outputs)
+            for name, centre, spread in zip(scale.names, scale.levels.tolist(), scale.spreads.tolist(), strict=True)
+        }
+
+    def _equation_tables(self) -> list[Table]:
+        """Return the terms of a difference equation and the scales of its signals, with the digits that they need."""
+        if not isinstance(model := self._learnt, Terms):
+            return []
+        records = self._setting.scaled
+
+        def simulated(digits: int) -> Array:
+            printed = model.moved_to(to_digits(model.flat, digits), model.starts)
+            return printed.simulate(records.u[0][:JUDGED_ROWS], model.starts[0])
+
+        digits = digits_needed(simulated, error=records.error_of(model), fewest=TABLE_DIGITS)
+        terms = [(output, term, precise(value, digits)) for output, term, value in self.terms]
+        scales = []
+        for name, scale in self.scales.items():
+            centre, spread = scale.values()
+            more = digits_between(centre, centre + spread) - TABLE_DIGITS
+            scales.append((name, precise(centre, digits + more), precise(spread, digits + 1)))
+        return [
+            Table(("Output", "Term", "Coefficient"), terms, "For signals that are centred and of unit spread:"),
+            Table(("Signal", "Centre", "Spread"), scales, "Each signal there is (value - centre)/spread:"),
+        ]
 
     @property
     def _title(self) -> str:
@@ -74,7 +106,8 @@ class NonlinearResult(LearntResult):
         ]
         curves = [{"x": x, "y": y} for x, y in self.curves]
         terms = [dict(zip(("output", "term", "coefficient"), it, strict=True)) for it in self.terms]
-        return {"structure": self.structure, "search": tried, "curves": curves, "terms": terms, **self._keys()}
+        own = {"structure": self.structure, "search": tried, "curves": curves, "terms": terms, "scales": self.scales}
+        return own | dict(self._keys())
 
     def summary(self) -> Summary:
         tried = [
@@ -86,12 +119,7 @@ class NonlinearResult(LearntResult):
             "were fitted too:"
         )
         return self._summary(
-            [
-                Table(("Structure", "Form", "Error %", "Note"), tried, caption),
-                Table(
-                    ("Output", "Term", "Coefficient"), self.terms, "For signals that are centred and of unit spread:"
-                ),
-            ]
+            [Table(("Structure", "Form", "Error %", "Note"), tried, caption), *self._equation_tables()]
         )
 
 

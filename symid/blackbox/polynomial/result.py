@@ -1,7 +1,7 @@
 """A fitted difference equation: its coefficients, scores, text and model file."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +22,7 @@ from symid.data.experiment import DataLike, Experiment, as_experiment
 from symid.errors import whole_number
 from symid.estimation.misfit import POOR
 from symid.results.estimates import Estimate, as_dicts, estimate_table
+from symid.results.formulas import JUDGED_ROWS, digits_needed, digits_of_root, to_digits
 from symid.results.overlay import Overlay
 from symid.results.scores import Score, score_table
 from symid.results.summary import Summary, Table, rounded
@@ -226,13 +227,27 @@ class ArxResult(Assessed):
         model = load(head | {"inputs": self.inputs} | {key: table for key, table in tables.items() if table})
         return in_units_of(model, fitted.experiment.labels)
 
+    @cached_property
+    def _digits(self) -> int:
+        """Return the digits that the printed coefficients need to simulate the first record as the model does."""
+        run, offset = self._runs[0], self._simulator.offsets[0]
+        # An unstable model is followed only until a rounding error has grown a hundredfold.
+        growth = np.log(max(np.abs(self.poles).max(initial=0.0), 1 + 1e-12))
+        u = run.experiment.inputs[: min(JUDGED_ROWS, 2 * self._equations.memory + 1 + int(np.log(100) / growth))]
+
+        def simulated(digits: int) -> Array:
+            a, b = (to_digits(it, digits) for it in (self._equations.a, self._equations.b))
+            return replace(self._equations, a=a, b=b).simulate(u, to_digits(offset, digits), run.initial)
+
+        return digits_needed(simulated, error=np.array([it.rmse for it in self._scores.values()]))
+
     def equations(self) -> list[str]:
         """The difference equations with their numbers, and with the first experiment's offset."""
         lines = []
         for i, output in enumerate(self.outputs):
             side = {letter: self._side(i, letter) for letter in "abcd"}
             level, measured = self._simulator.offsets[0, i], self._runs[0].experiment.outputs[:, i]
-            offset = "" if abs(level) <= 1e-12 * np.nanmax(np.abs(measured), initial=0.0) else _signed(level)
+            offset = "" if abs(level) <= 1e-12 * np.nanmax(np.abs(measured), initial=0.0) else self._signed(level)
             right = (side["b"] + offset).removeprefix(" + ").replace(" - ", "-", side["b"].startswith(" - "))
             e, x, v = (self._own(symbol, i) for symbol in "exv")
             if self.structure in ("arx", "iv", "armax"):
@@ -261,13 +276,15 @@ class ArxResult(Assessed):
 
     def summary(self) -> Summary:
         poles = sorted((pole for pole in self.poles.astype(complex) if pole.imag >= 0), key=abs, reverse=True)
-        named = [f"{pole.real:.4g}" + (f" ± {pole.imag:.4g}j" if pole.imag else "") for pole in poles]
+        named = [
+            f"{pole.real:.{digits_of_root(pole, 4)}g}" + (f" ± {pole.imag:.4g}j" if pole.imag else "") for pole in poles
+        ]
         trials = [(_spelt(it.orders), round(it.excess, 1), rounded(100 * it.held_out, 3)) for it in self.search]
         by = "by their simulation of held-out rows" if self.search and self.search[0].held_out >= 0 else "by BIC"
         start, (each, each_fresh) = starts_of(self._fresh), self._record_tables()
         blocks: list[Table | str] = [
             "\n".join(map(folded, self.equations())),
-            estimate_table(self._with_model_errors(self._estimates)),
+            estimate_table(self._with_model_errors(self._estimates), least_digits=self._digits),
             f"Poles in z: {', '.join(named)}" if named else "",
             _score_table(self.scores, "Simulation uses the inputs alone, from an initial state fitted to each record:"),
             each,
@@ -304,6 +321,9 @@ class ArxResult(Assessed):
         name = symbol if len(self.outputs) == 1 else f"{symbol}_{self.outputs[output]}"
         return name + "'" * (name in (*self.inputs, *self.outputs))
 
+    def _signed(self, value: float) -> str:
+        return f" {'-' if value < 0 else '+'} {abs(value):.{self._digits}g}"
+
     def _side(self, output: int, letter: str) -> str:
         names = {
             "a": [self._own("x", output)] * len(self.outputs) if self.structure in ("oe", "bj") else self.outputs,
@@ -312,7 +332,7 @@ class ArxResult(Assessed):
             "d": [self._own("v", output)],
         }[letter]
         return "".join(
-            f"{_signed(self._parameters[it.name].value)} {names[it.source]}(k{f'-{it.lag}' * (it.lag > 0)})"
+            f"{self._signed(self._parameters[it.name].value)} {names[it.source]}(k{f'-{it.lag}' * (it.lag > 0)})"
             for it in self._terms
             if (it.output, it.letter) == (output, letter)
         )
@@ -320,10 +340,6 @@ class ArxResult(Assessed):
 
 def _score_table(scores: Mapping[str, Mapping[str, Score]], caption: str) -> Table:
     return score_table(((output, it) for output, each in scores.items() for it in each.values()), caption)
-
-
-def _signed(value: float) -> str:
-    return f" {'-' if value < 0 else '+'} {abs(value):.6g}"
 
 
 def _spelt(orders: Orders) -> str:

@@ -54,10 +54,17 @@ class StateSpaceResult(LearntResult):
 
     @property
     def matrices(self) -> tuple[Array, Array, Array, Array]:
-        """`A`, `B`, `C` and `D`, for deviations in the signals' own units."""
+        """`A`, `B`, `C` and `D`, for deviations from `operating_point` in the signals' own units."""
         a, b, c, d, _ = self._learnt.matrices()
         down, up = self._setting.inputs.spreads, self._setting.outputs.spreads[:, None]
         return a, b / down, up * c, up * d / down
+
+    @property
+    def operating_point(self) -> dict[str, float]:
+        """The levels of the inputs and outputs at which the states rest at zero."""
+        inputs, outputs = self._setting.inputs, self._setting.outputs
+        levels = np.append(inputs.levels, outputs.up(self._learnt.matrices()[-1]))
+        return dict(zip((*inputs.names, *outputs.names), levels.tolist(), strict=True))
 
     @property
     def modes(self) -> list[dict[str, float]]:
@@ -81,7 +88,7 @@ class StateSpaceResult(LearntResult):
         return f"State-space model of order {self.order} by {self.focus} error, {sampling}"
 
     def to_dict(self) -> dict[str, Any]:
-        own = {key: getattr(self, key) for key in ("order", "focus", "modes", "singular_values")}
+        own = {key: getattr(self, key) for key in ("order", "focus", "modes", "singular_values", "operating_point")}
         own |= {"poles": [[it.real, it.imag] for it in self.poles.tolist()]}
         own |= {"search": [{"order": order, "held_out": it} for order, it in self.search.items()]}
         return own | dict(zip("abcd", self.matrices, strict=True)) | dict(self._keys())

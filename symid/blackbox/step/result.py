@@ -17,6 +17,7 @@ from symid.blackbox.step.spectral import FrequencyPoints
 from symid.data.experiment import Experiment
 from symid.errors import DataError
 from symid.results.estimates import Estimate, as_dicts, estimate_table
+from symid.results.formulas import digits_between
 from symid.results.overlay import Overlay
 from symid.results.scores import Score, score, score_table
 from symid.results.summary import Summary, Table, rounded
@@ -223,13 +224,14 @@ class StepResult(Assessed):
     def summary(self) -> Summary:
         bump, chosen, step = self._bump, self.chosen, self.step
         before, count = bump.input_before, bump.resting_samples
-        moved = (
-            "steps from {:.6g} to {:.6g}" if bump.is_single_step else "leaves {:.6g}; it moves on, and ends at {:.6g}"
+        (u0, u1), (y0, y1) = (
+            [f"{level:.{digits_between(*levels)}g}" for level in levels]
+            for levels in ((before, before + bump.size), (bump.baseline, step["final_value"]))
         )
+        moved = f"steps from {u0} to {u1}" if bump.is_single_step else f"leaves {u0}; it moves on, and ends at {u1}"
         found = (
-            f"At t = {step['time']:.10g} the input {moved.format(before, before + bump.size)}. The output "
-            f"goes from {bump.baseline:.6g} ({f'the mean of {count} samples' if count > 1 else 'one sample'}) "
-            f"to {step['final_value']:.6g}."
+            f"At t = {step['time']:.10g} the input {moved}. The output "
+            f"goes from {y0} ({f'the mean of {count} samples' if count > 1 else 'one sample'}) to {y1}."
         )
         title = f"Step test of {bump.experiment.label}"
         if chosen is None:

@@ -234,6 +234,15 @@ class ARX(Structure):
         found = {"a": a.ravel(), "b": b.ravel()} if self.single else {"a": a, "b": b}
         return found | ({"c": rows[0, -1] if self.single else rows[:, -1]} if self.offset else {})
 
+    def gains(self, values: Array, z: np.ndarray) -> np.ndarray:
+        """Return the response of a difference equation to each input and to its offset, apart from its delay."""
+        found, count = self.coefficients(values), self.columns
+        a, b = found["a"].reshape(self.na, count, count), found["b"].reshape(self.nb, count, len(self.inputs))
+        left = np.eye(count) + np.tensordot(z[:, None] ** -np.arange(1, self.na + 1), a, 1)
+        right = np.tensordot(z[:, None] ** -np.arange(self.nb), b, 1)
+        offset = np.broadcast_to(np.reshape(found.get("c", 0.0), (-1, 1)), (len(z), count, 1))
+        return np.linalg.pinv(np.nan_to_num(left)) @ np.concatenate([right, offset], axis=2)
+
     def equation(self) -> str:
         """With the coefficients by name."""
         y, u = (names[0] if len(names) == 1 else letter for names, letter in ((self.outputs, "y"), (self.inputs, "u")))
