@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from symid.errors import SymidError, listed
 from symid.identifiability.cures.combinations import identifiable_combinations
 from symid.identifiability.cures.measurements import Advice, free_directions, further_measurements
-from symid.identifiability.local.directions import LocalVerdicts, local_verdicts
+from symid.identifiability.local.directions import LocalVerdicts
+from symid.identifiability.local.examination import examined
 from symid.identifiability.result import Identifiability, Verdict
-from symid.identifiability.systems.preparation import prepare
 from symid.identifiability.systems.study import side_by_side
 from symid.identifiability.systems.work import Undecided, Work
 from symid.identifiability.uniqueness.proofs import Finding
@@ -36,8 +36,8 @@ def check(model: ModelLike, *, time_limit: float = 10.0, seed: int = 0) -> Ident
     model, seed, work = written.holding_noise(), int(seed), Work(_WORK_FOR_VERDICTS)
     try:
         model = side_by_side(model) if model.conditions else model
-        system = prepare(model, work)
-        local, notes = local_verdicts(system, seed, work), list(system.notes)
+        system, local, reach = examined(model, seed, work)
+        notes = list(system.notes)
     except Undecided as reason:
         local, notes = LocalVerdicts(doubt=str(reason)), []
     findings: list[Finding] = []
@@ -49,7 +49,7 @@ def check(model: ModelLike, *, time_limit: float = 10.0, seed: int = 0) -> Ident
     combinations, advice = (), Advice()
     if local.test and space and space.directions:
         combinations = identifiable_combinations(model, local.test, Work(_WORK_FOR_EACH_CURE))
-        advice = further_measurements(model, space, seed, Work(_WORK_FOR_EACH_CURE))
+        advice = further_measurements(model, space, seed, Work(_WORK_FOR_EACH_CURE), reach)
         if missing := len(space.moving) - len(space.directions) - len(combinations):
             notes.append(f"No short formula was found for {missing} of the combinations that can be estimated.")
         if advice.untried:

@@ -6,8 +6,8 @@ from functools import lru_cache
 import sympy as sp
 
 from symid.identifiability.cures.combinations import identifiable_combinations
-from symid.identifiability.local.directions import local_verdicts
-from symid.identifiability.systems.preparation import equations_of, prepare
+from symid.identifiability.local.examination import examined
+from symid.identifiability.systems.preparation import equations_of
 from symid.identifiability.systems.work import Work
 from symid.spec.language.functions import PIECEWISE
 from symid.spec.model import Model
@@ -45,7 +45,7 @@ def undetermined(model: Model) -> Undetermined:
 def _answer(question: _Question) -> Undetermined:
     model, work = question.model, Work(_WORK)
     try:
-        verdicts = local_verdicts(prepare(model, work), 0, work)
+        verdicts = examined(model, 0, work).verdicts
         names = tuple(unknown.name for unknown in model.unknowns if unknown.symbol in verdicts.unidentifiable)
         return Undetermined(names, identifiable_combinations(model, verdicts.test, work) if verdicts.test else ())
     except Exception:

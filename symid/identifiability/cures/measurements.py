@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from symid.identifiability.local.directions import NullSpace, local_verdicts
+from symid.identifiability.systems.modes import Reach
 from symid.identifiability.systems.preparation import prepare
 from symid.identifiability.systems.work import Undecided, Work
 from symid.spec.model import Model
@@ -22,7 +23,7 @@ def free_directions(model: Model, space: NullSpace) -> int:
     return len(space.directions.keys() - {unknown.symbol for unknown in model.record_parameters})
 
 
-def further_measurements(model: Model, space: NullSpace, seed: int, work: Work) -> Advice:
+def further_measurements(model: Model, space: NullSpace, seed: int, work: Work, reach: Reach) -> Advice:
     """Each state and definition in turn as one more output. Initial states count once no parameter is free."""
 
     def shortfall(left: NullSpace) -> int:
@@ -34,7 +35,7 @@ def further_measurements(model: Model, space: NullSpace, seed: int, work: Work) 
     left: dict[str, int | None] = {name: None for name, signal in candidates.items() if signal not in measured}
     for name in left:
         try:
-            test = local_verdicts(prepare(model, work, candidates[name]), seed, work).test
+            test = local_verdicts(prepare(model, work, candidates[name], reach), seed, work).test
         except Undecided:
             continue
         left[name] = shortfall(test.spaces[0]) if test else None

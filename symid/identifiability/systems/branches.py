@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import sympy as sp
 
-from symid.identifiability.systems.modes import Modes, find_modes
+from symid.identifiability.systems.modes import Modes, Reach, find_modes
 from symid.identifiability.systems.system import SmoothSystem, reached
 from symid.identifiability.systems.tape import parts_of, symbols_of, written_out_size
 from symid.identifiability.systems.work import Undecided, Work
@@ -21,7 +21,7 @@ from symid.spec.parts import TIME, Parameter
 _BORDERS_TRIED = 8
 
 
-def without_branches(system: SmoothSystem, model: Model, work: Work) -> SmoothSystem:
+def without_branches(system: SmoothSystem, model: Model, work: Work, reach: Reach) -> SmoothSystem:
     kinds = [part for part in parts_of(system.expressions()) if isinstance(part, Where | Branching | Lookup)]
     if not kinds:
         return system
@@ -41,7 +41,9 @@ def without_branches(system: SmoothSystem, model: Model, work: Work) -> SmoothSy
     moving, starts = [*system.equations.values(), *system.outputs], list(system.initial.values())
     if not _is_piecewise([*moving, *starts, *system.doubtful]):
         return replace(system, has_all_solutions=False, has_only_solutions=False)
-    modes = find_modes([*moving, *starts, *system.doubtful], held, lengths, work)
+    modes = find_modes([*moving, *starts, *system.doubtful], held, lengths, work, reach)
+    if reach is Reach.MIXED:
+        return _freely_mixed(system, modes, jumps)
     size = sum(1 for _ in parts_of(moving))
     work.spend(5 * size * (len(modes.chosen) + 2 * _BORDERS_TRIED * len(jumps)))
     versions = list(dict.fromkeys(tuple(modes.smooth(moving, mode)) for mode in modes.chosen))
@@ -57,6 +59,7 @@ def without_branches(system: SmoothSystem, model: Model, work: Work) -> SmoothSy
         outputs=tuple(dict.fromkeys(output for version in versions for output in version[count:])),
         doubtful=tuple(modes.smooth(system.doubtful, modes.chosen[0])),
         switches=switches,
+        is_piecewise=True,
         has_all_solutions=system.has_all_solutions and plain,
         has_only_solutions=system.has_only_solutions and plain and modes.are_all,
     )
@@ -69,6 +72,39 @@ def without_branches(system: SmoothSystem, model: Model, work: Work) -> SmoothSy
     if len(versions) > 1:
         return smooth.noting("The model is piecewise: the verdicts hold only if the data visit every branch.")
     return smooth.noting("The model is piecewise, but stays in one branch near its guesses; the verdicts are for it.")
+
+
+def _freely_mixed(system: SmoothSystem, modes: Modes, jumps: set[sp.Expr]) -> SmoothSystem:
+    """Return a system that shows all that any combination of branches does: new inputs weigh each choice's branches."""
+    weights: list[sp.Symbol] = []
+    mixed: dict[sp.Expr, sp.Expr] = {}
+
+    def weight() -> sp.Symbol:
+        weights.append(sp.Symbol(f"weight {len(weights)}"))
+        return weights[-1]
+
+    moving = [*system.equations.values(), *system.outputs, *system.doubtful]
+    for part in parts_of(moving):
+        arguments = tuple(mixed[argument] for argument in part.args)
+        if isinstance(part, Where):
+            mixed[part] = arguments[2] + weight() * (arguments[1] - arguments[2])
+        elif isinstance(part, Lookup):
+            # Any segment is a sum of the table's values, each times a straight line.
+            values = dict.fromkeys(sp.S.One if it.is_number else it for it in arguments[1 + len(part.knots) :])
+            mixed[part] = sp.Add(*((weight() + weight() * arguments[0]) * it for it in values))
+        else:
+            mixed[part] = part if arguments == part.args else part.func(*arguments)
+    smooth = replace(
+        system,
+        equations={state: mixed[it] for state, it in system.equations.items()},
+        initial=dict(zip(system.initial, modes.smooth(list(system.initial.values()), modes.chosen[0]), strict=True)),
+        outputs=tuple(mixed[it] for it in system.outputs),
+        doubtful=tuple(mixed[it] for it in system.doubtful),
+        inputs=(*system.inputs, *weights),
+    )
+    for border in (mixed[it] for it in mixed if it in jumps or -it in jumps):
+        smooth = _with_border(smooth, border)
+    return smooth
 
 
 def _spelt_with_where(system: SmoothSystem) -> dict[sp.Expr, sp.Expr]:

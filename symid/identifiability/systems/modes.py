@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import reduce
 from typing import Any
 
@@ -19,8 +20,21 @@ from symid.spec.parts import TIME, Parameter
 Mode = tuple[int, ...]
 
 _MOST_MODES = 12
+# Each of all the modes is written out, which takes milliseconds.
+_MOST_OF_ALL_MODES = 1000
+# The search for all modes ends after so many rounds without a new one, of so many lines for each that is known.
+_QUIET_ROUNDS, _LINES_PER_MODE = 2, 12
 _BISECTIONS = 36
 _NUMPY_NAMES = {"asin": "arcsin", "acos": "arccos", "atan": "arctan", "atan2": "arctan2", "asinh": "arcsinh"}
+
+
+class Reach(Enum):
+    """Which combinations of branches a test is shown."""
+
+    SOME = auto()
+    ALL = auto()
+    # Also those that cannot occur, and everything between them.
+    MIXED = auto()
 
 
 @dataclass(frozen=True)
@@ -60,7 +74,11 @@ class Modes:
 
 
 def find_modes(
-    expressions: Sequence[sp.Expr], unknowns: Sequence[Parameter], positive: Collection[sp.Symbol], work: Work
+    expressions: Sequence[sp.Expr],
+    unknowns: Sequence[Parameter],
+    positive: Collection[sp.Symbol],
+    work: Work,
+    reach: Reach = Reach.SOME,
 ) -> Modes:
     """The modes at one value of the unknowns: their guesses, or else values that leave most modes possible."""
     choices = tuple(part for part in parts_of(expressions) if isinstance(part, Where | Lookup))
@@ -74,7 +92,10 @@ def find_modes(
     best = max(searches, key=lambda search: len(search.counts))
     if not best.counts:
         raise Undecided("the conditions of its branches have no real value")
-    chosen = _covering(choices, [mode for mode, _ in best.counts.most_common()])
+    if reach is Reach.ALL:
+        best.exhaust()
+    found = [mode for mode, _ in best.counts.most_common()]
+    chosen = tuple(found) if reach is Reach.ALL else _covering(choices, found)
     partial = tuple(
         choice
         for choice, taken in zip(choices, zip(*best.counts, strict=True), strict=True)
@@ -117,37 +138,64 @@ class _Search:
     def __init__(
         self, choices: Sequence[sp.Expr], point: Mapping[sp.Symbol, float], rng: np.random.Generator, work: Work
     ) -> None:
-        self.choices, self.point = choices, point
+        self.choices, self.point, self.rng, self.work = choices, point, rng, work
         self.parts = list(parts_of(choice.args[0] for choice in choices))
         self.free = [part for part in self.parts if part.is_Symbol and part not in point]
-        knots = {choice: np.array(choice.knots, float) for choice in choices if isinstance(choice, Lookup)}
-        self.knots = knots
-        count = 200 + 40 * len(choices) + 16 * sum(map(len, knots.values()))
-        work.spend(_BISECTIONS * (len(self.parts) + len(choices)) * (2 + count / 100) + count * len(choices))
-        ends = 10 ** rng.uniform(-4, 7, (2, count, len(self.free))) * rng.choice([-1, 1], (2, count, len(self.free)))
+        self.knots = {choice: np.array(choice.knots, float) for choice in choices if isinstance(choice, Lookup)}
+        self.lines = count = 200 + 40 * len(choices) + 16 * sum(map(len, self.knots.values()))
+        self._pay(count)
+        ends = self._anywhere(2, count)
         # Ordinary positive values come first and are many, so that the commonest mode is the usual one.
         ends[0, : count // 3] = 10 ** rng.uniform(-1.5, 1, (count // 3, len(self.free)))
-        if TIME in self.free:
-            ends[..., self.free.index(TIME)] = abs(ends[..., self.free.index(TIME)])
-        low, high = ends
+        self.counts = Counter(tuple(row) for row in self.branches(ends[0, : count // 3]).tolist() if min(row) >= 0)
+        self.borders: dict[sp.Expr, list[tuple[Mode, Mode]]] = {}
+        # A point in each mode.
+        self.places: dict[Mode, np.ndarray] = {}
+        self._bisect(*ends)
+
+    def exhaust(self) -> None:
+        """Search on from the modes that are known, mostly along one variable at a time, until no new one turns up."""
+        rng, quiet = self.rng, 0
+        while quiet < _QUIET_ROUNDS and self.free:
+            if (known := len(self.places)) > _MOST_OF_ALL_MODES:
+                raise Undecided("its branches have too many combinations")
+            self._pay(count := self.lines + _LINES_PER_MODE * known)
+            low, other = np.array(list(self.places.values()))[rng.integers(known, size=(2, count))]
+            other = np.where(rng.random((count, 1)) < 0.5, other, self._anywhere(count))
+            moves = np.arange(len(self.free)) == rng.integers(len(self.free), size=(count, 1))
+            self._bisect(low, np.where(moves | (rng.random((count, 1)) < 0.25), other, low))
+            quiet = quiet + 1 if len(self.places) == known else 0
+
+    def _pay(self, lines: int) -> None:
+        size = len(self.parts) + len(self.choices)
+        self.work.spend(_BISECTIONS * size * (2 + lines / 100) + lines * len(self.choices))
+
+    def _anywhere(self, *shape: int) -> np.ndarray:
+        shape = (*shape, len(self.free))
+        points = 10 ** self.rng.uniform(-4, 7, shape) * self.rng.choice([-1, 1], shape)
+        return np.where([it == TIME for it in self.free], abs(points), points)
+
+    def _bisect(self, low: np.ndarray, high: np.ndarray) -> None:
+        """Note the modes at the ends of each line, and on both sides of one border that it crosses."""
+        rng, ends, rows = self.rng, (low, high), np.arange(len(low))
         first, last = self.branches(low), self.branches(high)
-        rows = np.arange(count)
         target = np.argmax((first != last) * rng.random(first.shape), axis=1)
         a, b = first[rows, target], last[rows, target]
-        level = np.minimum(a, b) + np.floor(rng.random(count) * abs(a - b)) + 0.5
+        level = np.minimum(a, b) + np.floor(rng.random(len(rows)) * abs(a - b)) + 0.5
         for _ in range(_BISECTIONS):
             middle = np.sinh((np.arcsinh(low * 1e4) + np.arcsinh(high * 1e4)) / 2) / 1e4
             same = ((self.branches(middle)[rows, target] > level) == (a > level))[:, None]
             low, high = np.where(same, middle, low), np.where(same, high, middle)
-        sides = [[tuple(row) for row in self.branches(side).tolist()] for side in (low, high)]
-        self.counts = Counter(tuple(row) for row in first[: count // 3].tolist() if min(row) >= 0)
-        for mode in (*map(tuple, first.tolist()), *map(tuple, last.tolist()), *sides[0], *sides[1]):
+        points = np.concatenate([*ends, low, high])
+        modes = [tuple(row) for row in self.branches(points).tolist()]
+        for mode, point in zip(modes, points, strict=True):
             if min(mode) >= 0:
                 self.counts.setdefault(mode, 0)
-        self.borders: dict[sp.Expr, list[tuple[Mode, Mode]]] = {}
+                self.places.setdefault(mode, point)
+        sides = modes[2 * len(rows) : 3 * len(rows)], modes[3 * len(rows) :]
         for k, one, other in dict.fromkeys(zip(target.tolist(), *sides, strict=True)):
             if one[k] != other[k] and min(*one, *other) >= 0:
-                self.borders.setdefault(choices[k], []).append((one, other))
+                self.borders.setdefault(self.choices[k], []).append((one, other))
 
     def branches(self, points: np.ndarray) -> np.ndarray:
         """The branch of each choice at each point; negative where a condition has no real value."""

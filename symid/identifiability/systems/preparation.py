@@ -6,6 +6,7 @@ import sympy as sp
 
 from symid.identifiability.systems.branches import without_branches
 from symid.identifiability.systems.delays import first_value, without_delays
+from symid.identifiability.systems.modes import Reach
 from symid.identifiability.systems.staircases import without_staircases
 from symid.identifiability.systems.system import SmoothSystem, pruned, reached, substitute
 from symid.identifiability.systems.tape import parts_of, written_out_size
@@ -26,7 +27,7 @@ def equations_of(model: Model) -> list[sp.Expr]:
     return [state.equation for state in model.states] + [output.equation for output in model.outputs]
 
 
-def prepare(model: Model, work: Work, also_measured: sp.Expr | None = None) -> SmoothSystem:
+def prepare(model: Model, work: Work, also_measured: sp.Expr | None = None, reach: Reach = Reach.SOME) -> SmoothSystem:
     if model._spectral:
         raise Undecided("the test needs equations in time, and this model has only a frequency response")
     if model.events:
@@ -41,7 +42,7 @@ def prepare(model: Model, work: Work, also_measured: sp.Expr | None = None) -> S
     work.spend(40 * sum(1 for _ in parts_of(system.expressions())))
     system = system.substituted(knowns)
     system = without_delays(system, model, knowns, work) if model.delays else pruned(system)
-    system = pruned(without_branches(without_staircases(system, model), model, work))
+    system = pruned(without_branches(without_staircases(system, model), model, work, reach))
     if _may_have_several_equilibria(system, work):
         system = system.noting(
             "Should there be several equilibria, the verdicts are for one where only states guessed as 0 are at zero."

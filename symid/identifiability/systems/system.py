@@ -34,6 +34,8 @@ class SmoothSystem:
     # Whether every other solution of the model solves this system, and the reverse.
     has_all_solutions: bool = True
     has_only_solutions: bool = True
+    # Whether the model has branches, of which this system may show only some combinations.
+    is_piecewise: bool = False
     # Why the model may identify more than this system does, if it may.
     incomplete: str = ""
     notes: tuple[str, ...] = ()
