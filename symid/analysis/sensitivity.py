@@ -10,10 +10,10 @@ from symid.analysis.measures import Measures, measures, pivoted_order, relative_
 from symid.arrays import Array
 from symid.compiler.compile import guesses, require_values
 from symid.compiler.matching import listed_outputs
-from symid.compiler.records import matched
+from symid.compiler.records import matched, start_warnings
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner, Trace
 from symid.compiler.simulate import checked_run
-from symid.compiler.studies.runner import StudyRunner
+from symid.compiler.studies.runner import StudyRunner, has_one_core
 from symid.data.experiment import DataLike
 from symid.errors import ModelError, SymidError, listed, require_choice
 from symid.estimation.layout import Layout
@@ -136,10 +136,11 @@ def sensitivity(
     experiments = matched(model, data, need_outputs=False)
     layout = Layout(model, range(len(experiments)))
     values = [require_values(model, guesses(model, experiment)) for experiment in experiments]
-    kind = StudyRunner if model.conditions else Runner
+    kind = StudyRunner if has_one_core(model) else Runner
     runners = [kind(model, it, integrator=integrator, tolerance=tolerance) for it in experiments]
     runs = [checked_run(runner, x) for runner, x in zip(runners, values, strict=True)]
     warnings = [*(note for it in experiments for note in it.notes), *(text for _, texts in runs for text in texts)]
+    warnings += start_warnings(model, experiments)
     traces, names = [trace for trace, _ in runs], [output.name for output in model.outputs]
     # An output counts where it was measured, or everywhere if it was not measured at all.
     never = np.all([np.isnan(it.outputs).all(axis=0) for it in experiments], axis=0)

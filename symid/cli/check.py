@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from symid.cli.options import Conditions, Json, ModelArgument, Seed, Set, load_model
+from symid.cli.options import Json, ModelArgument, Seed, Set, Study, load_model
 from symid.cli.output import emit, progress
 
 TimeLimit = Annotated[float, typer.Option(metavar="SECONDS", help="Time for the global test; 0 leaves it out.")]
@@ -12,8 +12,9 @@ TimeLimit = Annotated[float, typer.Option(metavar="SECONDS", help="Time for the 
 
 def check(
     model: ModelArgument,
+    *,
     settings: Set = None,
-    conditions: Conditions = None,
+    study: Study,
     as_json: Json = False,
     time_limit: TimeLimit = 10.0,
     seed: Seed = 0,
@@ -21,7 +22,7 @@ def check(
     """Say which parameters can be identified, before measuring anything."""
     from symid.identifiability.check import check as check_model
 
-    loaded = load_model(model, settings, conditions)
+    loaded = load_model(model, settings, study)
     with progress("Checking identifiability"):
         result = check_model(loaded, time_limit=time_limit, seed=seed)
     emit(result, as_json)

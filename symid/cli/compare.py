@@ -19,6 +19,8 @@ def compare(
         list[str], typer.Argument(metavar="MODEL... DATA...", help="Models (.toml, .json or bundled), then data files.")
     ],
     *,
+    study: options.Study,
+    by: options.By = None,
     weights: options.Weights = "auto",
     validate: options.Validate = None,
     split: options.Split = None,
@@ -30,7 +32,7 @@ def compare(
     reading: Reading,
 ) -> None:
     """Fit several models to the same data, and rank them."""
-    check_targets([*files, *(validate or [])], plot=plot)
+    check_targets([*files, study.conditions, *(validate or [])], plot=plot)
     models = [
         name
         for name in files[:-1]
@@ -38,8 +40,8 @@ def compare(
     ]
     if len(models) < 2:
         raise SymidError("give two or more models and then the data, as in: symid compare a.toml b.toml run.csv")
-    loaded = [options.load_model(name) for name in models]
-    records, fresh = read_parts(reading, [name for name in files if name not in models] or files[-1:], validate)
+    loaded = [options.load_model(name, study=study) for name in models]
+    records, fresh = read_parts(reading, [name for name in files if name not in models] or files[-1:], validate, by)
     with progress("Loading") as show:
         from symid.fitting import compare as comparison
 

@@ -203,7 +203,7 @@ def fit(
     data: options.OptionalData = None,
     *,
     settings: options.Set = None,
-    conditions: options.Conditions = None,
+    study: options.Study,
     weights: options.Weights = "auto",
     validate: options.Validate = None,
     split: options.Split = None,
@@ -227,19 +227,17 @@ def fit(
 ) -> None:
     """Estimate a model's parameters from measured data, with error bars."""
     data = options.data_for(model, data)
-    of_one_fit = {"conditions": conditions} | {
-        key: it for key, it in vars(outputs).items() if key not in ("plot", "json")
-    }
+    of_one_fit = {key: it for key, it in vars(outputs).items() if key not in ("plot", "json")}
     of_one_fit |= {"validate": validate, "split": split, "initial_samples": initial_samples, "segments": segments > 1}
     of_one_fit |= {"noise": noise, "zero_input": zero_input, "error_filter": error_filter, "prefilter": prefilter}
     each.refuse_unsuited(running, {f"--{key.replace('_', '-')}": it for key, it in of_one_fit.items()})
     if each.each:
-        check_targets([model, *data], each.output, plot=outputs.plot, store=running.store)
+        check_targets([model, study.conditions, *data], each.output, plot=outputs.plot, store=running.store)
         chosen = {"weights": weights, "only": options.names(only), **vars(searching), **vars(integration)}
-        each.fit(options.load_model(model, settings), data, reading, running, chosen, outputs.plot, outputs.json)
+        each.fit(options.load_model(model, settings, study), data, reading, running, chosen, outputs.plot, outputs.json)
         return
-    outputs.check([model, conditions, *data, *(validate or []), zero_input])
-    loaded = options.load_model(model, settings, conditions)
+    outputs.check([model, study.conditions, *data, *(validate or []), zero_input])
+    loaded = options.load_model(model, settings, study)
     records, fresh = read_parts(reading, data, validate, each.by)
     if outputs.states and not (loaded.process_noise and weights == "auto"):
         raise SymidError(f"{loaded.label}: --states needs [process_noise]; without it, `symid simulate` gives them")

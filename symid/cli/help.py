@@ -19,7 +19,7 @@ COMMANDS = {
 _OWN = "Options"
 _OPTIONS = {
     _OWN: (),
-    "Several records": ("each", "by", "conditions"),
+    "Several records": ("each", "by", "conditions", "condition"),
     "Validation": ("validate", "split", "initial_samples", "horizon"),
     "Noise and errors": ("weights", "loss", "noise", "zero_input", "error_filter", "prefilter"),
     "The search": ("starts", "seed", "max_iterations", "segments", "budget", "criterion", "max_order", "max_delay"),

@@ -13,6 +13,7 @@ def linearise(
     model: options.ModelArgument,
     *,
     settings: options.Set = None,
+    study: options.Study,
     at: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME=VALUE", help="An input or a state at the operating point. Repeatable."),
@@ -24,8 +25,8 @@ def linearise(
     """Show a model's matrices, poles and zeros; --plot draws its Bode plot."""
     from symid.linear import linearisation
 
-    check_targets([model], save_model, plot=plot)
-    result = linearisation.linearise(options.load_model(model, settings), options.numbers("--at", at))
+    check_targets([model, study.conditions], save_model, plot=plot)
+    result = linearisation.linearise(options.load_model(model, settings, study), options.numbers("--at", at))
     with Delivery() as delivery:
         delivery.result(result, json)
         delivery.model(save_model, result)

@@ -27,9 +27,6 @@ OptionalData = Annotated[
     list[str] | None,
     typer.Argument(metavar="DATA...", help="One data file for each experiment; none for a PEtab problem."),
 ]
-Conditions = Annotated[
-    str | None, typer.Option(metavar="FILE.csv", help="A table of what differs between the experiments.")
-]
 By = Annotated[
     str | None, typer.Option(metavar="COLUMN", help="Each value in this column is an experiment of its own.")
 ]
@@ -80,11 +77,25 @@ def numbers(option: str, words: Iterable[str] | None) -> dict[str, float]:
     return {name: number(f"{option} {name}", text) for name, text in assignments(option, words).items()}
 
 
-def load_model(source: str, settings: Iterable[str] | None = None, conditions: str | None = None) -> "Model":
+@dataclasses.dataclass(frozen=True)
+class Study:
+    conditions: Annotated[
+        str | None, typer.Option(metavar="FILE.csv", help="A table of what differs between the experiments.")
+    ] = None
+    condition: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Take only this one of the conditions. Repeatable.")
+    ] = None
+
+
+def load_model(source: str, settings: Iterable[str] | None = None, study: Study | None = None) -> "Model":
     from symid.spec.loading import load
 
     values = numbers("--set", settings)
-    model = load(source).with_conditions(conditions) if conditions else load(source)
+    model = load(source)
+    if study and study.conditions:
+        model = model.with_conditions(study.conditions)
+    if study and study.condition:
+        model = model.under(*study.condition)
     return model.with_values(values) if values else model
 
 

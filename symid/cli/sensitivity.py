@@ -16,7 +16,7 @@ def sensitivity(
     data: options.OptionalData = None,
     *,
     settings: options.Set = None,
-    conditions: options.Conditions = None,
+    study: options.Study,
     by: options.By = None,
     parameter_weight: Annotated[
         list[str] | None, typer.Option(metavar="NAME=W", help="Multiply a parameter's sensitivity. Repeatable.")
@@ -29,8 +29,8 @@ def sensitivity(
 ) -> None:
     """Say how well the inputs in DATA show each parameter."""
     data = options.data_for(model, data)
-    check_targets([model, conditions, *data], plot=plot)
-    loaded, records = options.load_model(model, settings, conditions), reading.read_all(data, by)
+    check_targets([model, study.conditions, *data], plot=plot)
+    loaded, records = options.load_model(model, settings, study), reading.read_all(data, by)
     weights = options.numbers("--parameter-weight", parameter_weight)
     with progress("Simulating"):
         from symid.analysis import sensitivity as analysis

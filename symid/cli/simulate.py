@@ -17,7 +17,7 @@ def simulate(
     data: options.OptionalData = None,
     *,
     settings: options.Set = None,
-    conditions: options.Conditions = None,
+    study: options.Study,
     by: options.By = None,
     jacobian: Annotated[bool, typer.Option("--jacobian", help="Add the derivatives by each unknown.")] = False,
     output: options.Output = None,
@@ -29,8 +29,8 @@ def simulate(
 ) -> None:
     """Simulate a model's response to the inputs in DATA, as CSV."""
     data = options.data_for(model, data)
-    check_targets([model, conditions, *data], output, plot=plot)
-    loaded, records = options.load_model(model, settings, conditions), reading.read_all(data, by)
+    check_targets([model, study.conditions, *data], output, plot=plot)
+    loaded, records = options.load_model(model, settings, study), reading.read_all(data, by)
     if len(records) > 1 and not loaded.conditions:
         raise SymidError("without conditions, simulate takes one experiment at a time")
     record = records if loaded.conditions else records[0]

@@ -19,6 +19,8 @@ def sweep(
     ] = None,
     *,
     settings: options.Set = None,
+    study: options.Study,
+    by: options.By = None,
     vary: Annotated[
         list[str] | None,
         typer.Option(
@@ -44,12 +46,14 @@ def sweep(
     reading: Reading,
 ) -> None:
     """Compute sensitivity measures for many parameter sets or signals, as CSV."""
-    check_targets([model, *(data or ())], output, plot=plot, store=running.store)
+    check_targets([model, study.conditions, *(data or ())], output, plot=plot, store=running.store)
     if (not data) == (signal is None):
         raise SymidError("give either a DATA file or --signal")
-    loaded = options.load_model(model, settings)
+    loaded = options.load_model(model, settings, study)
     source: Any = (
-        reading.read(data) if data else batches.make_signal(str(signal), samples, reading.dt, signal_settings, seed)
+        reading.read_all(data, by)
+        if data
+        else batches.make_signal(str(signal), samples, reading.dt, signal_settings, seed)
     )
     own = {*(it.name for it in loaded.unknowns), *loaded.knowns}
     grids, ranges = batches.value_lists("--vary", vary), batches.ranges("--sobol", sobol)

@@ -102,6 +102,7 @@ def track(
     polynomials: Polynomials,
     tuning: Tuning,
     settings: options.Set = None,
+    study: options.Study,
     bound: Annotated[list[str] | None, _option("NAME=LOW:HIGH", "Keep a parameter within. Repeatable.")] = None,
     integrator: Annotated[str, _option("auto|exact|adaptive|stiff", "How to integrate a model.")] = "auto",
     excitation_window: Annotated[int | None, _option("N", "Judge excitation over this many samples.")] = None,
@@ -120,15 +121,23 @@ def track(
         raise SymidError("give MODEL DATA, or DATA with --orders NA,NB,NK; one record is tracked at a time")
     if polynomials.orders is None and (given := polynomials.given()):
         raise SymidError(f"{_flag(next(iter(given)))} goes with --orders; a model file says that itself")
+    if polynomials.orders is not None and study != options.Study():
+        raise SymidError("conditions need a model file, and do not go with --orders")
     kept = resume and not (save_state and identity(resume) == identity(save_state))
-    check_targets([*sources, str(resume) if kept else None], save_state, output, *keeping.targets, plot=keeping.plot)
+    check_targets(
+        [*sources, study.conditions, str(resume) if kept else None],
+        save_state,
+        output,
+        *keeping.targets,
+        plot=keeping.plot,
+    )
     record = None if files == ["-"] else reading.read(files)
     with progress("Tracking"):
         from symid.recursive.tracker import Tracker
         from symid.recursive.whole_record import track_record
 
         is_file = polynomials.orders is None
-        model = options.load_model(sources[0], settings) if is_file else polynomials.model()
+        model = options.load_model(sources[0], settings, study) if is_file else polynomials.model()
         start = None if is_file else options.numbers("--set", settings)
         tracker = Tracker(model, tuning.law(), start=start, bounds=_bounds(bound), integrator=integrator)
         state = tracker.load(resume) if resume else tracker.init()

@@ -12,7 +12,7 @@ def validate(
     data: options.OptionalData = None,
     *,
     settings: options.Set = None,
-    conditions: options.Conditions = None,
+    study: options.Study,
     by: options.By = None,
     weights: options.Weights = "auto",
     initial_samples: options.InitialSamples = None,
@@ -23,8 +23,8 @@ def validate(
 ) -> None:
     """Score a saved fit on fresh data, refitting only unknown initial states."""
     data = options.data_for(model, data)
-    check_targets([model, conditions, *data], plot=plot)
-    loaded, records = options.load_model(model, settings, conditions), reading.read_all(data, by)
+    check_targets([model, study.conditions, *data], plot=plot)
+    loaded, records = options.load_model(model, settings, study), reading.read_all(data, by)
     with progress("Simulating"):
         from symid.fitting import validate as validation
 

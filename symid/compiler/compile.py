@@ -1,4 +1,4 @@
-"""`symid.compile`: a model on one record, as pure JAX functions of its parameters.
+"""`symid.compile`: a model on its records, as pure JAX functions of its parameters.
 
 With errors `e = y(p) - measured` and the Jacobian `J = dy/dp`:
 
@@ -8,6 +8,7 @@ With errors `e = y(p) - measured` and the Jacobian `J = dy/dp`:
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -15,15 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from symid.arrays import Array
-from symid.compiler.density import diffuse_correction, log_density
-from symid.compiler.diffuse import DiffuseStart
-from symid.compiler.failure import failure
-from symid.compiler.noisy import NoisyRunner
-from symid.compiler.records import experiment_for, fitted_record, knowns_for, suggested_value, with_lead
+from symid.compiler.density import log_density
+from symid.compiler.layout import Layout
+from symid.compiler.on_record import OnRecord, are_concrete
+from symid.compiler.records import fitted_record, matched, suggested_value, warn_of_timed_equilibrations, with_lead
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import plain_promotion, require_64_bits
 from symid.compiler.symbolic.terms import Value
-from symid.compiler.traceable import Traceable
 from symid.data.experiment import DataLike, Experiment
 from symid.errors import DataError, ModelError, SimulationError, SymidError, did_you_mean, listed
 from symid.spec.loading import ModelLike, load
@@ -31,15 +30,26 @@ from symid.spec.model import Model
 from symid.spec.parts import Named
 
 Parameters = Mapping[str, Any] | None
+Call = tuple[OnRecord, tuple[Value, Value]]
 
 
 def compile(
-    model: ModelLike, data: DataLike, *, tolerance: float = DEFAULT_TOLERANCE, integrator: str = "auto"
+    model: ModelLike,
+    data: DataLike | Sequence[DataLike],
+    *,
+    tolerance: float = DEFAULT_TOLERANCE,
+    integrator: str = "auto",
 ) -> "Compiled":
-    """Pure JAX functions of a dict of parameters, for this record's inputs. The data needs no output columns."""
+    """Pure JAX functions of a dict of parameters, for this record's inputs. The data needs no output columns.
+
+    It may be a list of records, and with conditions a record may hold several experiments.
+    """
     model = load(model)
-    experiment = experiment_for(model, data, need_outputs=False)
-    return Compiled(Runner(model, experiment, integrator=integrator, tolerance=tolerance, unpadded=True))
+    experiments = matched(model, data, need_outputs=False)
+    warn_of_timed_equilibrations(model, experiments)
+    # Padded to a few sizes, many records share their programs.
+    options: dict[str, Any] = {"integrator": integrator, "tolerance": tolerance, "unpadded": len(experiments) == 1}
+    return Compiled(model, [Runner(model, experiment, **options) for experiment in experiments])
 
 
 def guesses(model: Model, experiment: Experiment) -> Array:
@@ -56,11 +66,11 @@ def require_values(model: Model, values: Array) -> Array:
     return values
 
 
-def as_parameters(model: Model, defaults: Any, parameters: Parameters) -> list[Any]:
-    """The unknowns in order, with `defaults` for those that are left out."""
+def as_parameters(model: Model, defaults: Any, parameters: Parameters, names: Sequence[str] = ()) -> list[Any]:
+    """Return the unknowns in order, with `defaults` for those left out. `names` are theirs, if not the model's."""
     if not isinstance(parameters, Mapping | None):
         raise SymidError(f"parameters are given as a dict of names and values, not as {type(parameters).__name__}")
-    given = dict(zip((unknown.name for unknown in model.unknowns), defaults, strict=True))
+    given = dict(zip(names or (unknown.name for unknown in model.unknowns), defaults, strict=True))
     for name, value in (parameters or {}).items():
         if name not in given:
             fixed = "; it is fixed or a constant, so change it with Model.with_values" if name in model.knowns else ""
@@ -88,62 +98,62 @@ def as_samples(what: str, given: Any, signals: Sequence[Named], count: int) -> V
 
 def as_inputs(model: Model, experiment: Experiment, given: Any) -> Value:
     inputs = as_samples("inputs", given, model.inputs, len(experiment) - experiment.lead)
-    return with_lead(model, experiment, inputs, np if _are_concrete(inputs) else jnp)
+    return with_lead(model, experiment, inputs, np if are_concrete(inputs) else jnp)
 
 
 class Compiled:
     """Every method takes a dict of parameters; those left out keep their guess. It may take other `inputs` too, as
-    (samples, inputs).
+    (samples, inputs). The samples of several experiments follow one another.
 
     All work under `jax.jit` and `jax.vmap`, and can be differentiated: by the parameters up to second derivatives of
     the outputs, and by the inputs. A simulation that fails raises `SimulationError`, or under a JAX transformation
     gives NaN.
     """
 
-    def __init__(self, runner: Runner, values: Array | None = None) -> None:
-        self._runner = runner
-        self._model, self._count = runner.model, len(runner.experiment)
-        self._guesses = guesses(self._model, runner.experiment) if values is None else values
-        #: The unknowns, in the order of the Jacobian's last axis.
-        self.parameter_names = tuple(unknown.name for unknown in self._model.unknowns)
-        self.input_names = tuple(signal.name for signal in self._model.inputs)
-        self.output_names = tuple(output.name for output in self._model.outputs)
-        if not runner.is_exact and np.isfinite(self._guesses).all():
-            # Choose the integrator, and check the tolerance, where the user says the parameters are.
-            runner.verified(self._guesses, runner.run(self._guesses))
+    def __init__(self, model: Model, runners: Sequence[Runner]) -> None:
+        self._model, self._experiments = model, [runner.experiment for runner in runners]
+        self._layout, guessed = Layout(model, range(len(runners))), [guesses(model, it) for it in self._experiments]
+        self._records = [OnRecord(*each) for each in zip(runners, guessed, strict=True)]
+        self._guesses = self._layout.gather(guessed)
+        #: The unknowns, in the order of the Jacobian's last axis. One that each experiment has is numbered: `x(0)[2]`.
+        self.parameter_names = tuple(self._layout.names)
+        self.input_names = tuple(signal.name for signal in model.inputs)
+        self.output_names = tuple(output.name for output in model.outputs)
 
     @property
     def integrator(self) -> str:
-        return self._runner.integrator
+        return self._records[0].runner.integrator
 
     def outputs(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """The simulated outputs: (samples, outputs)."""
-        return self._of_data(self._outputs(*self._arguments(parameters, inputs)))
+        return self._joined([it.outputs(*own) for it, own in self._calls(parameters, inputs)])
 
     def jacobian(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """The derivatives of the outputs: (samples, outputs, parameters)."""
-        return self._of_data(self._with_jacobian(*self._arguments(parameters, inputs))[1])
+        return self._with_jacobian(self._calls(parameters, inputs))[1]
 
     def cost(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """Half the sum of squared differences from the measured outputs. Blank cells do not count."""
-        return 0.5 * jnp.sum(self._errors(self._outputs(*self._arguments(parameters, inputs))) ** 2)
+        return 0.5 * jnp.sum(self._errors(self.outputs(parameters, inputs)) ** 2)
 
     def gradient(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """The gradient of `cost`: (parameters,)."""
-        outputs, jacobian = self._with_jacobian(*self._arguments(parameters, inputs))
+        outputs, jacobian = self._with_jacobian(self._calls(parameters, inputs))
         return jnp.einsum("no,nop->p", self._errors(outputs), jacobian)
 
     def gauss_newton(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """`J'J` over the measured cells: (parameters, parameters)."""
-        return self._gram(self._with_jacobian(*self._arguments(parameters, inputs))[1])
+        return self._gram(self.jacobian(parameters, inputs))
 
     def hessian(self, parameters: Parameters = None, inputs: Any = None) -> jax.Array:
         """The full Hessian of `cost`: (parameters, parameters)."""
-        values, inputs = self._arguments(parameters, inputs)
-        outputs, jacobian = self._with_jacobian(values, inputs)
-        second = self._traceable.second_by_unknowns(values, *self._record(inputs))
-        hessian = self._gram(jacobian) + jnp.einsum("no,nopq->pq", self._errors(outputs), second)
-        if not isinstance(hessian, jax.core.Tracer) and not np.isfinite(hessian).all():
+        calls = self._calls(parameters, inputs)
+        outputs, jacobian = self._with_jacobian(calls)
+        hessian, errors = self._gram(jacobian), self._split(self._errors(outputs))
+        for (record, own), columns, weights in zip(calls, self._layout.columns, errors, strict=True):
+            second = record.second_derivatives(*own)[record.runner.experiment.lead :]
+            hessian = hessian.at[np.ix_(columns, columns)].add(jnp.einsum("no,nopq->pq", weights, second))
+        if are_concrete(hessian) and not np.isfinite(hessian).all():
             raise SimulationError(f"{self._model.label}: a second derivative is not a finite number with these values")
         return hessian
 
@@ -155,100 +165,73 @@ class Compiled:
         `noise` gives outputs a standard deviation. One that neither it nor the model gives is the likeliest.
         Under process noise with an unknown start, its maximum over that start is the diffuse likelihood.
         """
-        self._measured  # noqa: B018  (refuses a record without measurements)
+        self._readings  # noqa: B018  (refuses a record without measurements)
         if not isinstance(noise, Mapping | None):
             raise SymidError(f"noise is given as a dict of outputs and their levels, not as {type(noise).__name__}")
-        centres, spreads, of_centres = self._cells(parameters, inputs)
+        if self._model.has_noise_model:
+            cells = [it.cells(*own) for it, own in self._calls(parameters, inputs)]
+            centres, spreads = (self._joined([each[k] for each in cells]) for k in range(2))
+            of_starts = sum(each[2] for each in cells)
+        else:
+            centres, spreads, of_starts = self.outputs(parameters, inputs), None, 0.0
         with plain_promotion():
-            total = log_density(self._model, self._runner.experiment, centres, spreads, noise or {})
-            if of_centres is not None and (start := self._with_noise[2]):
-                total += diffuse_correction(self._model, start, of_centres, spreads)
-            return total
+            return log_density(self._model, self._readings, self._place, centres, spreads, noise or {}) + of_starts
 
-    def _cells(self, parameters: Parameters, inputs: Any) -> tuple[Value, Value | None, Value | None]:
-        """Return the centres, any spreads, and the centres' Jacobian if a diffuse start needs it."""
-        if not self._model.has_noise_model:
-            return self._outputs(*self._arguments(parameters, inputs)), None, None
-        noisy, larger, start = self._with_noise
-        values, inputs = self._arguments(parameters, inputs)
+    def _calls(self, parameters: Parameters, inputs: Any) -> list[Call]:
+        """Return each record with its own unknowns and inputs."""
+        require_64_bits()
+        model, layout = self._model, self._layout
+        own_inputs: list[Value] = [None] * len(self._records)
         if inputs is not None:
-            readings = noisy.whole.experiment.inputs[:, inputs.shape[1] :]
-            inputs = (np if _are_concrete(inputs) else jnp).hstack([inputs, readings])
-        if _are_concrete(values, inputs) and inputs is None and not noisy.run(values).ok:
-            raise noisy.failure(values, "with these values")
-        if start is None:
-            _, centres, spreads = jnp.split(larger._outputs(values, inputs), 3, axis=1)
-            return centres, spreads, None
-        cells, jacobian = larger._with_jacobian(values, inputs)
-        _, centres, spreads = jnp.split(cells, 3, axis=1)
-        return centres, spreads, jnp.split(jacobian, 3, axis=1)[1]
+            parts = self._split(as_samples("inputs", inputs, model.inputs, int(self._ends[-1])))
+            own_inputs = [as_inputs(model, *each) for each in zip(self._experiments, parts, strict=True)]
+        given = as_parameters(model, self._guesses.tolist(), parameters, layout.names)
+        numbers = np.array([it if are_concrete(it) else 0.0 for it in given], float)
+        for columns in layout.columns:
+            require_values(model, numbers[columns])
+        values: Value = numbers if are_concrete(*given) else jnp.stack([jnp.asarray(it, float) for it in given])
+        own_values = [values] if len(self._records) == 1 else [values[columns] for columns in layout.columns]
+        return list(zip(self._records, zip(own_values, own_inputs, strict=True), strict=True))
+
+    def _with_jacobian(self, calls: Sequence[Call]) -> tuple[Value, Value]:
+        outputs, jacobians = zip(*(it.with_jacobian(*own) for it, own in calls), strict=True)
+        if len(self._layout) > len(self._model.unknowns):
+            selections = np.eye(len(self._layout))[self._layout.columns]
+            jacobians = tuple(it @ selection for it, selection in zip(jacobians, selections, strict=True))
+        return self._joined(outputs), self._joined(jacobians)
+
+    def _joined(self, parts: Sequence[Value]) -> Value:
+        """Return the experiments' rows one after another, without those of a `start_time`."""
+        rows = [part[1:] if it.lead else part for it, part in zip(self._experiments, parts, strict=True)]
+        return rows[0] if len(rows) == 1 else jnp.concatenate(rows)
+
+    def _split(self, rows: Value) -> list[Value]:
+        return [rows] if len(self._ends) == 1 else [rows[a:b] for a, b in pairwise([0, *self._ends])]
 
     @cached_property
-    def _with_noise(self) -> tuple[NoisyRunner, "Compiled", DiffuseStart | None]:
-        runner = self._runner
-        noisy = NoisyRunner(self._model, runner.experiment, tolerance=runner.tolerance)
-        return noisy, Compiled(noisy.whole, self._guesses), noisy.diffuse_start(self._guesses)
+    def _ends(self) -> Array:
+        return np.cumsum([len(it) - it.lead for it in self._experiments])
 
-    def _of_data(self, rows: Value) -> Value:
-        """Without the row of a `start_time`."""
-        return rows[1:] if self._runner.experiment.lead else rows
+    def _place(self, row: int) -> str:
+        number = int(np.searchsorted(self._ends, row, side="right"))
+        experiment = self._experiments[number]
+        return experiment.data.place(int(row - self._ends[number] + len(experiment)))
 
-    def _outputs(self, values: Value, inputs: Value) -> Value:
-        if _are_concrete(values, inputs):
-            return self._now(values, inputs)[0]
-        return self._traceable.outputs(values, *self._record(inputs))
+    @cached_property
+    def _readings(self) -> Array:
+        readings = np.concatenate([it.outputs[it.lead :] for it in self._experiments])
+        if not np.isfinite(readings).any():
+            label = self._experiments[0].label
+            raise DataError(f"{label}: there are no measured values of {listed(self.output_names)}")
+        return readings
 
-    def _with_jacobian(self, values: Value, inputs: Value) -> tuple[Value, Value]:
-        if _are_concrete(values, inputs):
-            return self._now(values, inputs)
-        return self._traceable.with_jacobian(values, *self._record(inputs))
+    @cached_property
+    def _measured(self) -> Array:
+        return np.isfinite(self._readings)
 
     def _gram(self, jacobian: Value) -> Value:
         jacobian = jnp.where(self._measured[..., None], jacobian, 0.0)
         return jnp.einsum("nop,noq->pq", jacobian, jacobian)
 
-    @cached_property
-    def _measured(self) -> np.ndarray:
-        experiment = self._runner.experiment
-        if not (measured := np.isfinite(experiment.outputs)).any():
-            raise DataError(f"{experiment.label}: there are no measured values of {listed(self.output_names)}")
-        return measured
-
     def _errors(self, outputs: Value) -> Value:
-        return jnp.where(self._measured, outputs - np.nan_to_num(self._runner.experiment.outputs), 0.0)
-
-    def _arguments(self, parameters: Parameters, inputs: Any) -> tuple[Value, Value]:
-        require_64_bits()
-        inputs = None if inputs is None else as_inputs(self._model, self._runner.experiment, inputs)
-        values = as_parameters(self._model, self._guesses.tolist(), parameters)
-        if not any(isinstance(value, jax.core.Tracer) for value in values):
-            return require_values(self._model, np.array(values, dtype=float)), inputs
-        require_values(self._model, np.array([0.0 if isinstance(it, jax.core.Tracer) else it for it in values], float))
-        return jnp.stack([jnp.asarray(value, float) for value in values]), inputs
-
-    def _record(self, inputs: Value) -> tuple[Value, Value]:
-        """The knowns and the inputs."""
-        runner = self._runner
-        if inputs is None:
-            return runner.knowns, runner.experiment.inputs
-        return knowns_for(self._model, runner.knowns, inputs), inputs
-
-    def _now(self, values: Array, inputs: Array | None) -> tuple[Value, Value]:
-        if inputs is not None and len(bad := np.argwhere(~np.isfinite(inputs))):
-            row = max(bad[0, 0] + 1 - self._runner.experiment.lead, 1)
-            raise DataError(f"the input '{self.input_names[bad[0, 1]]}' is not a finite number in row {row}")
-        runner = self._runner if inputs is None else self._runner.driven_by(inputs)
-        trace = runner.run(values)
-        if not trace.ok:
-            raise failure(runner, values, trace, "with these values")
-        if trace.padded and len(trace.padded[0]) == self._count:
-            return trace.padded[0], trace.padded[1]
-        return jax.device_put(trace[:2], may_alias=True)
-
-    @cached_property
-    def _traceable(self) -> Traceable:
-        return Traceable(self._runner)
-
-
-def _are_concrete(*arrays: Value) -> bool:
-    return not any(isinstance(array, jax.core.Tracer) for array in arrays)
+        return jnp.where(self._measured, outputs - np.nan_to_num(self._readings), 0.0)

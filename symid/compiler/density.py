@@ -5,7 +5,7 @@ signal between `a` and `b` adds `log(Phi((b - m)/s) - Phi((a - m)/s))`. A noise 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,6 @@ from jax.scipy.special import log_ndtr
 from symid.arrays import Array
 from symid.compiler.diffuse import DiffuseStart, log_normalisers, rounding_spreads
 from symid.compiler.symbolic.terms import Value
-from symid.data.experiment import Experiment
 from symid.errors import DataError, SymidError, require_choice
 from symid.spec.model import Model
 from symid.spec.parts import Output
@@ -24,23 +23,28 @@ NEXT_TO_ZERO = 1e-3
 
 
 def log_density(
-    model: Model, experiment: Experiment, centres: Value, spreads: Value | None, levels: Mapping[str, Value]
+    model: Model,
+    readings: Array,
+    place: Callable[[int], str],
+    centres: Value,
+    spreads: Value | None,
+    levels: Mapping[str, Value],
 ) -> Value:
     """`spreads` are those of a model of the noise, if there is one. `levels` take the place of the others."""
     for name in levels:
         require_choice("output", name, [output.name for output in model.outputs])
     total = jnp.zeros(())
     for o, output in enumerate(model.outputs):
-        rows = np.flatnonzero(np.isfinite(experiment.outputs[:, o]))
-        measured, centre = experiment.outputs[rows, o], centres[rows, o]
+        rows = np.flatnonzero(np.isfinite(readings[:, o]))
+        measured, centre = readings[rows, o], centres[rows, o]
         if spreads is not None and (model.process_noise or output.has_noise_model):
             if output.name in levels:
                 raise SymidError(f"{model.label}: the model gives the noise of '{output.name}'; set its parameters")
             total += _of_readings(output, measured, centre, spreads[rows, o])
         elif len(rows):
             if output.noise == "log" and (measured <= 0).any():
-                place = experiment.data.place(rows[np.argmax(measured <= 0)])
-                raise DataError(f"{place}: '{output.name}' has log noise, so it must be above zero")
+                row = int(rows[np.argmax(measured <= 0)])
+                raise DataError(f"{place(row)}: '{output.name}' has log noise, so it must be above zero")
             total += _of_squares(output, measured, centre, levels.get(output.name))
     return total
 

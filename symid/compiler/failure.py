@@ -24,6 +24,8 @@ def _cause(runner: Runner, values: Array, trace: Trace) -> str:
     model, status, time = runner.model, trace.status, runner.experiment.time
     if status.outcome == Outcome.NEGATIVE_DELAY:
         return "a delay is negative"
+    if status.outcome == Outcome.NEVER_RESTED:
+        return f"the states never come to rest in the equilibration before '{model._condition}'"
     if status.outcome == Outcome.CHATTERED:
         return (
             f"the event '{model.events[int(status.state)].name}' fires ever faster near t = {status.time:.10g}, "

@@ -38,6 +38,7 @@ def frequency_response(model: Model) -> Callable[[Value, Value], tuple[Any, Any]
     """From the unknowns and angular frequencies to gains (frequencies, outputs, inputs) and, on a last
     axis, their slopes.
     """
+    model = model._plain(equilibrated=False)
     key = (model.structure, model.sample_time, tuple(model.knowns.items()), model._spectral)
     return _response(_Equations(key, model))
 

@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from symid.compiler.dynamics.lanes import CPU_LANES
 from symid.compiler.dynamics.timeline import RecordArrays
 from symid.compiler.dynamics.traits import traits_of
-from symid.compiler.integrators.assembly import Recipe, assemble
+from symid.compiler.integrators.assembly import Recipe, assemble, takes_lanes
 from symid.compiler.integrators.march import Observer
 from symid.compiler.runtime import xla
 from symid.compiler.symbolic.terms import Value
@@ -61,7 +61,7 @@ def simulation(
 
     def together(size: int, batched: Member, wanted: Value, members: Member) -> Any:
         has_own_times = batched.record.elapsed or batched.record.count
-        lanes = recipe.integrator == "rk4" and not model.delays and not model._filtering and size >= _FEWEST_IN_LANES
+        lanes = takes_lanes(model, recipe.integrator) and not model._filtering and size >= _FEWEST_IN_LANES
         lanes &= not (has_own_times and traits_of(model).is_curved)
         if not target.is_cpu and not lanes:
             return jax.vmap(program(False), [jax.tree.map(lambda it: 0 if it else None, batched)])(members)

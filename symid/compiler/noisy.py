@@ -35,6 +35,7 @@ class NoisyRunner:
         innovations: Array | None = None,
         smoothing: bool = False,
     ) -> None:
+        model = model._plain(experiment.condition)
         self.model, self.experiment, self.tolerance = model, experiment, tolerance
         self.knowns = knowns_of(model, experiment) if knowns is None else knowns
         larger, measured = with_noise_outputs(model, smoothing), experiment.outputs

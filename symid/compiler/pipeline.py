@@ -29,7 +29,7 @@ def pays(model: Model, rows: int) -> bool:
     """This does not ask for the number of cores, so that every machine takes the same steps."""
     order = len(model.states)
     is_small = bool(model.unknowns) and order * (len(model.unknowns) + order + 1) <= _MOST_CARRIED
-    if not (is_small and rows >= FEWEST_ROWS):
+    if not (is_small and rows >= FEWEST_ROWS) or model._is_core or model._stage:
         return False
     # A piece must need nothing but its first states and its own rows.
     traits = traits_of(model)

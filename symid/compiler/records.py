@@ -6,6 +6,7 @@ the rows before any input changes.
 
 import hashlib
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
@@ -17,10 +18,11 @@ import sympy as sp
 
 from symid.arrays import Array, noise_level
 from symid.compiler.dynamics.timeline import RecordArrays
-from symid.compiler.matching import by_condition, require_listed_outputs
+from symid.compiler.matching import by_condition, only_run, require_listed_outputs
 from symid.compiler.symbolic.terms import Value
 from symid.data.experiment import DataLike, Experiment, as_experiment, is_about_unmeasured, several
-from symid.errors import DataError
+from symid.errors import DataError, InputWarning, listed
+from symid.spec.algebra.timing import timed_parts
 from symid.spec.model import FittedRecord, Model
 from symid.spec.units import time_unit
 
@@ -47,7 +49,7 @@ def matched(
     like: Experiment | None = None,
 ) -> list[Experiment]:
     """With conditions, a record gives an experiment for each one in it. Units are `like` the first's by default."""
-    model._require_form_in_time(takes_conditions=True)
+    model._require_form_in_time()
     found: list[Experiment] = []
 
     def next_of(record: DataLike) -> Experiment:
@@ -57,7 +59,7 @@ def matched(
         for record in several(data):
             found.append(next_of(record))
         return found
-    for name, part in (it for record in several(data) for it in by_condition(model, record)):
+    for name, part in by_condition(model, several(data)):
         experiment = next_of(part)
         # Most outputs of a study are measured in few of its experiments.
         notes = tuple(it for it in experiment.notes if not is_about_unmeasured(it))
@@ -67,7 +69,17 @@ def matched(
 
 def experiment_for(model: Model, data: DataLike, need_outputs: bool = True, optional: Sequence[str] = ()) -> Experiment:
     model._require_form_in_time()
+    assert not model.conditions, "a record may hold several conditions"
     return _matched(model, data, need_outputs, optional)
+
+
+def under_one_condition(model: Model, data: DataLike) -> tuple[Model, Experiment]:
+    """Return the plain model for a record of one experiment, and that experiment, which needs no outputs."""
+    if not model.conditions:
+        return model, experiment_for(model, data, need_outputs=False)
+    [experiment] = matched(model, [only_run(model, data)], need_outputs=False)
+    warn_of_timed_equilibrations(model, [experiment])
+    return model.under(experiment.condition)._plain(), experiment
 
 
 def _matched(
@@ -125,7 +137,32 @@ def with_lead(model: Model, experiment: Experiment, inputs: Any, xp: Any) -> Any
     return xp.concatenate([_held(model, inputs[0])[None], inputs]) if experiment.lead else inputs
 
 
-def late_starts(model: Model, experiments: Sequence[Experiment]) -> list[str]:
+def start_warnings(model: Model, experiments: Sequence[Experiment]) -> list[str]:
+    """Return warnings about the state in which the model begins these experiments."""
+    return [*_late_start(model, experiments), *_timed_equilibrations(model, experiments)]
+
+
+def warn_of_timed_equilibrations(model: Model, experiments: Sequence[Experiment]) -> None:
+    """Warn as Python does, for a method whose result has no place for warnings."""
+    for text in _timed_equilibrations(model, experiments):
+        warnings.warn(f"{model.label}: {text}", InputWarning, 3)
+
+
+def _timed_equilibrations(model: Model, experiments: Sequence[Experiment]) -> list[str]:
+    """Return a warning for each equilibration in which something happens at a set time."""
+    study = model._study or model
+    names = dict.fromkeys(it.condition or model._condition for it in experiments) if study.conditions else {}
+    stages = {stage.name: stage for name in names for stage in study._chain(name)[1:]}
+    return [
+        f"time runs on during the equilibration under '{name}', so what {listed(parts)} does at a set time has "
+        f"already happened when a record begins. If it belongs to the record, switch it by a constant that '{name}' "
+        "sets to 0"
+        for name, stage in stages.items()
+        if (parts := timed_parts(study, stage))
+    ]
+
+
+def _late_start(model: Model, experiments: Sequence[Experiment]) -> list[str]:
     """A warning if known initial values land on a first row that is well after 0, though 0 is not far off."""
     known = [it.initial for it in model.states if not (it.internal or it.initial in (None, sp.Symbol(f"{it.name}(0)")))]
     if not known or model.start_time is not None or model.kind != "continuous":

@@ -86,6 +86,7 @@ class Runner:
         unpadded: bool = False,
     ) -> None:
         require_tolerance(tolerance)
+        model = model._plain(experiment.condition)
         self.model, self.experiment, self.gradients = model, experiment, gradients
         self.integrators = integrators_for(model, integrator)
         self.tolerance = self._step_tolerance = tolerance
@@ -97,7 +98,7 @@ class Runner:
         # What `verified` last found.
         self.error = 0.0
         self._has_plain_outputs = has_plain_outputs(model)
-        self._in_pieces = gradients and not model._is_core and pays(model, len(experiment))
+        self._in_pieces = gradients and pays(model, len(experiment))
         self._is_judged = not (integrator == "auto" and traits_of(model).is_large)
         self._programs: dict[str, Program] = {}
         self._level = self._highest_level = self._forgiven = 0

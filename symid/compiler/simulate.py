@@ -1,6 +1,7 @@
 """`symid.simulate`: a model's response to a record's inputs, checked against the tolerance."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from symid.compiler.compile import guesses, require_values
 from symid.compiler.dynamics.traits import INTEGRATORS
 from symid.compiler.failure import failure
 from symid.compiler.matching import listed_outputs
-from symid.compiler.records import experiment_for, fitted_record, late_starts, matched
+from symid.compiler.noisy import NoisyRunner
+from symid.compiler.records import experiment_for, fitted_record, matched, start_warnings
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner, Trace
 from symid.compiler.runtime.devices import on_device
 from symid.compiler.studies.agreement import agreement
-from symid.compiler.studies.runner import NoisyStudyRunner, StudyRunner, on_all_cores
+from symid.compiler.studies.runner import AnyRunner, NoisyStudyRunner, StudyRunner, has_one_core, on_all_cores
 from symid.data.experiment import DataLike, Experiment
 from symid.results.labels import Labels
 from symid.results.ranges import beyond_range
@@ -102,8 +104,13 @@ def _of_study(
     values = [guesses(model, it) for it in experiments]
     is_scored = all(isinstance(it.noise, float | sp.Expr) and not it.sensor.is_limited for it in model.outputs)
     is_scored &= bool(np.isfinite(values).all()) and any(np.isfinite(it.outputs).any() for it in experiments)
-    kind = NoisyStudyRunner if is_scored else StudyRunner
-    runners = [kind(model, it, integrator=integrator, tolerance=tolerance, gradients=jacobian) for it in experiments]
+    is_scored &= not model.process_noise
+    options: dict[str, Any] = {"integrator": integrator, "tolerance": tolerance}
+    if has_one_core(model):
+        kind: Any = partial(NoisyStudyRunner if is_scored else StudyRunner, gradients=jacobian)
+    else:
+        kind = NoisyRunner if is_scored else partial(Runner, gradients=jacobian)
+    runners = [kind(model, it, **options) for it in experiments]
     runs = on_all_cores(lambda it: checked_run(it[0], _of_plant(model, it[1])), zip(runners, values, strict=True))
     pairs = [(it, trace) for it, (trace, _) in zip(experiments, runs, strict=True)]
     # An output that is not listed under a condition has no meaning there.
@@ -119,7 +126,7 @@ def _of_study(
         dict(zip(names, outputs.T, strict=True)),
         {y: dict(zip(unknowns, derivatives[:, i].T, strict=True)) for i, y in enumerate(names) if jacobian},
         runners[0].integrator,
-        tuple(dict.fromkeys([*warnings, *late_starts(model, experiments)])),
+        tuple(dict.fromkeys([*warnings, *start_warnings(model, experiments)])),
         np.repeat([it.condition for it in experiments], [len(it) - it.lead for it in experiments]),
         chi2,
         likelihood,
@@ -158,7 +165,7 @@ def _simulation(model: Model, experiment: Experiment, jacobian: bool, tolerance:
         for name, blank in zip(names, np.isnan(trace.outputs).T, strict=True)
         if blank.any()
     ]
-    warnings += [*late_starts(model, [experiment]), *outside_ranges(model, experiment, trace.outputs)]
+    warnings += [*start_warnings(model, [experiment]), *outside_ranges(model, experiment, trace.outputs)]
     rows = slice(experiment.lead, None)
     unknowns = [unknown.name for unknown in model.unknowns]
     slopes = {y: dict(zip(unknowns, trace.jacobian[rows, i].T, strict=True)) for i, y in enumerate(names) if jacobian}
@@ -179,7 +186,7 @@ def outside_ranges(model: Model, experiment: Experiment, simulated: Array) -> li
     return list(beyond_range(((it.name, values, it.range) for it, values in signals), experiment.data.place))
 
 
-def checked_run(runner: Runner | StudyRunner, values: Array) -> tuple[Trace, list[str]]:
+def checked_run(runner: AnyRunner, values: Array) -> tuple[Trace, list[str]]:
     """A simulation that must succeed, with a warning if it misses the tolerance."""
     trace, error = runner.verified(values, runner.run(values))
     if not trace.ok:

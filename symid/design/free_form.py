@@ -40,7 +40,7 @@ def design_free_form(
     `amplitude` and `output_limits` are sizes or (low, high). `rate` limits the change from one sample to
     the next, divided by `dt`. Without `noise`, each output's noise is taken to be in proportion to its size.
     """
-    model = load(model).for_planning()
+    model = load(model)._plain().for_planning()
     require_choice("criterion", criterion, CRITERIA)
     if samples > MOST_SAMPLES:
         raise SymidError(f"a free-form input has at most {MOST_SAMPLES:,} samples, not {samples:,}")

@@ -34,7 +34,7 @@ def design_multisine(
 
     Its phases are then chosen for a low crest factor, and it is scaled to `amplitude`.
     """
-    model = load(model).for_planning()
+    model = load(model)._plain(equilibrated=False).for_planning()
     require_choice("criterion for a multisine", criterion, ("D", "A"))
     t = Signal("sine", samples=samples, dt=dt).t
     ranges = input_ranges(model, amplitude)

@@ -51,8 +51,9 @@ class Descents:
             return None
         if work < COMPILING or obstacle(objective.model, objective.weights_asked, objective.weighting.loss):
             return None
+        model = objective.model._plain(runner.experiment.condition)
         settings = (objective.weights_asked, runner.tolerance, _MOST_ITERATIONS, holds_noise)
-        return cls(Scheme(objective.model, runner.recipe(), *settings), objective, runner, default_device())
+        return cls(Scheme(model, runner.recipe(), *settings), objective, runner, default_device())
 
     @property
     def device(self) -> str:

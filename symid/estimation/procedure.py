@@ -19,7 +19,7 @@ from symid.compiler.noisy import NoisyRunner, require_process_noise_above_zero
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import own_settings
 from symid.compiler.simulate import accuracy_warnings
-from symid.compiler.studies.runner import AnyRunner, NoisyStudyRunner, StudyRunner
+from symid.compiler.studies.runner import AnyRunner, NoisyStudyRunner, StudyRunner, has_one_core
 from symid.data.experiment import Experiment
 from symid.errors import DataError, ModelError, SimulationError, SymidError, listed, require_choice
 from symid.estimation.evolution import evolved
@@ -90,9 +90,11 @@ def time_objective(
     if is_noisy and (error_filter or (model.process_noise and settings.segments != 1)):
         option = "a filter on the errors" if error_filter else "--segments"
         raise SymidError(f"{model.label}: the model describes its own noise, which takes the place of {option}")
-    if model.conditions and (settings.segments != 1 or settings.method == "newton"):
-        raise SymidError(f"{model.label}: [conditions] go with neither --segments nor the method 'newton'")
-    kinds: Any = (StudyRunner, NoisyStudyRunner) if model.conditions else (Runner, NoisyRunner)
+    if model.conditions and settings.segments != 1:
+        raise SymidError(f"{model.label}: [conditions] do not go with --segments")
+    # A core has no second derivatives.
+    shares_core = has_one_core(model) and settings.method != "newton"
+    kinds: Any = (StudyRunner, NoisyStudyRunner) if shares_core else (Runner, NoisyRunner)
     runner_for = partial(kinds[is_noisy], integrator=settings.integrator, tolerance=settings.tolerance)
     runners: list[Any]
     if settings.segments != 1:
@@ -101,7 +103,8 @@ def time_objective(
         runners = [runner_for(model, it) for it in experiments]
         layout = Layout(model, range(len(experiments)))
         guesses = layout.gather([guesses_for(model, experiment) for experiment in experiments])
-        require_process_noise_above_zero(model, guesses[layout.columns[0]])
+        for runner, columns in zip(runners, layout.columns, strict=True):
+            require_process_noise_above_zero(runner.model, guesses[columns])
     return Objective(model, runners, layout, settings.weights, settings.loss, error_filter), guesses
 
 
@@ -267,7 +270,8 @@ class _Shooting:
 
     def __init__(self, objective: Objective, settings: Settings) -> None:
         self.objective, self.settings = objective, settings
-        self.count = min(most_segments(objective.model, objective.experiments), _TRIAL_SEGMENTS)
+        most = 1 if objective.model.conditions else most_segments(objective.model, objective.experiments)
+        self.count = min(most, _TRIAL_SEGMENTS)
         self.unexplained_if_unstable = np.inf
 
     def shows_instability(self, point: Point) -> bool:

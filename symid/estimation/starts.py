@@ -24,7 +24,10 @@ def exchangeable(model: Model) -> tuple[tuple[str, str], ...]:
         *(delay.length for delay in model.delays),
     ]
     parts += [state.initial for state in model.states if state.initial is not None]
-    places = {it: [part for part in parts if it.symbol in part.free_symbols] for it in model.parameters if not it.fixed}
+    # A condition that names a parameter tells it from the others.
+    named = {name for it in model.conditions.values() for name in (*it.values, *it.sources)}
+    free = [it for it in model.parameters if not it.fixed and it.name not in named]
+    places = {it: [part for part in parts if it.symbol in part.free_symbols] for it in free}
     return tuple(
         (a.name, b.name)
         for a, b in combinations(places, 2)

@@ -10,7 +10,7 @@ import numpy as np
 
 from symid.compiler.compile import as_inputs, as_parameters, as_samples, guesses
 from symid.compiler.members import Target
-from symid.compiler.records import experiment_for, knowns_for, padded_inputs, suggested_values
+from symid.compiler.records import knowns_for, padded_inputs, suggested_values, under_one_condition
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime import xla
 from symid.compiler.runtime.devices import traced_for_cpu
@@ -64,7 +64,7 @@ def estimator(
     if cause := obstacle(model, weights):
         remedy = "; weights='none' ignores it, and Compiled.log_likelihood has it" * ("noise" in cause)
         raise SymidError(f"{model.label}: `estimator` cannot take {cause}, though `fit` and `fit_each` can{remedy}")
-    runner = Runner(model, experiment_for(model, data, need_outputs=False), integrator=integrator, tolerance=tolerance)
+    runner = Runner(*under_one_condition(model, data), integrator=integrator, tolerance=tolerance)
     return Estimator(runner, weights, whole_number("max_iterations", max_iterations, 0, 10**6))
 
 

@@ -29,7 +29,7 @@ from symid.assessment.result import Assessed
 from symid.assessment.validation import InitialSamples
 from symid.compiler.dynamics.traits import INTEGRATORS
 from symid.compiler.noisy import NoisyRunner
-from symid.compiler.records import late_starts
+from symid.compiler.records import start_warnings
 from symid.compiler.runner import Runner
 from symid.data.experiment import DataLike, Experiment
 from symid.errors import SymidError, listed, require_choice
@@ -337,7 +337,7 @@ class Fit(Assessed):
             *(it.text for it in self._own_findings if it.code != "not_at_rest" or it.code in self.doubts),
             *findings.about_noise(self._physical, self._uncertainty),
             *self._solution.warnings,
-            *late_starts(self.model, self._objective.experiments if self._kind == "simulation" else ()),
+            *start_warnings(self.model, self._objective.experiments if self._kind == "simulation" else ()),
             *self._notes,
             *(self.validation.warnings if self.validation else ()),
         ]

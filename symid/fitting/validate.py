@@ -20,7 +20,7 @@ from symid.analysis.residuals import (
 from symid.arrays import Array
 from symid.assessment.validation import CONTINUED, InitialSamples, Visited, errors_of, in_words, started
 from symid.compiler.compile import guesses, require_values
-from symid.compiler.records import experiments_for, late_starts, suggested_value
+from symid.compiler.records import experiments_for, start_warnings, suggested_value
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import own_settings
 from symid.compiler.simulate import accuracy_warnings, outside_ranges
@@ -235,7 +235,7 @@ def validation_of(
     found = scores(point, ", or ".join(starts))
     for it, _ in everything:
         warnings += accuracy_warnings(it.experiment, it.tolerance, it.error)
-    warnings += late_starts(model, fresh)
+    warnings += start_warnings(model, fresh)
     records = overlays(point)
     for record, experiment in zip(records, point.objective.experiments, strict=True):
         warnings += outside_ranges(model, experiment, record.simulated)
@@ -279,7 +279,8 @@ def _refitted(model: Model, whole: Sequence[Experiment], settings: Settings, row
             search.consider(minimise(search.problem, point))
     if search.best is None:
         raise failure_at(objective, given, "for validation")
-    if any(it.name.endswith("(0)") for it in model.record_parameters) and not linear_matrices(model).is_linear:
+    has_free_start = any(it.name.endswith("(0)") for it in model.record_parameters)
+    if has_free_start and not linear_matrices(model._plain(whole[0].condition)).is_linear:
         search.run(None, lambda _: None)
     descent, warnings = settle(search.best, settings, held)
     if search.tried > 4 and search.outcome().agreed == 1:

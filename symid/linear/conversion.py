@@ -246,7 +246,7 @@ def to_continuous(model: ModelLike, *, method: str = "zoh") -> Conversion:
 
 def _linear(source: ModelLike, method: str) -> tuple[Model, Linearisation]:
     require_choice("method", method, _METHODS)
-    model = load(source)
+    model = load(source)._plain(equilibrated=False)
     if not linear_matrices(model).is_linear or not model.inputs:
         raise ModelError(
             f"{model.label}: only a linear model with inputs can be converted; for a nonlinear one, convert "

@@ -1,24 +1,23 @@
 """`symid.linearise`: matrices, poles, zeros and frequency response of a model near an operating point."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from symid.arrays import Array
-from symid.data.record import Data
 from symid.errors import ModelError, SymidError, listed, require_choice
+from symid.linear.operating_point import equilibrium, initial_states
 from symid.linear.roots import poles_of, roots_of, sizes_of, telling_points
 from symid.results.formulas import ALL_DIGITS, TABLE_DIGITS, digits_needed, digits_of_root, to_digits
 from symid.results.summary import Result, Summary, Table, precise
-from symid.spec.algebra.matrices import linear_matrices, response
+from symid.spec.algebra.matrices import LinearMatrices, linear_matrices, response
 from symid.spec.language.functions import value_of
 from symid.spec.language.implicit import Implicit
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
-from symid.spec.parts import Output
 
 # Nobody reads a larger matrix off the screen, and finding its digits would be slow.
 _MOST_READ = 60
@@ -216,9 +215,11 @@ class Linearisation(Result):
 def linearise(model: ModelLike, at: Mapping[str, float] | None = None) -> Linearisation:
     """A linear model's matrices, at its guesses. A nonlinear one needs its inputs in `at`.
 
-    States that `at` leaves out are put at the equilibrium for those inputs.
+    States that `at` leaves out are put at the equilibrium for those inputs. Totals that the model conserves are those
+    of its initial values. A model with several conditions needs one chosen by `Model.under`.
     """
-    model, point = load(model), {name: float(value) for name, value in (at or {}).items()}
+    whole, point = load(model), {name: float(value) for name, value in (at or {}).items()}
+    model = whole._plain(equilibrated=False)
     parts = linear_matrices(model)
     inputs, states = [it.name for it in model.inputs], [it.name for it in model.states]
     for name in point:
@@ -232,22 +233,52 @@ def linearise(model: ModelLike, at: Mapping[str, float] | None = None) -> Linear
             raise ModelError(
                 f"{model.label}: the model is nonlinear, so give the operating point of {listed(missing)} (--at)"
             )
-        point = _equilibrium(model, point) | point
-        values |= {level.name: point.get(level.signal, 0.0) for level in model.rest_levels} | point
+        values |= {level.name: point.get(level.signal, 0.0) for level in model.rest_levels}
+        point = _operating_point(whole, parts, values, point)
+        values |= point
         if model.states and all(name in (at or {}) for name in states):
             warnings.append("every state was given, so the point need not be an equilibrium")
+    terms = _terms(parts, values)
+    if not np.isfinite(list(terms.values())).all():
+        raise ModelError(f"{model.label}: a slope is infinite or undefined at this operating point")
+    shown = {name: x for name, x in point.items() if name.isidentifier() and not parts.is_linear}
+    names = (tuple(states), tuple(inputs), tuple(it.name for it in model.outputs))
+    return Linearisation(model.name, *names, terms, model.sample_time, shown, tuple(warnings))
+
+
+def _operating_point(
+    whole: Model, parts: LinearMatrices, values: Mapping[str, float], given: Mapping[str, float]
+) -> dict[str, float]:
+    """Return the given point with the other states at rest. Where they could rest anywhere, their history decides."""
+    model, with_history = whole._plain(equilibrated=False), whole._plain()
+    if with_history._stage is None:
+        found = equilibrium(model, given) | dict(given)
+        free = [k for k, state in enumerate(model.states) if state.name not in given and state.equation != 0]
+        slopes = np.sum(list(_terms(parts, {**values, **found}).values()), axis=0)[np.ix_(free, free)]
+        held = [it for it in model.states if it.name not in given and it.equation == 0 and not model.events]
+        if not held and not _is_singular(slopes - np.eye(len(free)) * (model.kind == "discrete")):
+            return found
+    return equilibrium(model, given, initial_states(with_history, given)) | dict(given)
+
+
+def _is_singular(matrix: Array) -> bool:
+    """Return whether a matrix is singular but for rounding, whatever the units of its rows and columns."""
+    if not matrix.size or not np.isfinite(matrix).all():
+        return False
+    for axis in (0, 1):
+        matrix = matrix / (np.abs(matrix).max(axis=axis, keepdims=True) + 1e-300)
+    return bool(np.linalg.matrix_rank(matrix) < len(matrix))
+
+
+def _terms(parts: LinearMatrices, values: Mapping[str, float]) -> dict[float, Array]:
     terms: dict[float, Array] = {}
     for length, matrix in zip(parts.delays, parts.matrices, strict=True):
         numbers = np.zeros(matrix.shape)
         for place, entry in matrix.todok().items():
             numbers[place] = _value(entry, values)
-        if not np.isfinite(numbers).all():
-            raise ModelError(f"{model.label}: a slope is infinite or undefined at this operating point")
         delay = value_of(length, values)
         terms[delay] = terms.get(delay, 0.0) + numbers
-    shown = {name: x for name, x in point.items() if name.isidentifier() and not parts.is_linear}
-    names = (tuple(states), tuple(inputs), tuple(it.name for it in model.outputs))
-    return Linearisation(model.name, *names, terms, model.sample_time, shown, tuple(warnings))
+    return terms
 
 
 def _value(entry: sp.Expr, values: Mapping[str, float]) -> float:
@@ -258,40 +289,3 @@ def _value(entry: sp.Expr, values: Mapping[str, float]) -> float:
 
     with own_settings():
         return float(Lowering({it: values[it.name] for it in entry.free_symbols})(entry))
-
-
-def _equilibrium(model: Model, point: Mapping[str, float]) -> dict[str, float]:
-    if all(state.name in point for state in model.states):
-        return {}
-    from symid.compiler.simulate import simulate
-
-    opened = {delay.symbol: sp.S.One if delay.kind == "gate" else sp.Symbol(delay.source) for delay in model.delays}
-    given = {f"{it.name}(0)": it.guess for it in model.states} | {it.name: it.guess for it in model.record_parameters}
-    states = tuple(
-        replace(
-            it,
-            equation=it.equation.xreplace(opened),
-            initial=sp.Float(point[it.name])
-            if it.name in point
-            else it.initial
-            if it.equation == 0 and model.events
-            else None,
-            guess=given[f"{it.name}(0)"],
-        )
-        for it in model.states
-    )
-    parameters = tuple(replace(it, guess=it.guess or 0.0) for it in model.record_parameters)
-    shown = tuple(Output(f"state {k}", it.symbol) for k, it in enumerate(model.states))
-    resting = replace(
-        model,
-        states=states,
-        outputs=shown,
-        delays=(),
-        record_parameters=parameters,
-        fitted_records={},
-        start_time=None,
-        events=(),
-    )
-    data = Data({"t": [point.get("t", 0.0)]} | {it.name: [point[it.name]] for it in model.inputs})
-    data.label = "the operating point"
-    return {it.name: float(y[0]) for it, y in zip(model.states, simulate(resting, data).outputs.values(), strict=True)}

@@ -12,7 +12,7 @@ import numpy as np
 from symid.arrays import Array
 from symid.compiler.runtime.process import own_settings, require_64_bits
 from symid.compiler.symbolic.terms import Value
-from symid.errors import DataError, SymidError, did_you_mean, listed, require_choice
+from symid.errors import DataError, ModelError, SymidError, did_you_mean, listed, require_choice
 from symid.files import PathLike, strict_json
 from symid.recursive.laws.gradient import Gradient, IntegralGradient
 from symid.recursive.laws.law import Law
@@ -26,12 +26,24 @@ from symid.recursive.updating import loops
 from symid.recursive.updating.state import TrackerState, load_state, save_state
 from symid.recursive.updating.update import Update
 from symid.spec.loading import load
+from symid.spec.model import Model
 
 if TYPE_CHECKING:
     from symid.spec.loading import ModelLike
 
 ESTIMATORS: dict[str, type[Law]] = {law.name: law for law in (LDDIF, RLS, LeastSquares, Gradient, IntegralGradient)}
 Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+def _without_conditions(model: Model) -> Model:
+    """Return the plain model of the one condition to track under."""
+    plain = model._plain()
+    if plain._stage:
+        raise ModelError(
+            f"{model.label}: tracking cannot start from the equilibrium of another condition; "
+            'let the states start as "steady"'
+        )
+    return plain
 
 
 class Tracker:
@@ -66,7 +78,7 @@ class Tracker:
             require_number("dt", dt)
         if isinstance(model, Structure) and integrator != "auto":
             raise SymidError("an integrator can be chosen only for a model file")
-        structure = model if isinstance(model, Structure) else Physical(load(model), integrator)
+        structure = model if isinstance(model, Structure) else Physical(_without_conditions(load(model)), integrator)
         if not 0 < (count := len(structure.names)) <= MOST_PARAMETERS:
             raise SymidError(f"{structure.title} has {count} parameters; from 1 to {MOST_PARAMETERS} can be tracked")
         if isinstance(estimator, LDDIF) and estimator.correction is None and isinstance(structure, Physical):

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from symid.arrays import Array
+from symid.compiler.matching import only_run
 from symid.compiler.runtime.process import own_settings
 from symid.data.columns import names as naming
 from symid.data.columns.names import TIME
@@ -19,6 +20,7 @@ from symid.recursive.laws.law import Law
 from symid.recursive.laws.projection import Constraint
 from symid.recursive.laws.settings import require_count
 from symid.recursive.result import Tracking
+from symid.recursive.structures.physical import Physical
 from symid.recursive.structures.polynomials import ARX, JITTER
 from symid.recursive.structures.structure import Structure
 from symid.recursive.tracker import Bounds, Tracker
@@ -91,6 +93,8 @@ def refuse_unused(findings: Findings, label: str) -> None:
 def track_record(tracker: Tracker, state: TrackerState, source: DataLike, window: int | None) -> Tracking:
     structure, window = tracker._structure, window_for(tracker, window)
     data = source if isinstance(source, Data) else read_data(source)
+    if isinstance(structure, Physical) and structure.model._study:
+        data = only_run(structure.model._study, data)
     # Read as outputs, inputs may be missing too.
     inputs = tracker.inputs if data._options.fill or data._options.resample or data._apart else ()
     outputs = (*tracker.inputs[len(inputs) :], *tracker.outputs)

@@ -9,6 +9,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from symid.compiler.runner import Runner
 from symid.compiler.runtime.process import own_settings
 from symid.compiler.studies.runner import StudyRunner
 from symid.report.figures import DATA, MODEL, panels, plain, styled, thinned
@@ -57,8 +58,10 @@ def _curves(result: "Fit | Validation") -> list[tuple[Any, Any]]:
             dense = replace(
                 it, time=time, inputs=it.inputs[rows], outputs=np.full((len(time), len(model.outputs)), np.nan)
             )
+            runner = point.objective.responders[k]
             with own_settings():
-                trace = StudyRunner(model, dense, knowns=point.objective.responders[k].knowns).run(point.x[columns])
+                kind = StudyRunner if runner.model.conditions else Runner
+                trace = kind(runner.model, dense, knowns=runner.knowns).run(point.x[columns])
             curves[k] = (time, trace.outputs) if np.isfinite(trace.outputs).any() else curves[k]
     return curves
 

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -11,14 +12,16 @@ from typing import Any, Literal
 import sympy as sp
 import tomli_w
 
-from symid.errors import ModelError, did_you_mean
+from symid.errors import InputWarning, ModelError, did_you_mean, listed
 from symid.files import PathLike, write_atomically
 from symid.spec.building.builder import model_fields
+from symid.spec.building.choosing import document_under
 from symid.spec.building.condition_table import with_table
 from symid.spec.building.declarations import Declarations
 from symid.spec.building.source import Source
 from symid.spec.building.typeset import equations
 from symid.spec.language.functions import value_of
+from symid.spec.one_condition import plain_model
 from symid.spec.parts import (
     TIME,
     Condition,
@@ -85,6 +88,11 @@ class Model:
     _any_outputs: bool = False
     # Of the dynamics that the compiler takes from a model with conditions. Its start follows its knowns.
     _is_core: bool = False
+    # Of the plain model of one condition: the whole model, that condition's name, and the model whose equilibrium
+    # gives the initial values.
+    _study: "Model | None" = None
+    _condition: str = ""
+    _stage: "Model | None" = None
     # The constants that set how many names there are.
     _sizes: frozenset[str] = frozenset()
     _spectral: Spectral | None = None
@@ -156,14 +164,93 @@ class Model:
         named = (named | {str(source) for key, source in filled if key in named}) - used
         return frozenset(it.name for it in (*self.parameters, *self.inputs) if it.name in named)
 
-    def _require_form_in_time(self, takes_conditions: bool = False) -> None:
+    @cached_property
+    def _names_in_equations(self) -> frozenset[str]:
+        """The names that a simulation or its noise depends on, before any condition fills them."""
+        starts = [state.initial for state in self.states if state.initial is not None]
+        parts = [*self.equations, *self._of_events, *starts, *self._noises, *(delay.length for delay in self.delays)]
+        return frozenset(str(it) for part in (*parts, *self.transfers.values()) for it in part.free_symbols)
+
+    def _require_form_in_time(self) -> None:
         if self._spectral:
             raise ModelError(self._spectral.refusal)
-        if self.conditions and not takes_conditions:
-            raise ModelError(
-                f"{self.label}: only simulate, fit, validate, compare, sensitivity and check take a model with "
-                "[conditions]. For one of them, set its values with --set in a model without that table"
-            )
+
+    @property
+    def _measured_conditions(self) -> list[str]:
+        return [name for name, condition in self.conditions.items() if condition.outputs != ()]
+
+    def _chain(self, name: str) -> list[Condition]:
+        """Return the condition, the one whose equilibrium it starts from, and so on."""
+        chain = [self.conditions[name]]
+        while chain[-1].equilibrate is not None:
+            chain.append(self.conditions[chain[-1].equilibrate])
+        return chain
+
+    @cached_property
+    def _overridden(self) -> set[str]:
+        """The constants and fixed parameters that have no effect, since every condition sets them."""
+        sources = {source for condition in self.conditions.values() for source in condition.sources}
+        slots = [set(condition.values) for condition in self.conditions.values()]
+        return set.intersection(*slots) - sources if slots else set()
+
+    def _plain(self, name: str = "", *, equilibrated: bool = True) -> "Model":
+        """Return the plain model of a condition, by default of the only one. A model without any is its own."""
+        if not self.conditions:
+            return self
+        if not name:
+            name, *others = self._measured_conditions or self.conditions
+            if others:
+                raise ModelError(
+                    f"{self.label}: this takes one of the conditions {listed([name, *others][:20], 'or')}; choose it "
+                    "with --condition, or in Python with Model.under"
+                )
+        if (name, equilibrated) not in self._plain_models:
+            self._plain_models[name, equilibrated] = plain_model(self, name, equilibrated=equilibrated)
+        return self._plain_models[name, equilibrated]
+
+    @cached_property
+    def _plain_models(self) -> dict[tuple[str, bool], "Model"]:
+        return {}
+
+    def under(self, *conditions: str) -> "Model":
+        """Return the model under some of its conditions only.
+
+        Parameters
+        ----------
+        *conditions : str
+            Their names. Those whose equilibrium they start from are kept too, but not measured.
+
+        Returns
+        -------
+        Model
+            It lacks the copies of parameters that only other conditions use, and leaves out the rows that were
+            measured under those. With one condition, that one's numbers are its constants, and records need no label.
+        """
+        if not self.conditions:
+            raise ModelError(f"{self.label}: the model has no conditions; give them in [conditions], or as a table")
+        if not conditions:
+            raise ModelError(f"{self.label}: name at least one of its conditions")
+        for name in conditions:
+            if name not in self.conditions:
+                raise ModelError(
+                    f"{self.label}: there is no condition '{name}'{did_you_mean(str(name), self.conditions)}"
+                )
+        names = list(dict.fromkeys(conditions))
+        if len(names) > 1 and set(names) == self.conditions.keys():
+            return self
+        source = Source(self.label)
+        bare = (
+            build_model(self.to_dict() | {"conditions": {}}, source, self.name)
+            if self.derived or self.constraints
+            else self
+        )
+        chosen = build_model(document_under(self, names, bare), source, self.name)
+        places = {unknown.name: k for k, unknown in enumerate(self.unknowns)}
+        records = {
+            key: replace(record, values=[record.values[places[unknown.name]] for unknown in chosen.unknowns])
+            for key, record in self.fitted_records.items()
+        }
+        return replace(chosen, fitted_records=records)
 
     def with_conditions(self, table: Any) -> "Model":
         """Return a copy with the conditions in a text file, a workbook, a DataFrame, or a dict of dicts."""
@@ -182,6 +269,9 @@ class Model:
         """The plant alone, with each output's noise as a number if the guesses make it one, and otherwise left open."""
         if not self.has_noise_model:
             return self
+        if self.conditions:
+            # The noise may differ between them, so each one's plain model does the rest.
+            return self.holding_noise()
         given = {it.name: it.guess for it in self.unknowns if it.guess is not None}
         levels, held = {} if self.process_noise else self.stated_noise(given), self.holding_noise()
         outputs = tuple(replace(it, noise=levels.get(it.name)) for it in held.outputs)
@@ -211,12 +301,16 @@ class Model:
             [(delay.name, delay.kind, delay.source, _text(delay.length)) for delay in self.delays],
         )
         events = [([state.name for state, _ in it.resets], list(map(_text, it.expressions))) for it in self.events]
-        return hashlib.sha256(repr((*parts, *events, *["core"] * self._is_core)).encode()).hexdigest()
+        marks = ["core"] if self._is_core else []
+        if self._stage:
+            marks.append(f"after {self._stage.structure} {[output.name for output in self._stage.outputs]}")
+        return hashlib.sha256(repr((*parts, *events, *marks)).encode()).hexdigest()
 
     def with_values(self, values: Mapping[str, float] | None = None, *, fixed: Iterable[str] = ()) -> "Model":
         """A copy with other guesses or constants, in which the parameters named in `fixed` are held."""
         document, values, fixed = self.to_dict(), {name: float(x) for name, x in (values or {}).items()}, list(fixed)
         parameters = [parameter.name for parameter in self.parameters]
+        values = self._of_copies(values) | values
         starts = [unknown.name for unknown in self.record_parameters if unknown.name.endswith("(0)")]
         for level in [it.name for it in self.record_parameters if it.name in values and it.name not in starts]:
             outputs = document["outputs"]
@@ -244,7 +338,20 @@ class Model:
             if name in fixed:
                 entry = entry.get("guess", 0.0) if name in starts else entry | {"fixed": True}
             document[section][key] = entry
-        return build_model(document, Source(self.label), self.name)
+        changed = build_model(document, Source(self.label), self.name)
+        return changed._plain(self._condition) if self._condition else changed
+
+    def _of_copies(self, values: Mapping[str, float]) -> dict[str, float]:
+        """Return the values for the copies of each name that has no effect itself. Warn of one without copies."""
+        found: dict[str, float] = {}
+        for name in sorted(self._overridden & values.keys()):
+            fillers = (str(condition.values[name]) for condition in self.conditions.values())
+            copies = [filler for filler in fillers if filler.startswith(f"{name}_")]
+            found |= dict.fromkeys(copies, values[name])
+            if not copies and values[name] != self.knowns.get(name):
+                cause = f"every condition sets '{name}', so its own value has no effect"
+                warnings.warn(f"{self.label}: {cause}", InputWarning, 3)
+        return found
 
     def to_dict(self) -> dict[str, Any]:
         """The model as the tables of its file; `symid.load` takes them back."""

@@ -74,12 +74,14 @@ class State(Named):
     `initial` is an expression of parameters and constants, or the symbol `x(0)` when it is estimated,
     or None for a steady start, whose search begins at `guess`. The delayed copy of a state has that
     state's symbol as `initial`. `internal` marks the states that symid adds for transfer blocks.
+    Such a state may be a memory, which never changes: `carried` is then what it takes from an equilibrium.
     """
 
     initial: sp.Expr | None
     equation: sp.Expr
     guess: float | None = None
     internal: bool = False
+    carried: sp.Expr | None = None
 
 
 @dataclass(frozen=True)

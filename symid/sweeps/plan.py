@@ -9,10 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from symid.analysis.measures import measures, relative_normed
 from symid.arrays import Array
 from symid.compiler.dynamics.lanes import CPU_LANES
 from symid.compiler.integrators.march import Outcome
+from symid.compiler.layout import Layout
+from symid.compiler.matching import listed_outputs
 from symid.compiler.records import knowns_of, record_of
 from symid.compiler.runner import Runner, Trace
 from symid.compiler.runtime.devices import devices_of
@@ -20,17 +21,18 @@ from symid.compiler.runtime.process import own_settings
 from symid.data.experiment import Experiment
 from symid.spec.model import Model
 from symid.sweeps.information import Batch
-from symid.sweeps.operating_point import reduced, shifts
+from symid.sweeps.measures import Sums, measure_columns, measure_names
+from symid.sweeps.operating_point import shifts
 
-_OVERALL = ("s_min", "s_max", "ratio", "determinant")
-_EACH = ("s", "s_min", "ratio")
-_CRITERIA = ("d_criterion", "a_criterion", "e_criterion")
 _lock = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A member is a row of values for `names`: parameters and constants, then the batch's varied settings."""
+    """One experiment of a sweep.
+
+    A member is a row of values for `names`: parameters and constants, then the batch's varied settings.
+    """
 
     batch: Batch
     experiment: Experiment
@@ -47,10 +49,6 @@ class Plan:
     def __getstate__(self) -> dict[str, Any]:
         """A compiled program stays on the machine that compiled it."""
         return {key: value for key, value in vars(self).items() if not key.startswith("_")}
-
-    @property
-    def columns(self) -> list[str]:
-        return ["ok", *_measure_names(self.batch.model, self.noise)]
 
     def arguments(self, members: Array) -> tuple[Any, ...]:
         """The device program's arguments, with the last member repeated to fill the chunk."""
@@ -81,9 +79,8 @@ class Plan:
     def _program(self) -> Callable[..., Any]:
         return self.batch.compiled(devices_of(self.device), self.arguments(np.ones((1, len(self.names)))))
 
-    @own_settings()
-    def run(self, members: Array) -> Array:
-        """A row of `columns` for each member."""
+    def sums(self, members: Array) -> Sums:
+        """Return the sums of each member, which are NaN if it cannot be simulated."""
         with _lock:
             program = self._program
         (grams, squares, moved), outcomes = jax.tree.map(
@@ -97,14 +94,10 @@ class Plan:
         usable = np.isfinite(members).all(axis=1)
         for k in np.flatnonzero((outcomes == Outcome.TOO_MANY_STEPS) & usable):
             outcomes[k], (grams[k], squares[k], moved[k]) = self._alone(unknowns[k], knowns[k], settings[k])
-        with np.errstate(all="ignore"):
-            ok = usable & (outcomes == Outcome.DONE) & (np.abs(grams).sum(axis=(1, 2, 3)) + squares.sum(axis=1) < 1e290)
-        table = np.full((len(members), len(self.columns)), np.nan)
-        table[:, 0] = ok
-        table[ok, 1:] = _measure_columns(
-            grams[ok], squares[ok], moved[ok], unknowns[ok], self.noise, 1e-14 if self.dtype == "float64" else 1e-7
-        )
-        return table
+        unlisted = ~listed_outputs(self.batch.model, self.experiment)
+        grams[:, unlisted] = squares[:, unlisted] = moved[:, unlisted] = 0.0
+        squares[~usable | (outcomes != Outcome.DONE)] = np.nan
+        return Sums(unknowns, grams, squares, moved)
 
     def _alone(self, unknowns: Array, knowns: Array, settings: Sequence[float]) -> tuple[int, tuple[Array, ...]]:
         """A member that is too stiff for the batch's integrator gets one of its own."""
@@ -121,6 +114,37 @@ class Plan:
         return trace.status.outcome, _sums_of(model, experiment, trace)
 
 
+@dataclass(frozen=True, eq=False)
+class SweepJob:
+    """All experiments of a sweep, whose information adds up."""
+
+    plans: Sequence[Plan]
+    layout: Layout
+
+    @property
+    def device(self) -> str:
+        return self.plans[0].device
+
+    @property
+    def noise(self) -> list[Array] | None:
+        """The outputs' noise levels in each experiment, if all are known."""
+        levels = [plan.noise for plan in self.plans if plan.noise is not None]
+        return levels if len(levels) == len(self.plans) else None
+
+    @property
+    def columns(self) -> list[str]:
+        return measure_names(self.layout, self.noise is not None)
+
+    def in_chunks_of(self, size: int) -> "SweepJob":
+        return replace(self, plans=[replace(plan, chunk_size=size) for plan in self.plans])
+
+    @own_settings()
+    def run(self, members: Array) -> Array:
+        """Return a row of `columns` for each member."""
+        precision = 1e-14 if self.plans[0].dtype == "float64" else 1e-7
+        return measure_columns([plan.sums(members) for plan in self.plans], self.layout, self.noise, precision)
+
+
 def _sums_of(model: Model, experiment: Experiment, trace: Trace) -> tuple[Array, ...]:
     """As the device program gives them."""
     outputs, jacobian = trace.outputs[experiment.lead :], trace.jacobian[experiment.lead :]
@@ -129,32 +153,9 @@ def _sums_of(model: Model, experiment: Experiment, trace: Trace) -> tuple[Array,
         return grams, squares, shifts(model, jacobian.sum(axis=0), experiment.inputs[experiment.lead :].T)
 
 
-def _measure_names(model: Model, noise: Array | None) -> list[str]:
-    each = (*_EACH, "stderr") if noise is not None else _EACH
-    return [*_OVERALL, *_CRITERIA, *(f"{measure}.{unknown.name}" for measure in each for unknown in model.unknowns)]
-
-
 def measure_table(runner: Runner, trace: Trace, values: Array, noise: Array | None) -> dict[str, Array]:
-    """For one member."""
-    grams, squares, moved = (it[None] for it in _sums_of(runner.model, runner.experiment, trace))
-    columns = _measure_columns(grams, squares, moved, values[None], noise)
-    return dict(zip(_measure_names(runner.model, noise), columns.T, strict=True))
-
-
-def _measure_columns(
-    grams: Array, squares: Array, moved: Array, values: Array, noise: Array | None, precision: float = 1e-14
-) -> Array:
-    """The columns of `Plan` after "ok". With a noise level, the criteria are of the Fisher information."""
-    found = basis = measures(relative_normed(grams, squares, values), precision)
-    stderr = []
-    with np.errstate(divide="ignore"):
-        if noise is not None:
-            sizes = np.where(values != 0, np.abs(values), 1.0)
-            information = np.sum(grams / noise[:, None, None] ** 2, axis=1) * sizes[:, :, None] * sizes[:, None, :]
-            if moved.any():
-                information = reduced(information, moved / noise[:, None] * sizes[:, None])
-            basis = measures(information, precision)
-            stderr = [sizes / basis.s_min_each]
-        criteria = (basis.determinant ** (1 / values.shape[1]), np.mean(basis.s_min_each**-2.0, axis=1), basis.s_min**2)
-    overall = (getattr(found, name) for name in _OVERALL)
-    return np.column_stack([*overall, *criteria, found.s, found.s_min_each, found.ratio_each, *stderr])
+    """Return each measure of one member, as an array of one."""
+    sums = Sums(values[None], *(it[None] for it in _sums_of(runner.model, runner.experiment, trace)))
+    layout, levels = Layout(runner.model, [0]), None if noise is None else [noise]
+    columns = measure_columns([sums], layout, levels)[:, 1:]
+    return dict(zip(measure_names(layout, noise is not None)[1:], columns.T, strict=True))

@@ -2,7 +2,6 @@ import os
 import signal
 import subprocess
 import sys
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import symid
-from symid.sweeps.sweep import plan_for
+from symid.sweeps.sweep import job_for
 
 CUBIC = ode("b*u - k*x - c*x^3", {"b": 1.0, "k": 0.5}, constants={"c": 1.0})
 SQUARE = symid.Signal("square", samples=100, dt=0.1)
@@ -127,7 +126,7 @@ print(*table["ratio"])
     "model", [CUBIC, DELAYED_LAG, symid.load("dc_motor_friction")], ids=["smooth", "delay", "friction"]
 )
 def test_the_sweep_lowers_for_cuda_without_cpu_tricks(model):
-    plan = replace(plan_for(model, SQUARE, {}, {"frequency": np.array([0.1])}), chunk_size=64)
+    [plan] = job_for(model, SQUARE, {}, {"frequency": np.array([0.1])}).in_chunks_of(64).plans
     text = jax.export.export(jax.jit(plan.batch.portable()), platforms=["cuda"])(
         *plan.arguments(np.full((1, 1), 0.1))
     ).mlir_module()

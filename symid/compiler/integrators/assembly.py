@@ -18,6 +18,7 @@ from symid.compiler.dynamics.large import LargePlant, LargeSystem
 from symid.compiler.dynamics.system import Plant, System, known_symbols
 from symid.compiler.dynamics.timeline import MergedTimeline, RecordArrays
 from symid.compiler.dynamics.traits import has_many_coefficients, traits_of
+from symid.compiler.integrators.equilibration import Equilibration
 from symid.compiler.integrators.fixed import EvenFixedSteps, FixedSteps, LaneSteps
 from symid.compiler.integrators.linear import EvenSteps, EvenTimeline, ExactSteps, LinearEquations
 from symid.compiler.integrators.march import Controls, Integrator, Loop, Observer, Outcome, counted_loop, scan_loop
@@ -40,10 +41,15 @@ class Recipe:
     curvature: bool = False
     # With a number of steps for each segment, the program can be differentiated in reverse by its inputs.
     substeps: int | None = None
-    # Unknowns and knowns, and the inputs if they differ, have a last axis of members. Only for "rk4" without delays.
+    # Unknowns and knowns, and the inputs if they differ, have a last axis of members. Only if `takes_lanes`.
     lanes: bool = False
     # The program will be differentiated in reverse by its inputs, whatever steps it takes. Its record is not padded.
     reversible: bool = False
+
+
+def takes_lanes(model: Model, integrator: str) -> bool:
+    """Return whether many members can run as the lanes of one program."""
+    return integrator == "rk4" and not model.delays and model._stage is None
 
 
 def assemble(model: Model, recipe: Recipe) -> Run:
@@ -61,10 +67,18 @@ def assemble(model: Model, recipe: Recipe) -> Run:
         channel.hold == "impulse" and channel.group for channel in system.channels
     )
 
+    equilibration = model._stage and Equilibration(
+        model, lambda stage, name: assemble(stage, Recipe(name, gradients=recipe.gradients, curvature=recipe.curvature))
+    )
+
     def run(
         unknowns: Value, knowns: Value, record: RecordArrays, controls: Value, observer: Observer | None = None
     ) -> tuple[Any, Value]:
         knowns, start = (knowns[:count], knowns[count:]) if model._is_core else (knowns, None)
+        if equilibration:
+            start, has_rested = system.looped(
+                partial(equilibration.start, unknowns, knowns, record.inputs[:, 0], controls[0])
+            )
         if recipe.lanes:
             plant: Plant = Lanes(system, unknowns, knowns, record, width)
         elif isinstance(system, LargeSystem):
@@ -78,6 +92,8 @@ def assemble(model: Model, recipe: Recipe) -> Run:
             plant.timeline = MergedTimeline(plant.timeline, delayed_first)
         result, status = integrator(plant).run(observer or Observer(), Controls(*controls), loop)
         status = status._replace(outcome=jnp.where(plant.valid, status.outcome, int(Outcome.NEGATIVE_DELAY)))
+        if equilibration:
+            status = status._replace(outcome=jnp.where(has_rested, status.outcome, int(Outcome.NEVER_RESTED)))
         # One array, because each result of a compiled call costs time.
         return result, jnp.array(jnp.broadcast_arrays(*status), dtype=unknowns.dtype)
 

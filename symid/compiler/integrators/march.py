@@ -33,6 +33,7 @@ class Outcome(IntEnum):
     BROKE_DOWN = 2
     NEGATIVE_DELAY = 3
     CHATTERED = 4
+    NEVER_RESTED = 5
 
 
 class Status(NamedTuple):

@@ -1,7 +1,8 @@
 """The states under one condition, from the start that it gives them.
 
-To come to equilibrium, the dynamics are followed over stretches of time that grow tenfold, until the states and their
-gradients have stood still for two. So conserved totals are kept, and the end is the one that the dynamics really reach.
+To come to equilibrium, the dynamics are followed in time until they rest. So conserved totals are kept, and the end is
+the one that the dynamics really reach. That is done here, from the host, so that all conditions share the equilibrium
+and the one program.
 """
 
 import copy
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from symid.arrays import Array
+from symid.compiler.dynamics import rest
 from symid.compiler.dynamics.traits import traits_of
 from symid.compiler.failure import failure
 from symid.compiler.runner import Runner, Trace
@@ -20,9 +22,6 @@ from symid.errors import SimulationError
 from symid.spec.language.functions import value_of
 from symid.spec.parts import TIME, Condition
 
-_STRETCHES = 15
-# States that have yet to move may only be slow, until this stretch.
-_PATIENCE = 10
 _MOST_REMEMBERED = 64
 
 
@@ -58,13 +57,8 @@ class Course:
         self.plan, self.condition, self.experiment, self.core = plan, condition, experiment, plan.core
         self._columns, self._options = plan.columns(condition), options
         self._knowns = np.append(plan.slots(plan.held, condition).numbers, levels)
-        # A delayed copy of a state starts where that does.
-        owners = [
-            str(it.initial) if it.internal and str(it.initial) in condition.starts else it.name
-            for it in self.core.states
-        ]
-        self._is_set = np.array([it in condition.starts for it in owners], bool)
-        self._starts = plan.filling(condition.starts.get(it, 0.0) for it in owners)
+        self._is_set = np.array([it.name in condition.starts for it in self.core.states], bool)
+        self._starts = plan.filling(condition.starts.get(it.name, 0.0) for it in self.core.states)
         self._switches = self._switch_lines()
         self._runners: dict[int | None, tuple[Runner, Array]] = {}
         self.refinement, self.before = 1.0, None
@@ -88,7 +82,7 @@ class Course:
             time, inputs = self.experiment.time, self.experiment.inputs[:, self.plan.inputs]
             options = dict(self._options)
             if stretch is not None:
-                time = np.array([10.0 ** (stretch - 1) * (stretch > 0), 10.0**stretch])
+                time = np.array([rest.GROWTH ** (stretch - 1) * (stretch > 0), rest.GROWTH**stretch])
                 inputs = np.tile(
                     inputs[0] * [it.hold != "impulse" for it in self.core.inputs[: inputs.shape[1]]], (2, 1)
                 )
@@ -172,19 +166,22 @@ class Course:
     def _followed(self, unknowns: Array, trial: bool) -> tuple[Array, Array]:
         start, order = self._start(unknowns, trial), len(self.core.states)
         peaks, quiet, has_moved = np.zeros(order), 0, False
-        for stretch in range(_STRETCHES):
+        last_switch = self._last_switch(unknowns)
+        for stretch in range(rest.MOST_STRETCHES):
             runner = self.runner(stretch)[0]
             found = self._run(runner, unknowns, start, None, trial)
             x, jacobian = found.values[[0, -1], :order], found.jacobian[[0, -1], :order]
             start, peaks = (self._is_set | True, x[1], jacobian[1]), np.maximum(peaks, np.abs(x).max(axis=0))
-            sizes, effects = np.abs(x[1]) + 1e-6 * peaks + 1e-10 * peaks.max() + 1e-290, jacobian * unknowns
-            of_gradients = np.abs(effects[1] - effects[0]) / (np.abs(effects[1]) + sizes[:, None])
-            change = max(np.max(np.abs(x[1] - x[0]) / sizes), np.max(of_gradients, initial=0.0) / 100)
-            is_still = change <= max(runner.tolerance, 1e-9) and runner.experiment.time[0] >= self._switch_times.max(
-                initial=0
-            )
-            has_moved |= change > 1e-3
-            quiet = quiet + 1 if is_still and (has_moved or change < 1e-14 or stretch >= _PATIENCE) else 0
+            change = rest.relative_change(np, x, jacobian, unknowns, peaks)
+            has_moved |= change > rest.MOVED
+            is_still = rest.is_still(change, runner.tolerance, has_moved, stretch)
+            quiet = quiet + 1 if is_still and runner.experiment.time[0] >= last_switch else 0
             if quiet == 2:
                 return start[1:]
         raise Stopped(self.condition.name, runner, unknowns, None)
+
+    def _last_switch(self, unknowns: Array) -> float:
+        """Return the time by which all that the model does at set times is over."""
+        slots = [*self.plan.tied, *self.plan.held]
+        values = dict(zip(slots, self.plan.slots(slots, self.condition).values(unknowns).tolist(), strict=True))
+        return max(filter(np.isfinite, (value_of(time, values) for time in self.plan.switch_times)), default=0.0)

@@ -15,6 +15,7 @@ import sympy as sp
 
 from symid.arrays import Array
 from symid.compiler.studies.readout import Readout
+from symid.spec.algebra.timing import switch_times
 from symid.spec.language.functions import Sign, Where
 from symid.spec.model import Model
 from symid.spec.parts import TIME, Condition, Output, Parameter
@@ -59,6 +60,7 @@ class Plan:
         self.timers = [] if self.inputs or model.delays or model.kind != "continuous" else self._timers()
         shown = _names([*(it.equation for it in model.outputs), *model._noises])
         self.equilibrates = bool(model.states) and any(it.equilibrate for it in model.conditions.values())
+        self.switch_times = switch_times(model) if self.equilibrates else []
         signals = [it for it in model.states if self.equilibrates or it.name in shown]
         signals = [*signals, *(it for it in model.delays if it.name in shown)] or [*model.states[:1]]  # type: ignore[list-item]
         self.moving, self.fixed = (

@@ -163,6 +163,18 @@ class NoisyStudyRunner(StudyRunner):
     has_noise = True
 
 
+def has_one_core(model: Model) -> bool:
+    """Return whether a `StudyRunner` can run the model. If not, each condition is run as a plain model of its own.
+
+    The core hands nothing but states from one condition to the next, and has no filter.
+    """
+    if not model.conditions or model.process_noise or any(state.carried is not None for state in model.states):
+        return False
+    steady = {state.name for state in model.states if state.initial is None}
+    has_past = bool(model.delays) or any(state.internal for state in model.states)
+    return not any(steady & it.starts.keys() or (it.equilibrate and has_past) for it in model.conditions.values())
+
+
 _pool = cache(lambda: ThreadPoolExecutor(cores(), "symid"))
 
 

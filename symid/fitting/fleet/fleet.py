@@ -52,6 +52,7 @@ def fit_each(
     """Fit the model to each record separately, and give a row for each. A bad record gets its `reason` there.
 
     records: a list of data, a dict of data by name, or with `by` one table whose rows that column tells apart.
+        With conditions, a record may hold several, which are then fitted together.
     device, store, client, chunk_size: see `symid.sweep`. The other options are those of `symid.fit`.
     """
     settings = Settings(weights, "lm", loss, starts, seed, integrator=integrator, tolerance=tolerance)
@@ -75,7 +76,7 @@ def fit_fleet(
     model = model if settings.weights == "auto" else model.holding_noise()
     model._require_form_in_time()
     # A slip in these is no fault of a record.
-    integrators_for(model, settings.integrator)
+    integrators_for(model._plain(next(iter(model._measured_conditions), "")), settings.integrator)
     require_tolerance(settings.tolerance)
     if not model.unknowns:
         raise SymidError(f"{model.label}: the model has no unknowns to fit")
@@ -84,7 +85,7 @@ def fit_fleet(
     job = replace(job, chunk_size=kept.chunk_size) if kept else job
     rows: dict[int, Row] = {}
 
-    def missing() -> Iterator[tuple[tuple[list[int], Path | None], list[Experiment]]]:
+    def missing() -> Iterator[tuple[tuple[list[int], Path | None], list[list[Experiment]]]]:
         for chunk in chunks_of(model, sources, job.chunk_size):
             rows.update({k: Row(failure=it) for k, it in chunk.items() if isinstance(it, str)})
             if usable := {k: it for k, it in chunk.items() if not isinstance(it, str)}:
@@ -106,9 +107,15 @@ def fit_fleet(
 def _job_for(model: Model, sources: list[Source], settings: Settings, device: str, chunk_size: int | None) -> FleetJob:
     is_plain = (settings.method, settings.max_iterations) == ("lm", None) and settings.starts in (None, 1)
     stepping = None
-    if is_plain and len(sources) >= _FEWEST_IN_A_BATCH and not obstacle(model, settings.weights, settings.loss):
-        usable = (it for source in sources[:_FEWEST_IN_A_BATCH] if not isinstance(it := source.experiment(model), str))
-        stepping = next(filter(None, (stepping_for(model, it, settings) for it in usable)), None)
+    if (
+        is_plain
+        and len(model._measured_conditions) <= 1
+        and len(sources) >= _FEWEST_IN_A_BATCH
+        and not obstacle(model, settings.weights, settings.loss)
+    ):
+        records = (source.experiments(model) for source in sources[:_FEWEST_IN_A_BATCH])
+        usable = (record[0] for record in records if not isinstance(record, str))
+        stepping = next(filter(None, (stepping_for(model._plain(), it, settings) for it in usable)), None)
     if chunk_size is not None:
         size = whole_number("the chunk size", chunk_size, 1, 10**6)
     elif stepping is None:
@@ -117,4 +124,4 @@ def _job_for(model: Model, sources: list[Source], settings: Settings, device: st
         # Two chunks for every core, so that one is read while another runs. Few sizes make few programs.
         share = len(sources) / (2 * cores()) if device == "cpu" else len(sources)
         size = min(max(2 ** math.ceil(math.log2(share)), 32), 128 if device == "cpu" else 4096)
-    return FleetJob(model, settings, stepping, device, size)
+    return FleetJob(model._plain() if stepping else model, settings, stepping, device, size)

@@ -16,7 +16,7 @@ import numpy as np
 from symid.arrays import Array
 from symid.batches.workers import stop_if_cancelled
 from symid.compiler.compile import guesses
-from symid.compiler.records import knowns_of, late_starts, record_of
+from symid.compiler.records import knowns_of, record_of, start_warnings
 from symid.compiler.runner import Runner, recipe_for, step_budget
 from symid.compiler.runtime.devices import devices_of
 from symid.compiler.runtime.process import own_settings
@@ -55,19 +55,20 @@ class FleetJob:
         return Layout(self.model, [0])
 
     @own_settings()
-    def run(self, experiments: Sequence[Experiment]) -> list[Row]:
-        short = {k: it for k, it in enumerate(experiments) if self.stepping and len(it) <= LONGEST_RECORD}
+    def run(self, records: Sequence[Sequence[Experiment]]) -> list[Row]:
+        """Return a row for each record, which is one experiment unless the model has several conditions."""
+        short = {k: it[0] for k, it in enumerate(records) if self.stepping and len(it[0]) <= LONGEST_RECORD}
         optima = dict(zip(short, self._side_by_side(list(short.values())) if short else (), strict=True))
         white = {k: it for k, it in optima.items() if it and not _needs_examining(it) and not self._is_skewed(it)}
         doubted = needing_a_verdict(self.model, [short[k] for k in white], list(white.values()), self._refitted)
         clean = {k for k, is_doubted in zip(white, doubted, strict=True) if not is_doubted}
         rows = (
-            Row.of_report(self.model, white[k], it) if k in clean else self._row(it, optima.get(k))
-            for k, it in enumerate(experiments)
+            Row.of_report(self.model, white[k], it[0]) if k in clean else self._row(it, optima.get(k))
+            for k, it in enumerate(records)
         )
         return [
-            replace(row, notes=(*row.notes, *late_starts(self.model, [it])))
-            for row, it in zip(rows, experiments, strict=True)
+            replace(row, notes=(*row.notes, *start_warnings(self.model, it)))
+            for row, it in zip(rows, records, strict=True)
         ]
 
     def scheme_and_tasks(self, experiments: Sequence[Experiment]) -> tuple[Scheme, list[Task]]:
@@ -136,18 +137,19 @@ class FleetJob:
         is_wide = (3 * report.stderr_corrected > report.values)[: len(self._layout)]
         return bool((is_wide & (self._layout.lower >= 0)).any())
 
-    def _row(self, experiment: Experiment, report: Report | None) -> Row:
+    def _row(self, experiments: Sequence[Experiment], report: Report | None) -> Row:
         size = len(self._layout)
         stop_if_cancelled()
         settings = self.settings if report is None else replace(self.settings, starts=1)
         try:
-            objective, start = time_objective(self.model, [experiment], settings)
+            model = self.model.under(*(it.condition for it in experiments)) if self.model.conditions else self.model
+            objective, start = time_objective(model, experiments, settings)
             start = start if report is None else report.values[:size]
-            row = Row.of_fit(estimate(objective, start, settings, None, lambda it: Fit(self.model, it, settings)))
+            row = Row.of_fit(estimate(objective, start, settings, None, lambda it: Fit(model, it, settings)))
         except SymidError as error:
             return Row(failure=str(error))
         except (ArithmeticError, ValueError) as error:
-            return Row(failure=f"{experiment.label}: the fit failed with {type(error).__name__}: {error}")
+            return Row(failure=f"{experiments[0].label}: the fit failed with {type(error).__name__}: {error}")
         return row if report is None else replace(row, iterations=row.iterations + int(report.iterations))
 
 

@@ -33,13 +33,16 @@ class Fleet(Result):
 
     @cached_property
     def _quantities(self) -> dict[str, str]:
-        """With their units, which are those of the first record."""
+        """What any record has an estimate of, with its unit there. Conditions may give each record its own."""
+        found: dict[str, str] = {}
+        for row in self.rows:
+            for name, estimate in row.estimates.items():
+                found.setdefault(name, estimate.unit)
         stated = {it.name: it.unit for it in self.model.unknowns} | dict.fromkeys(self.model.derived, "")
-        first = next((row.estimates for row in self.rows if row.estimates), {})
-        return {name: first[name].unit if first else unit for name, unit in stated.items()}
+        return {name: found[name] for name in stated if name in found} | found or stated
 
     def _scores(self, output: str, key: str) -> list[float]:
-        return [row.scores[output][key] if row.scores else math.nan for row in self.rows]
+        return [row.scores[output][key] if output in row.scores else math.nan for row in self.rows]
 
     @cached_property
     def reasons(self) -> list[list[str]]:
@@ -88,7 +91,7 @@ class Fleet(Result):
         """Over the fits that converged and determine it. `between` is the spread beyond the error bars."""
         found = {}
         for name in self._quantities:
-            each = (row.estimates[name] for row in self.rows if row.converged)
+            each = (row.estimates[name] for row in self.rows if row.converged and name in row.estimates)
             pairs = [(it.value, it.stderr_corrected) for it in each if it.status != UNDETERMINED]
             values, errors = np.array(pairs).reshape(-1, 2).T
             if not len(values := values[np.isfinite(values)]):
@@ -138,7 +141,7 @@ class Fleet(Result):
         if total <= _MOST_LISTED:
             names = list(self._quantities)
             each = [
-                (str(name), *(row.estimates[it].value if row.estimates else None for it in names))
+                (str(name), *(row.estimates[it].value if it in row.estimates else None for it in names))
                 for name, row in zip(self.names, self.rows, strict=True)
             ]
             blocks.append(Table(("Record", *names), each))

@@ -23,13 +23,13 @@ class Source(NamedTuple):
     name: Any
     read: Callable[[], DataLike]
 
-    def experiment(self, model: Model, like: Experiment | None = None) -> Experiment | str:
-        """Or the reason why there is none."""
+    def experiments(self, model: Model, like: Experiment | None = None) -> list[Experiment] | str:
+        """Return the record's experiment, or one for each condition in it; or the reason why there is none."""
         try:
-            found = experiments_for(model, [self.read()], like=like)[0]
+            found = experiments_for(model, [self.read()], like=like)
         except SymidError as error:
             return str(error)
-        return replace(found, data=found.data._without_spelling())
+        return [replace(it, data=it.data._without_spelling()) for it in found]
 
 
 def sources_of(records: Any, by: str | None) -> list[Source]:
@@ -66,15 +66,15 @@ def _same(record: DataLike) -> DataLike:
     return record
 
 
-def chunks_of(model: Model, sources: list[Source], size: int) -> Iterator[dict[int, Experiment | str]]:
+def chunks_of(model: Model, sources: list[Source], size: int) -> Iterator[dict[int, list[Experiment] | str]]:
     """By the number of the record."""
-    chunk: dict[int, Experiment | str] = {}
+    chunk: dict[int, list[Experiment] | str] = {}
     rows, first = 0, None
     for number, source in enumerate(sources):
-        chunk[number] = found = source.experiment(model, first)
+        chunk[number] = found = source.experiments(model, first)
         if first is None and not isinstance(found, str):
-            first = found
-        rows += 0 if isinstance(found, str) else len(found)
+            first = found[0]
+        rows += 0 if isinstance(found, str) else sum(map(len, found))
         if len(chunk) == size or rows > _MOST_ROWS_IN_A_CHUNK or number == len(sources) - 1:
             yield chunk
             chunk, rows = {}, 0

@@ -31,9 +31,10 @@ class FleetStore:
         found = open_store(folder, "fleet", _FORMAT, hashlib.sha256(given.encode()).hexdigest(), chunk_size)
         self.folder, self.chunk_size = Path(folder), int(found["chunk_size"])
 
-    def path(self, experiments: Mapping[int, Experiment]) -> Path:
-        digest = hashlib.sha256("".join(map(signature, experiments.values())).encode()).hexdigest()
-        return self.folder / f"chunk-{min(experiments)}-{digest[:16]}.json"
+    def path(self, records: Mapping[int, Sequence[Experiment]]) -> Path:
+        samples = "".join(signature(it) + it.condition for experiments in records.values() for it in experiments)
+        digest = hashlib.sha256(samples.encode()).hexdigest()
+        return self.folder / f"chunk-{min(records)}-{digest[:16]}.json"
 
     @staticmethod
     def load(path: Path, count: int) -> list[Row] | None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import sympy as sp
 
+from symid.errors import ModelError
 from symid.spec.algebra.linearity import varying_symbols
 from symid.spec.algebra.removable import with_limits
 from symid.spec.model import Model
@@ -23,6 +24,8 @@ class LinearMatrices:
 def linear_matrices(model: Model) -> LinearMatrices:
     """In the matrices a delayed signal is its source, as at an equilibrium."""
     model._require_form_in_time()
+    if model.conditions:
+        raise ModelError(f"{model.label}: each of the conditions has matrices of its own")
     columns = [part.symbol for part in (*model.states, *model.inputs)]
     opened = {delay.symbol: sp.S.One for delay in model.delays if delay.kind == "gate"}
     equations = [equation.xreplace(opened) for equation in model.equations]

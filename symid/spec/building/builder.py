@@ -9,13 +9,15 @@ import sympy as sp
 
 from symid.errors import ModelError, did_you_mean, listed
 from symid.spec.building.algebraic import solutions
-from symid.spec.building.conditions import conditions_of
+from symid.spec.building.carried_form import CarriedForm
+from symid.spec.building.conditions import conditions_of, require_one_size
 from symid.spec.building.declarations import Declarations, Steady
 from symid.spec.building.delays import Delays
 from symid.spec.building.networks import Applied, with_penalty, with_weights
 from symid.spec.building.noise import with_noise_levels
 from symid.spec.building.observer_form import ObserverForm
 from symid.spec.building.operating_point import OperatingPoint
+from symid.spec.building.per_condition import for_each_condition, with_fillers
 from symid.spec.building.sharing import Sharing
 from symid.spec.building.source import Source
 from symid.spec.building.spectral import gains_of
@@ -26,7 +28,7 @@ from symid.spec.language.functions import Lookup
 from symid.spec.language.implicit import Implicit
 from symid.spec.language.indices import require_within_family
 from symid.spec.language.parser import ExpressionError, Node
-from symid.spec.parts import LAPLACE, TIME, Event, Output, Parameter, Spectral, State, reached_from
+from symid.spec.parts import LAPLACE, TIME, Condition, Event, Output, Parameter, Spectral, State, reached_from
 
 _IMPLICIT = "To solve them together, write one as an equation in [algebraic]"
 
@@ -37,23 +39,24 @@ def model_fields(document: Mapping[str, Any], source: Source, default_name: str)
     for complete in (with_weights, with_noise_levels):
         if (completed := complete(document, declared)) is not None:
             document, declared = completed, Declarations(completed, source)
+    conditions = conditions_of(document.get("conditions", {}), declared)
     try:
-        return _Builder(declared, shares=False).fields(document, default_name)
+        return _Builder(declared, conditions, shares=False).fields(document, default_name)
     except ModelError as error:
         if not isinstance(error.__context__, TooLarge):
             raise
-    return _Builder(declared, shares=True).fields(document, default_name)
+    return _Builder(declared, conditions, shares=True).fields(document, default_name)
 
 
 class _Builder:
-    def __init__(self, declared: Declarations, shares: bool) -> None:
-        self.declared, self.shares = declared, shares
+    def __init__(self, declared: Declarations, conditions: Mapping[str, Condition], shares: bool) -> None:
+        self.declared, self.conditions, self.shares = declared, conditions, shares
         self.source = declared.source
         self.static = {sp.Symbol(name) for name in [*(p.name for p in declared.parameters), *declared.constants]}
         self.states: dict[sp.Symbol, State] = {}
         self.delays = Delays([signal.name for signal in declared.inputs], self.states)
         self.impulses = {signal.name for signal in declared.inputs if signal.hold == "impulse"}
-        self.operating_point = OperatingPoint(declared, self.delays, self.impulses)
+        self.operating_point = OperatingPoint(declared, self.delays, self.impulses, conditions.values())
         # An output with a name of its own can be used like a definition.
         own = {name: output.equation for name, output in declared.outputs.items() if name not in declared.section_of}
         own = {name: node for name, node in own.items() if node != Node("name", (name,))}
@@ -91,17 +94,21 @@ class _Builder:
                 self._require_static(self.written[name], "a derived quantity")
         equations = [*(state.equation for state in self.states.values()), *(output.equation for output in outputs)]
         equations += [it for event in events for it in event.expressions]
+        equations += [state.carried for state in self.states.values() if state.carried is not None]
         used = set().union(*(equation.free_symbols for equation in [*equations, *noises]))
         estimated, rest_levels = self.operating_point.among(used)
         delays = tuple(channel for symbol, channel in self.delays.channels.items() if symbol in used)
-        lengths, signals = {delay.length for delay in delays}, self._signals(used)
+        signals, conditions = self._signals(used), self.conditions.values()
+        require_one_size(conditions, declared)
+        lengths, levels = (with_fillers(parts, conditions) for parts in ([it.length for it in delays], noises))
+        derived = {name: self.written[name] for name in declared.derived}
         return dict(  # noqa: C408
             name=declared.name or default_name,
             description=declared.description,
             label=self.source.label,
             sample_time=declared.sample_time,
             inputs=tuple(declared.inputs),
-            parameters=tuple(self._limited(it, lengths, noises) for it in with_penalty(declared)),
+            parameters=tuple(self._limited(it, lengths, levels) for it in with_penalty(declared)),
             networks=tuple(it.named() for it in self.networks),
             constants=declared.constants,
             states=tuple(self.states.values()),
@@ -111,14 +118,14 @@ class _Builder:
             delays=delays,
             signals=signals,
             transfers=transfers,
-            derived={name: self.written[name] for name in declared.derived},
+            derived=for_each_condition(derived, conditions, self.section_of),
             process_noise=process_noise,
-            constraints=self._constraints(),
+            constraints=for_each_condition(self._constraints(), conditions),
             events=events,
             algebraic={name: it for name in self.solved if (it := signals.get(name)) is not None},
             start_time=declared.start_time,
             _spectral=self._spectral(transfers),
-            conditions=conditions_of(document.get("conditions", {}), declared, declared.indices.sizes),
+            conditions=self.conditions,
             _any_outputs=declared.any_outputs,
             _sizes=frozenset(declared.indices.sizes),
             _document=document,
@@ -134,7 +141,7 @@ class _Builder:
         if shared := sharing.resolved():
             self.written = {name: it.xreplace(shared) for name, it in self.written.items()}
 
-    def _limited(self, parameter: Parameter, lengths: set[sp.Expr], noises: list[sp.Expr]) -> Parameter:
+    def _limited(self, parameter: Parameter, lengths: set[sp.Expr], noises: set[sp.Expr]) -> Parameter:
         if parameter.symbol not in (*lengths, *noises):
             return parameter
         if (parameter.guess or 0) < 0 or parameter.max <= 0:
@@ -304,6 +311,8 @@ class _Builder:
         if self.declared.transfer and variable.name in self.section_of:
             cause = f"'{variable}' is the variable of [transfer]; choose another name"
             raise self.source.error((self.section_of[variable.name], variable.name), cause)
+        # With an operating point, blocks begin every record at rest.
+        carries = self.declared.operating_point == "none" and any(it.equilibrate for it in self.conditions.values())
         transfers, forms = {}, {}
         for name, node in self.declared.transfer.items():
             with self.source.at("transfer", name):
@@ -314,7 +323,7 @@ class _Builder:
                 )
                 if orders & {sp.Symbol(constant) for constant in self.declared.constants}:
                     entry = self._with_constants(node, variable, {symbol.name for symbol in orders})
-                forms[name] = ObserverForm(name, self._blocks(name, entry, variable))
+                forms[name] = (CarriedForm if carries else ObserverForm)(name, self._blocks(name, entry, variable))
         uses = {name: self._direct_uses(form) for name, form in forms.items()}
         uses |= {name: [s.name for s in x.free_symbols if s.name in forms] for name, x in self.written.items()}
         for name in self._in_order(uses, "an algebraic loop, with no lag anywhere in it"):
@@ -325,6 +334,8 @@ class _Builder:
             with self.source.at("transfer", name):
                 for symbol, equation in form.equations(self._drive):
                     self.states[symbol] = replace(self.states[symbol], equation=equation)
+                for symbol, carried in form.remembered(self._drive):
+                    self.states[symbol] = replace(self.states[symbol], carried=carried)
         return transfers
 
     def _blocks(self, name: str, entry: sp.Expr, variable: sp.Symbol) -> list[Block]:
@@ -377,6 +388,8 @@ class _Builder:
     def _entry(self, name: str, form: ObserverForm) -> sp.Expr:
         for symbol in form.states:
             self._add_state(State(symbol.name, sp.S.Zero, sp.S.Zero, internal=True))
+        for symbol in form.memories:
+            self._add_state(State(symbol.name, sp.S.Zero, sp.S.Zero, internal=True, carried=sp.S.Zero))
         return checked(sp.Add(*form.terms(self._drive), self.operating_point.level_of_entry(name)))
 
     def _drive(self, block: Block) -> sp.Expr:
@@ -416,6 +429,9 @@ class _Builder:
             equations = {symbol: self.delays.expand(state.equation) for symbol, state in list(self.states.items())}
         for symbol, equation in equations.items():
             self.states[symbol] = replace(self.states[symbol], equation=equation)
+        for symbol, state in list(self.states.items()):
+            if state.carried is not None:
+                self.states[symbol] = replace(state, carried=self.delays.expand(state.carried))
         return tuple(expanded)
 
     def _signals(self, used: set[sp.Symbol]) -> dict[str, sp.Expr]:

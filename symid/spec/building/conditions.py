@@ -12,16 +12,14 @@ from symid.spec.parts import Condition
 _EQUILIBRATE, _OUTPUTS = "equilibrate", "outputs"
 
 
-def conditions_of(table: Any, declared: Declarations, frozen: Collection[str]) -> dict[str, Condition]:
-    """`frozen` constants have shaped the equations, and so cannot differ."""
+def conditions_of(table: Any, declared: Declarations) -> dict[str, Condition]:
+    """Return the conditions by name, without those that set nothing, are not measured, and come before no other."""
     source = declared.source
     if not isinstance(table, dict) or not all(isinstance(it, dict) for it in table.values()):
         raise source.error(("conditions",), "each entry must be a table, as in hot = { T = 80 }")
     if len(table) > limits.CONDITIONS:
         raise source.error(("conditions",), f"the model has more conditions than the limit of {limits.CONDITIONS}")
-    if table and declared.process_noise:
-        raise source.error(("conditions",), "they do not go with [process_noise]")
-    found = {name: _condition(name, entry, table, declared, frozen) for name, entry in table.items()}
+    found = {name: _condition(name, entry, table, declared) for name, entry in table.items()}
     try:
         order = TopologicalSorter({name: filter(None, [it.equilibrate]) for name, it in found.items()}).static_order()
         depths: dict[str | None, int] = {None: -1}
@@ -33,6 +31,8 @@ def conditions_of(table: Any, declared: Declarations, frozen: Collection[str]) -
         raise source.error(
             ("conditions", error.args[1][0]), "it would have to come to equilibrium before itself"
         ) from None
+    stages = {condition.equilibrate for condition in found.values()}
+    found = {name: it for name, it in found.items() if name in stages or it != Condition(name, {}, {}, None, ())}
     used = {it for condition in found.values() for it in condition.sources}
     for name in (it.name for it in declared.parameters if not it.fixed and it.name not in used):
         if found and all(name in it.values for it in found.values()):
@@ -40,9 +40,15 @@ def conditions_of(table: Any, declared: Declarations, frozen: Collection[str]) -
     return found
 
 
-def _condition(
-    name: str, entry: dict[str, Any], names: Collection[str], declared: Declarations, frozen: Collection[str]
-) -> Condition:
+def require_one_size(conditions: Collection[Condition], declared: Declarations) -> None:
+    """Refuse a condition that sets a constant which has shaped the equations."""
+    for condition in conditions:
+        for key in sorted(condition.values.keys() & declared.indices.sizes):
+            cause = f"'{key}' sets the size of the model, which must be the same under all conditions"
+            raise declared.source.error(("conditions", condition.name, key), cause)
+
+
+def _condition(name: str, entry: dict[str, Any], names: Collection[str], declared: Declarations) -> Condition:
     def refusal(key: str, cause: str) -> ModelError:
         return declared.source.error(("conditions", name, key), cause)
 
@@ -61,8 +67,6 @@ def _condition(
         if not is_static(key) and key not in declared.states:
             hint = did_you_mean(key, [*declared.section_of, _EQUILIBRATE])
             raise refusal(key, f"'{key}' is not a constant, a parameter or a state{hint}")
-        if key in frozen:
-            raise refusal(key, f"'{key}' sets the size of the model, which must be the same under all conditions")
         if isinstance(value, str) and not is_static(value):
             raise refusal(key, f"'{value}' is not a parameter or a constant{did_you_mean(value, declared.section_of)}")
         if not isinstance(value, str) and (type(value) not in (int, float) or not abs(value) <= 1e308):

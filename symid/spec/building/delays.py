@@ -81,7 +81,7 @@ class Delays:
                 shifted[symbol] = self.channel("input", symbol.name, length)
             elif channel := self.channels.get(symbol):
                 shifted[symbol] = self.channel(channel.kind, channel.source, channel.length + length)
-            elif symbol in self.states:
+            elif symbol in self.states and self.states[symbol].carried is None:
                 shifted[symbol] = self.channel("state", symbol.name, length) if in_loop else self._copy(symbol, length)
         return expression.xreplace(shifted)
 

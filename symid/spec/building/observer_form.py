@@ -1,6 +1,6 @@
 """The blocks of a transfer entry as states. Blocks with the same denominator share theirs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 
 import sympy as sp
@@ -14,6 +14,9 @@ Drive = Callable[[Block], sp.Expr]
 
 class ObserverForm:
     """The states of an entry. A block that comes before another has a form of its own, numbered on from `numbers`."""
+
+    # States that never change, and hold what an equilibrium left. Only a `CarriedForm` has any.
+    memories: Sequence[sp.Symbol] = ()
 
     def __init__(self, name: str, blocks: list[Block], numbers: Iterator[int] | None = None) -> None:
         self._blocks, numbers = blocks, numbers or count(1)
@@ -43,6 +46,10 @@ class ObserverForm:
                 yield symbol, checked(sp.Add(-a * symbols[0], *symbols[i + 1 : i + 2], *driven))
         for form in self._earlier.values():
             yield from form.equations(drive)
+
+    def remembered(self, drive: Drive) -> Iterator[tuple[sp.Symbol, sp.Expr]]:
+        """Yield each memory with what it takes from an equilibrium."""
+        return iter(())
 
     def _input(self, block: Block, drive: Drive) -> sp.Expr:
         return sp.Add(*self._earlier[block.before].terms(drive)) if block.before else drive(block)

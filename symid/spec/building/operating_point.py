@@ -1,6 +1,6 @@
 """The levels at which a plant rests. With an operating point, transfer blocks act on the deviations from them."""
 
-from collections.abc import Set
+from collections.abc import Collection, Set
 
 import sympy as sp
 
@@ -8,14 +8,17 @@ from symid.spec.building.declarations import Declarations
 from symid.spec.building.delays import Delays
 from symid.spec.language.expressions import checked
 from symid.spec.language.parser import ExpressionError, Node
-from symid.spec.parts import TIME, Parameter, RestLevel
+from symid.spec.parts import TIME, Condition, Parameter, RestLevel, State
 
 
 class OperatingPoint:
     """Collects the levels that one model uses."""
 
-    def __init__(self, declared: Declarations, delays: Delays, impulses: Set[str]) -> None:
+    def __init__(
+        self, declared: Declarations, delays: Delays, impulses: Set[str], conditions: Collection[Condition]
+    ) -> None:
         self._declared, self._delays, self._impulses = declared, delays, impulses
+        self._conditions = conditions
         self._kind = declared.operating_point
         self._levels: dict[str, RestLevel] = {}
 
@@ -31,11 +34,11 @@ class OperatingPoint:
         """The equation of an output that uses a transfer entry, moved to its own level."""
         if self._kind == "none":
             return equation
-        at_rest = self._at_rest(equation)
+        at_rest = self._at_rest(equation, as_declared=True)
         levels = {level.symbol for level in self._levels.values() if level.signal in self._declared.outputs}
         # An output that brings its own offset keeps it.
         if not at_rest.free_symbols & (levels | {p.symbol for p in self._declared.parameters}):
-            equation += self._level(name) - at_rest
+            equation += self._level(name) - self._at_rest(equation)
         if self._kind == "drifting":
             equation += sp.Symbol(f"{name}(drift)") * (TIME - self._level("t"))
         return equation
@@ -55,8 +58,15 @@ class OperatingPoint:
     def _level(self, signal: str) -> sp.Expr:
         return self._levels.setdefault(signal, RestLevel(f"{signal}(rest)", signal)).symbol
 
-    def _at_rest(self, expression: sp.Expr) -> sp.Expr:
-        """The value of a signal at the operating point."""
+    def _start_of(self, state: State) -> sp.Expr | None:
+        """Return the state's initial value, or a memory of it if that depends on the condition."""
+        if state.internal or not any(it.equilibrate or state.name in it.starts for it in self._conditions):
+            return state.initial
+        memory = State(f"{state.name}[start]", state.symbol, sp.S.Zero, internal=True, carried=state.symbol)
+        return self._delays.states.setdefault(memory.symbol, memory).symbol
+
+    def _at_rest(self, expression: sp.Expr, as_declared: bool = False) -> sp.Expr:
+        """Return a signal's value at the operating point; `as_declared`, whatever the conditions say of the states."""
         delays = self._delays
         values: dict[sp.Symbol, sp.Expr] = {}
         for symbol in sorted(expression.free_symbols, key=str):
@@ -67,7 +77,7 @@ class OperatingPoint:
             elif symbol in delays.pending:
                 values[symbol] = sp.S.Zero
             elif symbol in delays.states:
-                if (initial := delays.states[symbol].initial) is None:
+                if (state := delays.states[symbol]).initial is None:
                     raise ExpressionError(f"with an operating point, a block cannot use the steady state '{symbol}'")
-                values[symbol] = initial
+                values[symbol] = state.initial if as_declared else self._start_of(state)
         return checked(expression.xreplace(values))

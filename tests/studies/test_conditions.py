@@ -133,11 +133,8 @@ def test_a_bad_condition_is_refused(conditions, message):
         symid.load(EXCHANGE | {"conditions": conditions})
 
 
-def test_data_without_a_condition_and_methods_without_conditions_are_refused():
+def test_data_without_a_condition_is_refused():
     with pytest.raises(symid.DataError, match="nothing says which of the conditions"):
         symid.simulate(EXCHANGE, {"t": T})
     with pytest.raises(symid.DataError, match="did you mean 'after'"):
         symid.simulate(EXCHANGE, {"t": T, "condition": ["aftr"] * 21})
-    for method in (symid.compile, symid.estimator, symid.sweep, symid.track):
-        with pytest.raises(symid.ModelError, match=r"\[conditions\]"):
-            method(EXCHANGE, {"t": T, "a": T, "b": T})
