@@ -64,6 +64,9 @@ def _run(arguments: Sequence[str] | None) -> int:
         except SymidError as error:
             complain(str(error))
             return 2
+        except MemoryError:
+            complain("there is not enough memory for this; give fewer rows or columns, or use a larger machine")
+            return 2
         except SystemExit as stop:
             return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
     return 0

@@ -183,7 +183,7 @@ def _bounds(words: list[str] | None) -> dict[str, Any]:
 
 
 def _live(tracker: "Tracker", state: "TrackerState", reading: Reading, window: int | None) -> "Live":
-    from symid.data.reading.reader import STANDARD_INPUT
+    from symid.data.reading.content import STANDARD_INPUT
     from symid.recursive.live import Live
 
     return Live(tracker, state, STANDARD_INPUT, window, reading.dt or (None if tracker._clocked else 1.0), warn)

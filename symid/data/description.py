@@ -135,7 +135,7 @@ def describe(data: Data) -> Description:
             sample_time = experiment.interval
             warnings += [it for it in experiment.notes if ": resampled " in it]
             time = _time_sentence(
-                experiment.time, sample_time, "" if position is None else data._columns[position].origin
+                experiment.time, sample_time, "" if position is None else data._columns[position].counted_from
             )
     details = data._provenance.details
     return Description(data.label, len(data), tuple(facts), details, time, sample_time, tuple(dict.fromkeys(warnings)))
@@ -178,7 +178,7 @@ def _of_signals(data: Data) -> Description:
             SignalFacts(signal.column.header, signal.column.stated_unit, used_as.get(at, ""), len(time), *figures)
         )
     unit = (
-        f"Time is in seconds after {clock.origin}. "
+        f"Time is in {clock.counted_from}. "
         if clock.origin
         else f"Time is in {clock.stated_unit}. " * bool(clock.stated_unit)
     )
@@ -225,9 +225,7 @@ def series_of(data: Data) -> tuple[str, list[tuple[str, Array, Array]]]:
         for name, at, factor in chosen
         if at in readings and np.isfinite(readings[at][1]).any()
     ]
-    return f"seconds after {clock.origin}" if clock.origin else caption(
-        clock, data._factors.get(naming.TIME, 1.0)
-    ), series
+    return clock.counted_from or caption(clock, data._factors.get(naming.TIME, 1.0)), series
 
 
 def _facts(name: str, column: Column, used_as: str) -> ColumnFacts:
@@ -251,8 +249,8 @@ def _digits(value: float | None) -> str:
     return "" if value is None or np.isnan(value) else f"{value:.10g}"
 
 
-def _time_sentence(time: np.ndarray, interval: float | None, origin: str) -> str:
-    sentence = f"Time runs from {_digits(time[0])} to {_digits(time[-1])}{origin and ' seconds after '}{origin}"
+def _time_sentence(time: np.ndarray, interval: float | None, counted: str) -> str:
+    sentence = f"Time runs from {_digits(time[0])} to {_digits(time[-1])}{counted and ' '}{counted}"
     if len(time) < 2:
         return f"{sentence}."
     steps = np.diff(time)

@@ -134,6 +134,8 @@ def as_experiment(
     if need_outputs and (absent := [name for name in absent if name in outputs]):
         notes.append(f"{data.label}: there is no column for {listed(map(repr, absent))}, {_UNMEASURED}")
     found = dict(matches.found)
+    held = [found[name] for name in inputs if name not in impulses]
+    data = _before_blank_rows(data, held, [found[name] for name in signals if name in found], notes)
     time = _time(data, found, need_time, dt, notes)
     has_time = time is not None
     if time is None:
@@ -175,6 +177,20 @@ def as_experiment(
     time = time * conversions[TIME].factor if TIME in conversions else time
     notes = list(dict.fromkeys([*about_units, *notes]))
     return Experiment(data, time, input_values, output_values, has_time, tuple(notes), labels=labels)
+
+
+def _before_blank_rows(data: Data, held: Sequence[int], signals: Sequence[int], notes: list[str]) -> Data:
+    """Return the record without last rows that have a time alone. If no input is missed there, they are simulated."""
+    if data._options.fill or not any(np.isnan(data._columns[at].values[-1]) for at in held):
+        return data
+    is_filled = np.zeros(len(data), bool)
+    for column in (data._columns[at] for at in signals):
+        is_filled |= ~np.isnan(column.values)
+        is_filled[column.text_rows] = True
+    if (stop := len(data) - int(is_filled[::-1].argmax())) < len(data):
+        notes.append(f"{data.place(stop)}: left out the last {len(data) - stop} row(s), which have no values")
+        return data._part(0, stop)
+    return data
 
 
 def _time(data: Data, found: dict[str, int], needed: bool, dt: float | None, notes: list[str]) -> Array | None:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 
 from symid.data.columns.names import TIME, is_plain_header
-from symid.data.columns.quantities import Conversion, IncomparableError, UnknownUnitError, conversion
+from symid.data.columns.quantities import Conversion, IncomparableError, UnknownUnitError, conversion, is_zero_unsettled
 from symid.data.columns.units import split_unit
 from symid.data.record import Data
 from symid.results.labels import Labels
@@ -43,6 +43,9 @@ def labelled(
             remedy = f"spell both alike if they are the same, or scale the column, as in --column {name}=2*HEADER"
             notes.append(_UnitsNote(f"{stated}, {cause}. Check the column; {remedy}"))
             continue
+        if is_zero_unsettled(unit, own):
+            remedy = "Say in both whether zero is the atmosphere or a vacuum, as in barg, bara, kPa(g) or kPa(a)"
+            notes.append(_UnitsNote(f"{stated}; both are taken as gauge pressures. {remedy}"))
         if change and data._options.convert_units:
             conversions[name], units[name] = change, own
             notes.append(f"{data.label}: converted '{name}' from {unit} to {own}")

@@ -21,6 +21,8 @@ from symid.data.columns.frames import columns_of, frame_pairs
 from symid.data.columns.groups import BLANK, Key, keys_of, rows_by_label
 from symid.data.columns.names import TIME
 from symid.data.columns.options import Options
+from symid.data.columns.padding import rows_before_padding, without_padding
+from symid.data.columns.wall_clock import with_true_time
 from symid.errors import DataError
 
 if TYPE_CHECKING:
@@ -234,7 +236,11 @@ class Data:
         for key, (name, rows) in zip(keys_of(list(groups)), groups.items(), strict=True):
             label = f"{self.label} ({header} = {shortened(name)})"
             provenance = replace(self._provenance, lines=lines[rows], apart=None)
-            found[key] = Data._of(label, [it.at(rows) for it in self._columns], provenance, self._options)
+            columns = [it.at(rows) for it in self._columns]
+            # A time that starts again in each group is at odds with the timestamps only in the whole file.
+            if any(it.is_contradicted for it in columns):
+                columns = with_true_time(columns, self._options)
+            found[key] = Data._of(label, *unpadded(label, columns, provenance, self._options), self._options)
             found[key]._group = name
         return found
 
@@ -333,6 +339,20 @@ class Data:
         part._first_row += start
         vars(part).pop("_apart", None)
         return part
+
+
+def unpadded(
+    label: str, columns: Sequence[Column], provenance: Provenance, options: Options
+) -> tuple[Sequence[Column], Provenance]:
+    """Return a table without the rows that pad it after the end of its run."""
+    if not columns or options.dt is not None or provenance.apart:
+        return columns, provenance
+    assigned, _ = naming.assign(label, columns, {name: it for name, it in options.columns.items() if name == TIME})
+    if (stop := rows_before_padding(columns, assigned.get(TIME))) == (count := len(columns[0].values)):
+        return columns, provenance
+    place = f"{label}, {provenance.line_word} {stop + 1 if provenance.lines is None else provenance.lines[stop]}"
+    note = f"{place}: left out the last {count - stop} row(s), which only pad the table"
+    return [without_padding(it, stop) for it in columns], replace(provenance, notes=(*provenance.notes, note))
 
 
 def _spacing(value: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from symid.arrays import Array
 from symid.data.columns.column import Column, RowNumbers
 from symid.data.columns.quantities import IncomparableError, UnknownUnitError, conversion
+from symid.data.columns.units import seconds_in
 from symid.errors import DataError
 
 
@@ -75,6 +76,8 @@ class Apart:
 
 def aligned(label: str, clocks: Sequence[Column]) -> list[Column]:
     """Timestamps count from the earliest of all, and numbers take the unit of the first."""
+    if all(it.origin for it in clocks) and any(it.kind != "number" for it in clocks):
+        clocks = [_as_timestamps(it) for it in clocks]
     kinds = {"timestamp" if it.kind == "date" else it.kind for it in clocks}
     if len(kinds) > 1:
         raise DataError(
@@ -99,4 +102,31 @@ def aligned(label: str, clocks: Sequence[Column]) -> list[Column]:
         # Rounded, so that 100 ms and 0.1 s are one instant.
         values = np.round(it.values * change.factor, 12) if change else it.values
         found.append(replace(it, values=values, unit=unit))
-    return found
+    return _from_one_origin(found, seconds_in(unit))
+
+
+def _as_timestamps(clock: Column) -> Column:
+    if clock.kind != "number" or not (seconds := seconds_in(clock.stated_unit)) or np.isnan(first := clock.values[0]):
+        return clock
+    epoch = clock.epoch + round(first * seconds * 1e6) * 1000
+    origin = f"{np.datetime_as_string(np.datetime64(epoch // 1000, 'us'), 'auto')} UTC"
+    return replace(
+        clock, values=(clock.values - first) * seconds, kind="timestamp", unit="", epoch=epoch, origin=origin
+    )
+
+
+def _from_one_origin(clocks: list[Column], seconds: float | None) -> list[Column]:
+    """Return the clocks, with those that count from a stated moment counting from the earliest of these."""
+    if not seconds or not (first := min((it for it in clocks if it.origin), key=lambda it: it.epoch, default=None)):
+        return clocks
+    return [
+        replace(
+            it,
+            values=np.round(it.values + (it.epoch - first.epoch) / 1e9 / seconds, 12),
+            epoch=first.epoch,
+            origin=first.origin,
+        )
+        if it.origin and any(other.origin and other.epoch != it.epoch for other in clocks)
+        else it
+        for it in clocks
+    ]

@@ -8,14 +8,19 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from symid.arrays import Array
+from symid.data.columns.clock_changes import find_jump, offset
 from symid.data.columns.column import Kind, RowNumbers
 from symid.data.columns.options import Options
 from symid.data.columns.stamps import DAY, Flags, Stamps
 from symid.errors import listed
 
-_HOUR = 3600
 _QUARTER = 900
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_AT_A_CHANGE = (
+    "is out of step, as at a daylight-saving change. Give the zone, as in --timezone Europe/Berlin, or "
+    "--timezone UTC if the clock was not changed"
+)
+MIDNIGHT_NOTE = "the clock passes midnight, and the later rows are taken to be on the next day"
 
 
 class _UnsettledError(Exception):
@@ -50,6 +55,7 @@ def timeline(stamps: Stamps, options: Options, cell: Callable[[int], str]) -> Cl
     values = np.full(len(valid), np.nan)
     if not valid.any():
         return Clock(values, valid, kind)
+    notes: tuple[str, ...] = ()
     try:
         for order in best[1:]:
             shift = (readings[order][0] - days)[valid]
@@ -62,15 +68,18 @@ def timeline(stamps: Stamps, options: Options, cell: Callable[[int], str]) -> Cl
         elif zoned.any() != zoned.all() or len(stamps.zone_names) > 1:
             reason = "has no known offset from UTC, and other rows are in another zone. Give its zone with --timezone"
             raise _UnsettledError(int(zoned.argmin()), reason)
-        elif stamps.has_clock and not zoned.any():
-            _refuse_clock_change(seconds)
+        elif stamps.has_clock and not zoned.any() and (jump := find_jump(seconds)):
+            if jump.is_at_a_change:
+                raise _UnsettledError(jump.row, _AT_A_CHANGE)
+            after = cell(int(np.flatnonzero(valid)[jump.row]))
+            notes = (f"'{after}' is an hour out of step. It is read as it stands; check that the clock was not set",)
     except _UnsettledError as doubt:
         row = int(np.flatnonzero(valid)[doubt.args[0]])
         return Clock(values, valid, kind, (row, f"'{cell(row)}' {doubt.args[1]}"))
     nanoseconds = stamps.nanoseconds[valid]
     values[valid] = _as_seconds(seconds - seconds[0], nanoseconds - nanoseconds[0])
     epoch = int(seconds[0]) * 10**9 + int(nanoseconds[0])
-    return Clock(values, valid, kind, epoch=epoch, is_zoned=bool(options.timezone or zoned.any()))
+    return Clock(values, valid, kind, notes=notes, epoch=epoch, is_zoned=bool(options.timezone or zoned.any()))
 
 
 def _as_seconds(seconds: RowNumbers, nanoseconds: RowNumbers) -> Array:
@@ -88,27 +97,7 @@ def _clock_times(stamps: Stamps, cell: Callable[[int], str]) -> Clock:
     # A fall from evening to morning is midnight; any other is left to be reported as time running backwards.
     midnights = np.cumsum((np.diff(seconds, prepend=seconds[0]) < -DAY / 2) & (seconds.max() <= DAY))
     values[valid] = _as_seconds(seconds + DAY * midnights, stamps.nanoseconds[valid])
-    notes = ["the clock passes midnight, and the later rows are taken to be on the next day"] * bool(midnights[-1])
-    return Clock(values, valid, "clock", notes=tuple(notes))
-
-
-def _refuse_clock_change(seconds: RowNumbers) -> None:
-    """Refuse local times that jump by an hour when clocks are changed: early on a Sunday in spring or autumn."""
-    steps = np.diff(seconds)
-    if len(steps) < 2:
-        return
-    usual = float(np.median(steps))
-    hour_off = np.abs(np.abs(steps - usual) - _HOUR) <= min(max(usual, 2), _HOUR / 4)
-    after = seconds[1:]
-    month = after.astype("M8[s]").astype("M8[M]").astype(np.int64) % 12 + 1
-    into_sunday = (after - 3 * DAY) % (7 * DAY)
-    suspect = hour_off & (into_sunday <= 4 * _HOUR + usual) & (usual < DAY / 2) & np.isin(month, (3, 4, 9, 10, 11))
-    if suspect.any():
-        raise _UnsettledError(
-            int(suspect.argmax()) + 1,
-            "is an hour out of step, as at a daylight-saving change. Give the zone, as in --timezone Europe/Berlin, "
-            "or --timezone UTC if the clock was not changed",
-        )
+    return Clock(values, valid, "clock", notes=(MIDNIGHT_NOTE,) if midnights[-1] else ())
 
 
 def _offsets(local: RowNumbers, zoned: Flags, zone: ZoneInfo) -> RowNumbers:
@@ -117,15 +106,16 @@ def _offsets(local: RowNumbers, zoned: Flags, zone: ZoneInfo) -> RowNumbers:
     table = np.empty((2, len(quarters)), np.int64)
     for index, quarter in enumerate(np.clip(quarters, -6e7, 2.8e8).tolist()):
         moment = datetime(1970, 1, 1) + timedelta(seconds=quarter * _QUARTER)
-        table[:, index] = [
-            (zone.utcoffset(moment.replace(fold=fold)) or timedelta()).total_seconds() for fold in (0, 1)
-        ]
+        table[:, index] = [offset(zone, moment, fold) for fold in (0, 1)]
     early, late = np.where(zoned, 0, table[:, which])
     if (skipped := early < late).any():
         raise _UnsettledError(
             int(skipped.argmax()), f"does not exist in {zone}, whose clocks skip it. Check --timezone"
         )
     twice = np.flatnonzero(early > late)
+    # Where the newest row comes first, so does the second of the two hours.
+    if len(twice) and np.sign(np.diff(local)).sum() < 0:
+        local, early, late = -local, late, early
     for run in np.split(twice, np.flatnonzero(np.diff(twice) > 1) + 1) if len(twice) else ():
         steps = np.diff(local[run])
         falls = np.flatnonzero(steps < 0) if (steps < 0).any() or len(run) > 2 else np.flatnonzero(steps == 0)

@@ -38,11 +38,13 @@ class Column:
     texts: np.ndarray = field(default_factory=lambda: np.empty(0, np.dtypes.StringDType()))
     problem: tuple[int, str] | None = None
     notes: tuple[str, ...] = ()
-    # Of timestamps: the nanoseconds from 1970 to the `origin`, and whether that is in UTC.
+    # Of timestamps, and of numbers that count from an `origin`: its nanoseconds from 1970, and whether it is in UTC.
     epoch: int = 0
     is_zoned: bool = False
     # None if the values and the texts say all.
     spelling: Spelling | None = None
+    # Whether it is named like a time, but timestamps show that it is none.
+    is_contradicted: bool = False
 
     def __post_init__(self) -> None:
         self.values.flags.writeable = False
@@ -53,6 +55,11 @@ class Column:
         if self.kind not in ("number", "text"):
             return "s"
         return self.unit or (own if is_unit(own := split_unit(self.header)[1]) and own not in ("-", "1", "#") else "")
+
+    @property
+    def counted_from(self) -> str:
+        """What a time with an origin counts, such as `seconds after 2024-03-01 10:00`."""
+        return self.origin and f"{self.unit if self.kind == 'number' else 'seconds'} after {self.origin}"
 
     @property
     def may_be_time(self) -> bool:

@@ -15,8 +15,8 @@ from symid.data.columns.column import Column, RowNumbers
 from symid.data.columns.names import QUALITY
 from symid.data.columns.options import Options
 from symid.data.columns.spelling import Spelling
-from symid.data.columns.stamps import fields_of, has_date, read_stamps
-from symid.data.columns.units import split_unit
+from symid.data.columns.stamps import DAY, fields_of, has_date, read_stamps
+from symid.data.columns.units import since, split_unit
 
 # Numbers already parsed, or cells one to a line, which takes a tenth of the memory of a list.
 Part = Array | str
@@ -183,7 +183,7 @@ def _completed(read: Column, column: RawColumn, text_rows: RowNumbers) -> Column
             cells = next(RawColumn("", [part]).texts()).split("\n")
             texts.append(np.array([cells[row] for row in rows.tolist()], read.texts.dtype))
         start = stop
-    return replace(
+    read = replace(
         read,
         unit=column.unit,
         other_headers=column.other_headers,
@@ -191,6 +191,21 @@ def _completed(read: Column, column: RawColumn, text_rows: RowNumbers) -> Column
         texts=np.concatenate(texts),
         spelling=column.spelling if len(text_rows) < len(read.values) else None,
     )
+    return with_origin(read)
+
+
+def with_origin(column: Column) -> Column:
+    """Return a column in `hours since 2024-03-01` as one in hours, which knows the moment that it counts from."""
+    if column.kind != "number" or not (stated := since(column.unit or split_unit(column.header)[1])):
+        return column
+    unit, moment = stated
+    # The CF conventions allow '1900-1-1 0:0:0 -6:00', and mean UTC if there is no zone.
+    stamps = read_stamps([re.sub(r"(?<=\d)([ T]\d\d?)$", r"\1:00", moment)], 1)
+    days, exists = stamps.days("ymd")
+    if not (stamps.valid & stamps.dated & exists & ~stamps.loose)[0]:
+        return replace(column, unit=unit)
+    epoch = (int(days[0]) * DAY + int(stamps.seconds[0])) * 10**9 + int(stamps.nanoseconds[0])
+    return replace(column, unit=unit, origin=moment, epoch=epoch, is_zoned=True)
 
 
 def _stamp_fields(column: RawColumn) -> set[str]:

@@ -63,6 +63,14 @@ def is_time_word(folded: str) -> bool:
     return folded == TIME or bool(_TIME_WORDS.fullmatch(folded) or _STAMP_WORDS.fullmatch(folded))
 
 
+def is_stamp_word(column: Column) -> bool:
+    return bool(_STAMP_WORDS.fullmatch(folded_name(column)))
+
+
+def _is_stamp(column: Column) -> bool:
+    return column.kind == "timestamp" or (column.kind == "number" and bool(column.origin)) or is_stamp_word(column)
+
+
 def is_elapsed(column: Column) -> bool:
     return column.may_be_time and bool(is_time_unit(column.stated_unit) or _ELAPSED.search(column.header))
 
@@ -83,9 +91,11 @@ _CASELESS_RULES: Sequence[_Rule] = (
     lambda name, header: _folded(name) in header.others,
 )
 _TIME_RULES: Sequence[_Rule] = (
-    lambda _, header: header.column.may_be_time and _TIME_WORDS.fullmatch(_folded(header.name)),
+    lambda _, header: header.column.may_be_time and _TIME_WORDS.fullmatch(_folded(header.name).strip("_")),
     lambda _, header: header.name == "T" and (is_time_unit(header.unit) or header.column.kind == "timestamp"),
-    lambda _, header: header.column.kind == "timestamp" or _STAMP_WORDS.fullmatch(_folded(header.name)),
+    # Stamps that never change, such as the start of a query, come after those that do.
+    lambda _, header: _is_stamp(header.column) and (header.column.values[:1] != header.column.values[-1:]).any(),
+    lambda _, header: _is_stamp(header.column),
     lambda _, header: header.column.may_be_time and any(_TIME_WORDS.fullmatch(other) for other in header.others),
     lambda _, header: header.column.kind in ("date", "clock") or _CALENDAR_WORDS.fullmatch(_folded(header.name)),
     lambda _, header: _folded(header.name) in ("x", "xaxis", "test", "total", "run") and is_time_unit(header.unit),
@@ -113,7 +123,10 @@ def match(columns: Sequence[Column], names: Iterable[str], assigned: Mapping[str
             return
         taken = {*matches.found.values(), *reserved}
         free = [position for position in range(len(headers)) if position not in taken]
-        fitting = {name: [position for position in free if rule(name, headers[position])] for name in open_names}
+        fitting = {
+            name: [at for at in free if rule(name, headers[at]) and not (name == TIME and columns[at].is_contradicted)]
+            for name in open_names
+        }
         claims = [position for positions in fitting.values() for position in positions]
         for name, positions in fitting.items():
             if len(positions) == 1 and claims.count(positions[0]) == 1:

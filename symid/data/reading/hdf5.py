@@ -9,8 +9,10 @@ import numpy as np
 
 from symid.data.columns.options import Options
 from symid.data.reading.arrays import MATLAB_OBJECTS, tables_of
+from symid.data.reading.conventions import unpacked
 from symid.data.reading.found import Found
 from symid.data.reading.limits import require_room
+from symid.data.reading.sizes import bytes_for
 from symid.errors import DataError, listed
 
 _MOST_VARIABLES, _DEEPEST = 20_000, 30
@@ -21,26 +23,26 @@ def hdf5_tables(label: str, content: bytes, options: Options) -> list[Found]:
     import h5py
 
     variables: dict[str, Any] = {}
-    units, skipped, notes = {}, list[str](), list[str]()
+    units, remarks, skipped, notes = {}, {}, list[str](), list[str]()
     try:
         with h5py.File(io.BytesIO(content), "r") as file:
             members = [("", file), *_members(label, file, skipped, set())]
             datasets = {name: it for name, it in members if isinstance(it, h5py.Dataset)}
-            require_room(label, sum(it.size * max(it.dtype.itemsize, 8) for it in datasets.values() if it.size))
+            require_room(label, sum(bytes_for(it.dtype, it.size) for it in datasets.values() if it.size))
             for name, member in members:
                 if "MATLAB_object_decode" in member.attrs:
                     notes.append(MATLAB_OBJECTS)
                     continue
                 attributes = _attributes(member)
-                if name in datasets and member.size and "MATLAB_empty" not in member.attrs:
-                    variables[name] = _value(member, attributes)
+                if name in datasets and member.size and not _is_placeholder(member, attributes):
+                    variables[name], remarks[name] = _unpacked(f"{label}, '{name}'", member, attributes)
                     unit = next((it for key, it in attributes.items() if key.casefold() in ("unit", "units")), "")
                     units[name] = unit if isinstance(unit, str) else ""
                 # Settings, and the names or units of a matrix's columns.
                 own = {
                     key: it
                     for key, it in attributes.items()
-                    if isinstance(it, float) or (isinstance(it, np.ndarray) and key.casefold() in (*_NAMES, "units"))
+                    if not isinstance(it, np.ndarray) or key.casefold() in (*_NAMES, "units")
                 }
                 variables |= {f"{name}@{key}": it for key, it in own.items()}
     except DataError:
@@ -54,6 +56,7 @@ def hdf5_tables(label: str, content: bytes, options: Options) -> list[Found]:
         list(dict.fromkeys(notes)),
         options,
         units,
+        remarks,
     )
     if notes and not tables:
         raise DataError(f"{label}: {notes[0]}")
@@ -93,8 +96,24 @@ def _attributes(member: Any) -> dict[str, Any]:
             texts = [it.decode(errors="replace") if isinstance(it, bytes) else it for it in value.ravel().tolist()]
             found[key] = np.array(texts) if value.ndim else texts[0]
         elif value.dtype.kind in "iuf" and not value.ndim:
-            found[key] = float(value)
+            found[key] = float(str(value))
     return found
+
+
+def _is_placeholder(dataset: Any, attributes: dict[str, Any]) -> bool:
+    """Return whether a dataset holds no data. netCDF writes zeros under the name of a dimension, such as `time`."""
+    return "MATLAB_empty" in dataset.attrs or str(attributes.get("NAME")).startswith("This is a netCDF dimension")
+
+
+def _unpacked(place: str, dataset: Any, attributes: dict[str, Any]) -> tuple[Any, list[str]]:
+    """Return a dataset's value, and notes for whoever uses it."""
+    value = _value(dataset, attributes)
+    if not isinstance(value, np.ndarray) or dataset.dtype.kind not in "iuf":
+        return value, []
+    try:
+        return unpacked(value, dataset.attrs, dataset.fillvalue)
+    except ValueError as error:
+        raise DataError(f"{place}: it cannot be unpacked: {error}") from None
 
 
 def _value(dataset: Any, attributes: dict[str, Any]) -> Any:

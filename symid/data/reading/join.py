@@ -41,6 +41,21 @@ def of_files(label: str, parts: Sequence[Data]) -> tuple[list[Column], Provenanc
     )
 
 
+def on_their_clocks(
+    label: str, columns: Sequence[tuple[Column, Column | None]], line_word: str, form: str, notes: Sequence[str]
+) -> tuple[list[Column], Provenance]:
+    """Return a file's columns as signals that are apart. One without a clock is refused only if it is used."""
+    first = next(clock for _, clock in columns if clock)
+    signals = []
+    for column, clock in columns:
+        count = len(column.values)
+        if clock is None:
+            clock = replace(first, values=np.full(count, np.nan))
+            column = replace(column, problem=(0, "nothing gives its times; give --dt, or --column t=HEADER"))
+        signals.append(Signal(column, clock, f"{label}, {line_word}", np.arange(1, count + 1)))
+    return of_signals(label, signals, form, notes)
+
+
 def of_signals(
     label: str, signals: Sequence[Signal], form: str, notes: Sequence[str]
 ) -> tuple[list[Column], Provenance]:

@@ -12,13 +12,14 @@ from symid.data.apart.clocks import about_unpaired
 from symid.data.columns.frames import columns_of, frame_pairs
 from symid.data.columns.names import TIME
 from symid.data.columns.options import Options
-from symid.data.reading import arrays, hdf5, recordings, text, workbook
+from symid.data.columns.wall_clock import with_true_time
+from symid.data.reading import arrays, hdf5, recordings, tdms, text, workbook
 from symid.data.reading.archives import ARCHIVE, is_workbook
 from symid.data.reading.content import content_of, second_reading
 from symid.data.reading.found import Found, choose
 from symid.data.reading.join import of_files
 from symid.data.reading.second_clock import with_second_clock
-from symid.data.record import Data, Provenance
+from symid.data.record import Data, Provenance, unpadded
 from symid.errors import DataError, listed
 from symid.exchange.kinds import is_petab
 from symid.exchange.reading import petab_problem
@@ -96,7 +97,8 @@ def _read(source: Any, options: Options) -> Data:
         label, columns, provenance = "data", columns_of(_pairs(source), options), Provenance()
     if TIME not in options.columns:
         provenance = replace(provenance, notes=(*provenance.notes, *about_unpaired(label, columns)))
-    return Data._of(label, with_second_clock(columns, options), provenance, options)
+    kept, provenance = unpadded(label, columns, provenance, options)
+    return Data._of(label, with_true_time(with_second_clock(kept, options), options), provenance, options)
 
 
 def _joined(sources: Any, options: Options) -> Data:
@@ -143,7 +145,7 @@ def _tables(source: Any, options: Options) -> tuple[str, list[Found]]:
     elif content.startswith((b"RIFF", b"RIFX", b"RF64")) and content.startswith(b"WAVE", 8):
         return label, recordings.wav_tables(label, content, options)
     elif content.startswith(b"TDSm") and 0 in content[4:8]:
-        return label, recordings.tdms_tables(label, content, options)
+        return label, tdms.tdms_tables(label, content, options)
     elif content.startswith(b"MATLAB 5.0 MAT") or _is_matlab_4(label, content):
         return label, arrays.matlab_tables(label, content, options)
     else:

@@ -1,4 +1,4 @@
-"""What other columns say about the time column: finer times, the fraction of each second, or another pace."""
+"""What other columns say about the time column: finer times, or the fraction of each second."""
 
 import re
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ import numpy as np
 from symid.data.columns import names as naming
 from symid.data.columns.column import Column
 from symid.data.columns.options import Options
-from symid.data.reading.timebase import SECONDS
+from symid.data.columns.units import seconds_in
 
 _FRACTION = re.compile(r"(?:(?P<long>milli|micro|nano)(?:tm|s|secs?|seconds?)?|(?P<short>[muμn])s(?:ecs?)?)")
 _PARTS_OF_A_SECOND = {"milli": 1e3, "m": 1e3, "micro": 1e6, "u": 1e6, "μ": 1e6, "nano": 1e9, "n": 1e9}
@@ -29,7 +29,7 @@ def with_second_clock(columns: Sequence[Column], options: Options) -> Sequence[C
         )
     else:
         counts_seconds = _WHOLE_SECONDS.fullmatch(naming.folded_name(clock))
-        found = _with_fraction(clock, columns[at + 1 :]) if counts_seconds else _if_off_pace(clock, walls)
+        found = _with_fraction(clock, columns[at + 1 :]) if counts_seconds else None
     return [*columns[:at], found or clock, *columns[at + 1 :]]
 
 
@@ -53,8 +53,8 @@ def _by_elapsed_time(clock: Column, columns: Sequence[Column]) -> Column | None:
     steps = np.diff(clock.values)
     tick = 60.0 if steps.any() and not (steps % 60).any() else 1.0
     for it in _elapsed_times(clock, columns):
-        unit = it.stated_unit.casefold()
-        for factor in [SECONDS[unit]] if unit in SECONDS and unit else (1.0, 1e-3, 1e-6, 60.0, 3600.0):
+        stated = seconds_in(it.stated_unit)
+        for factor in [stated] if stated else (1.0, 1e-3, 1e-6, 60.0, 3600.0):
             finer = clock.values[0] + np.round((it.values - it.values[0]) * factor, 9)
             apart = finer - clock.values
             agrees = (np.diff(finer) >= 0).all() and np.ptp(apart) <= 1.5 * tick + 2e-4 * np.ptp(finer)
@@ -86,17 +86,3 @@ def _if_coarse(clock: Column, columns: Sequence[Column]) -> Column | None:
         return None
     hint = f"if '{timed[0].header}' is finer, name it with --column t=HEADER"
     return _noted(clock, f"most rows share their time with another; {hint}")
-
-
-def _if_off_pace(clock: Column, walls: Sequence[Column]) -> Column | None:
-    """Some loggers head a count of millionths of a day with `ms`, and a test's own time stops during a pause."""
-    unit = clock.stated_unit.casefold()
-    wall = next((it for it in walls if it.kind == "timestamp" and not it.fault()), None)
-    if wall is None or not unit or unit not in SECONDS:
-        return None
-    own, other = np.ptp(clock.values) * SECONDS[unit], np.ptp(wall.values)
-    tick = 1.0 if (wall.values % 60).any() else 60.0
-    if not (other > 0 and abs(own - other) > 2 * tick + 0.25 * other):
-        return None
-    hint = "if that is the time, name it with --column t=HEADER"
-    return _noted(clock, f"it spans {own:.4g} s, but '{wall.header}' spans {other:.4g} s; {hint}")

@@ -12,7 +12,9 @@ from symid.errors import DataError
 _MOST_CELLS = 50_000_000
 _ERROR_CELL = re.compile(rb"""(<(?:\w+:)?c\s[^>]*\bt=["'])e(["'])""")
 _UNCOMPUTED = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
-_DIMENSION = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]{1,3})(\d{1,7})"')
+_FAR_COLUMN = re.compile(rb' r="([A-Z]{2,3})\d')
+_ROW_NUMBER = re.compile(rb'.row [^>]*?\br="(\d{1,9})"')
+_OPEN_REPEATS = re.compile(rb'-repeated="(\d{1,18})"')
 _OPEN_CELL = re.compile(rb"<table:table-cell\b([^>]*)(?<!/)>(.*?)</table:table-cell>", re.DOTALL)
 _OPEN_ERROR = re.compile(rb"<text:p[^>]*>(#[A-Z/0]+[!?]?|Err:\d+)</text:p>")
 _OPEN_TIME = re.compile(rb'office:(?:time-value="P(?:(\d+)D)?T(\d+)H(\d+)M(\d+)([.,]\d+)?S"|date-value="([-\dT:.]+)")')
@@ -107,17 +109,43 @@ def _restore_times(grid: list[list[Any]], numbers: list[list[Any]]) -> None:
 def _patched(label: str, name: str, xml: bytes, notes: list[str]) -> bytes:
     """With errors such as #DIV/0! as text, for the library would hand them over as blanks or zeros."""
     if name == "content.xml":
+        for sheet in xml.split(b"<table:table ")[1:]:
+            _require_few_cells(label, *_open_extent(sheet))
         return _OPEN_CELL.sub(_open_cell, xml)
     if not name.startswith("xl/worksheets/"):
         return xml
-    if corner := _DIMENSION.search(xml, 0, 4096):
-        width = sum((letter - 64) * 26**power for power, letter in enumerate(corner[1][::-1]))
-        if width * int(corner[2]) > _MOST_CELLS:
-            last = (corner[1] + corner[2]).decode()
-            raise DataError(f"{label}: a sheet reaches to cell {last}, past the limit of {_MOST_CELLS:,} cells")
+    _require_few_cells(label, *_extent(xml))
     if _UNCOMPUTED.search(xml) and not notes:
         notes.append("formulas without a stored result are read as missing; open the workbook and save it again")
     return _ERROR_CELL.sub(rb"\1str\2", xml)
+
+
+def _require_few_cells(label: str, rows: int, columns: int) -> None:
+    """Refuse a sheet that is too large. The library makes room for all cells, and aborts if there is none."""
+    if rows * columns > _MOST_CELLS:
+        extent = f"{rows:,} rows and {columns:,} columns"
+        raise DataError(f"{label}: a sheet reaches over {extent}, past the limit of {_MOST_CELLS:,} cells")
+
+
+def _extent(xml: bytes) -> tuple[int, int]:
+    """Return the rows and columns of an .xlsx sheet. Up to 26 columns no sheet can pass the limit."""
+    letters = max(set(_FAR_COLUMN.findall(xml)), key=lambda it: (len(it), it), default=b"")
+    last_row = _ROW_NUMBER.match(xml, max(xml.rfind(b"<row "), xml.rfind(b":row "), 0))
+    width = sum((letter - 64) * 26**power for power, letter in enumerate(letters[::-1]))
+    return int(last_row[1]) if last_row else 0, width
+
+
+def _open_extent(sheet: bytes) -> tuple[int, int]:
+    """Return the rows and columns of an OpenDocument sheet up to its last value. One cell may stand for many."""
+    row = rows = columns = 0
+    for own in sheet.split(b"<table:table-row")[1:]:
+        repeated = _OPEN_REPEATS.search(own, 0, own.find(b">"))
+        row += int(repeated[1]) if repeated else 1
+        if (last := own.rfind(b"office:value-type")) >= 0:
+            cells = own[own.find(b">") : own.find(b">", last)]
+            width = cells.count(b"<table:table-cell") + sum(int(it) - 1 for it in _OPEN_REPEATS.findall(cells))
+            rows, columns = row, max(columns, width)
+    return rows, columns
 
 
 def _open_cell(cell: re.Match[bytes]) -> bytes:

@@ -75,7 +75,13 @@ def find_tables(
             for row in rows:
                 finder.feed(row)
         number += len(lines)
-    tables = main_tables(finder.finish())
+    tables = finder.finish()
+    # InfluxDB begins a new table, under a header of its own, wherever the columns or their types change.
+    is_answer = all(it.header and {"table", "_time"} <= set(it.header.names) for it in tables)
+    if is_stacked := is_answer and len(tables) > 1 and options.table is None:
+        for table in tables[1:]:
+            tables[0].extend(table)
+    tables = tables[:1] if is_stacked else main_tables(tables)
     details = [f"{encoding} text, separated by {separators.NAMES.get(separator, repr(separator))}"]
     cells_at = (
         partial(_cells_in_file, label, read_again, encoding, separator)
@@ -98,7 +104,7 @@ def find_tables(
                 where=where,
                 semicolons=semicolons,
                 settings=settings,
-                cells_at=cells_at,
+                cells_at=None if is_stacked else cells_at,
             )
         )
     return found

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from symid.arrays import Array
 from symid.data.columns import names as naming
 from symid.data.columns import numerals
 from symid.data.columns.column import Column
 from symid.data.columns.options import Options
+from symid.data.columns.units import seconds_in
 
 _KINDS = {
     "interval": r"sampl(e|ing)[ _]?(interval|period|time)|delta[ _]?[xt]|dt|ts|"
@@ -24,21 +26,6 @@ _SETTING = re.compile(
     rf"""\s*(?:[(\[](?P<before>{_UNIT})[)\]])?[\s"]*[:=,;|\s][\s":=,;|]*(?P<numbers>[-+.\d][-+.,;|"\d\se]*?)[(\[]?(?P<after>{_UNIT})?[)\]]?[\s",;|]*""",
     re.IGNORECASE,
 )
-SECONDS = {
-    "": 1.0,
-    "s": 1.0,
-    "sec": 1.0,
-    "second": 1.0,
-    "seconds": 1.0,
-    "ms": 1e-3,
-    "msec": 1e-3,
-    "us": 1e-6,
-    "μs": 1e-6,
-    "ns": 1e-9,
-    "ps": 1e-12,
-    "min": 60.0,
-    "h": 3600.0,
-}
 _RATE = re.compile(r"([kKMG]?)(?i:hz|sa?/s(ec)?|sps|samples/s(ec)?|1/s)|")
 _PREFIXES = {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
@@ -64,7 +51,7 @@ def setting_in(text: str, separator: str = "\t") -> Setting | None:
     value = float(values.pop() or 0.0) if len(values) == 1 else np.nan
     text = " ".join(text.replace(numerals.STORED + " ", " ").strip('#%/,;" \t').split())[:60]
     if kind != "rate":
-        factor = SECONDS.get(unit.casefold())
+        factor = seconds_in(unit) if unit else 1.0
         return None if factor is None else Setting(kind, value * factor, bool(unit), text)
     prefix = _RATE.fullmatch(unit)
     return (
@@ -87,23 +74,30 @@ def with_time_base(columns: list[Column], settings: Iterable[Setting], options: 
     if any(not np.isnan(columns[at].values).all() for at in places) or any(it.header == "T" for it in columns[:1]):
         return columns
     interval, first = last["interval"], columns[0].values
-    if not columns[0].header and np.allclose(np.diff(first), interval.value, rtol=1e-3, atol=0):
-        return [replace(columns[0], header=naming.TIME), *columns[1:]]
     start = last["start"].value if "start" in last else 0.0
     # A scope numbers the samples of a part of its memory from the start of the whole.
     is_counted = columns[0].header.casefold() == "x" and np.array_equal(first, first[0] + np.arange(len(first)))
-    time = start + interval.value * (first if is_counted else np.arange(len(first)))
-    note = f"the time is made from the setting '{interval.text}'" + f", from {start:g} on" * bool(start)
-    problem = (
-        None
-        if np.isfinite(time[0])
-        else (0, "the channels have time bases of their own; export a time column for each, or give --dt")
-    )
-    made = Column(naming.TIME, time, unit="s" * interval.has_unit, problem=problem, notes=(note,))
+    return with_made_time(columns, made_time(interval, start, first if is_counted else np.arange(len(first))))
+
+
+def with_made_time(columns: list[Column], made: Column) -> list[Column]:
+    """Return the columns with `made` after them, unless the first has no name and holds those very times."""
+    steps = np.diff(columns[0].values), np.diff(made.values)
+    if not columns[0].header and not made.problem and np.allclose(*steps, rtol=1e-3, atol=0):
+        return [replace(columns[0], header=naming.TIME), *columns[1:]]
     return [
         *(
-            replace(it, header=f"{it.header} (empty)") if at in places and it.header == naming.TIME else it
-            for at, it in enumerate(columns)
+            replace(it, header=f"{it.header} (empty)") if it.header == naming.TIME and np.isnan(it.values).all() else it
+            for it in columns
         ),
         made,
     ]
+
+
+def made_time(interval: Setting, start: float, counts: Array) -> Column:
+    """Return the column `t` for the samples with these numbers."""
+    time = start + interval.value * counts
+    note = f"the time is made from the setting '{interval.text}'" + f", from {start:g} on" * bool(start)
+    cause = "the channels have time bases of their own; export a time column for each, or give --dt"
+    problem = None if np.isfinite(time[0]) else (0, cause)
+    return Column(naming.TIME, time, unit="s" * interval.has_unit, problem=problem, notes=(note,))

@@ -34,7 +34,7 @@ def with_table(document: Mapping[str, Any], declared: Declarations, table: Any) 
     A new word in a parameter's column names a group of experiments, which gets its own copy of that parameter.
     """
     conditions = _of_dicts(table, declared) if isinstance(table, Mapping) else _of_table(table, declared)
-    extended = copy.deepcopy(dict(document)) | {"conditions": conditions}
+    extended: dict[str, Any] = copy.deepcopy(dict(document)) | {"conditions": conditions}
     cells = [(row, key) for row in conditions.values() for key in row if declared.section_of.get(key) == "parameters"]
     groups = [(row, key) for row, key in cells if isinstance(row[key], str) and row[key] not in declared.section_of]
     names = _names_of_copies(dict.fromkeys((key, row[key]) for row, key in groups), _taken(document, declared))

@@ -185,14 +185,6 @@ def test_elapsed_times_that_count_days(read, pattern):
     check(read(["Date,Time,u,y", *rows("2024-01-15," + pattern + ",{u},{y}", d=days, h=hours)]), 18e3 * np.arange(30))
 
 
-def test_a_time_whose_pace_is_not_the_wall_clocks_is_pointed_out(read):
-    def notes(step):
-        lines = rows("2024-01-15 10:00:{k:02d},{e},{u},{y}", e=step * np.arange(30))
-        return check(read(["Stamp,Time_ms,u,y", *lines]), step * np.arange(30))
-
-    assert "it spans 0.348 s, but 'Stamp' spans 29 s" in notes(12) and "spans" not in notes(1000)
-
-
 def test_milliseconds_since_1970_are_pointed_out(read):
     time = 1705312800000 + 500 * np.arange(30)
     assert "time is in milliseconds" in check(read(["t_stamp,u,y", *rows("{t},{u},{y}", t=time)]), time)

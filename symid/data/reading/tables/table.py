@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -120,6 +120,21 @@ class RawTable:
         self._lines.append(np.arange(line, line + count))
         self.length += count
         self.last_line = line + count - 1
+
+    def extend(self, other: "RawTable") -> None:
+        """Add the rows of a later table, whose columns are matched by their names."""
+        assert self.header is not None and other.header is not None
+        self._pack()
+        lines, theirs = other.lines(), dict(zip(other.header.names, other._parts, strict=False))
+        own = [*self.header.names, *[""] * self.width][: self.width]
+        names = own + [name for name in theirs if name and name not in own]
+        self._parts += [["\n" * (self.length - 1)] for _ in names[self.width :]]
+        for name, column in zip(names, self._parts, strict=True):
+            column += theirs[name] if name and name in theirs else ["\n" * (other.length - 1)]
+        self.header, self.width = replace(self.header, names=names), len(names)
+        self._lines.append(lines)
+        self.length += other.length
+        self.last_line, self.problem = other.last_line, self.problem or other.problem
 
     def take_rows(self) -> list[Row]:
         """Hand over the rows gathered so far, and forget them."""
