@@ -37,6 +37,7 @@ def table(tmp_path):
         "condition\tk (1/s)\tT [°C]\n01\tcold\t-2.5\n1\t1.25E-1\t80\n",
         "condition,k,T\n,1/s,°C\n01,cold,-2.5\n1,0.125,80\n",
         ',,,\n,"condition","k","T",\n,"01","cold","-2.5",\n,"1","0.125","80",\n',
+        "```\ncondition,k,Remarks,T,Equilibrate\n01,cold,k drifts,-2.5,\n1,0.125,,80,\n```\n",
         "k | T | condition\ncold | -2.5 | 01\n0.125 | 80 | 1\n",
         "condition  k      T\n01         cold   -2.5\n1          0.125  80\n",
     ],
@@ -55,10 +56,10 @@ def test_workbooks_and_frames_are_read(tmp_path):
         assert values(source) == EXPECTED
 
 
-@pytest.mark.parametrize(
-    "cell",
-    ["3 1/s", "5%", "n/a", "NA", "-", "?", "#DIV/0!", "<0.1", "~3", "1/3", "2*k_on", "=B2", "1..5", "inf", "exp(-1)"],
-)
+QUANTITIES = ["3 1/s", "5%", "<0.1", "~3", "about 3", "1/3", "½", "O.5", "1..5", "2*k_on", "=B2", "exp(-1)"]
+
+
+@pytest.mark.parametrize("cell", [*QUANTITIES, "n/a", "NA", "-", "?", "#DIV/0!", "inf", "not measured", "ditto"])
 def test_a_cell_that_is_no_number_and_no_word_is_refused_with_its_place(table, cell):
     with pytest.raises(symid.ModelError, match=r"table\.csv, line 3, column 'k': .* is neither a number") as caught:
         values(table(f"condition,k\nA,0.8\nB,{cell}\n"))
@@ -110,3 +111,14 @@ def test_a_model_may_declare_a_copy_to_give_it_a_guess():
     model = symid.load(MODEL | {"parameters": MODEL["parameters"] | {"k_cold": 7.0}})
     study = model.with_conditions({"A": {"k": "cold"}, "B": {"k": "warm"}})
     assert {it.name: it.guess for it in study.parameters} == {"k_on": 2, "k_cold": 7, "k_warm": 1}
+
+
+def test_none_is_a_group_only_beside_other_words(table):
+    assert values(table("condition,k\nA,none\nB,drug\n"))["A"] == {"k": "k_none"}
+    with pytest.raises(symid.ModelError, match="'None' is neither"):
+        values(table("condition,k\nA,None\nB,0.5\n"))
+
+
+def test_a_quantity_that_names_the_rows_has_those_values(table):
+    assert values(table("T,k\n20,1\n80,2\n")) == {"20": {"T": 20, "k": 1}, "80": {"T": 80, "k": 2}}
+    assert values(pd.DataFrame({"T": [20, 80]}, index=[5, 6])) == {"5": {"T": 20}, "6": {"T": 80}}

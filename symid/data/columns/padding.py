@@ -17,7 +17,9 @@ def rows_before_padding(columns: Sequence[Column], assigned: int | None) -> int:
     `assigned` is the position of the time column, if the user gave it.
     """
     count = len(columns[0].values)
-    at = naming.match(columns, (), {}, need_time=False).found.get(naming.TIME) if assigned is None else assigned
+    # Further to the right, a column `T` is more likely a temperature.
+    matches = naming.match(columns, (), {}, need_time=columns[0].header == "T")
+    at = matches.found.get(naming.TIME) if assigned is None else assigned
     if at is None or columns[at].problem:
         return count
     time = columns[at].values

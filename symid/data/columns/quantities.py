@@ -22,7 +22,7 @@ _TAKES_PREFIXES = re.compile(
     r"|lumen|candela|becquerel|curie|gray|sievert|dalton|katal|enzyme_unit|byte|bit|(force_)?pound|metric_ton"
 )
 # A ton is 907, 1000 or 1016 kg, and capitals hide whether M is milli or mega.
-_AMBIGUOUS = re.compile(r"(?i:tons?)|M(OHM|VOLT|WATT)S?")
+_AMBIGUOUS = re.compile(r"(?i:tons?)|M(OHM|VOLT|WATT)S?|M[ALl]")
 
 
 class Conversion(NamedTuple):
@@ -52,6 +52,8 @@ def _registry() -> Any:
 
 def _pints_readings(word: str) -> list[str]:
     # Only a word may lose its capitals, since mV is not MV.
+    if word == "dimensionless":
+        return [word]
     for spelling in () if _AMBIGUOUS.fullmatch(word) else (word, word.lower()) if len(word) > 2 else (word,):
         for prefix, unit, _ in _registry().parse_unit_name(spelling)[:1]:
             is_usual = _USUAL_PREFIX.fullmatch(prefix) and _TAKES_PREFIXES.fullmatch(unit)
@@ -62,7 +64,7 @@ def _pints_readings(word: str) -> list[str]:
 
 def _meanings(text: str) -> list[Any]:
     """Return the units of Pint that a text may mean, the likeliest first."""
-    text = respelt(text[: _LONGEST + 1])
+    text = "dimensionless" if text == "1" else respelt(text[: _LONGEST + 1])
     if len(text) > _LONGEST or not _HARMLESS.fullmatch(text):
         return []
     # Engineers write J/kg K for J/(kg K).
@@ -75,7 +77,9 @@ def _meanings(text: str) -> list[Any]:
     template, found = _FACTOR.sub("{}", text), []
     for choice in islice(product(*choices), _MOST_READINGS):
         with suppress(Exception):  # Pint's parser fails in many ways.
-            found.append(_registry().parse_units(re.sub(r"(?<=[\w)]) (?=[\w(])", "*", template.format(*choice))))
+            found.append(
+                _registry().parse_units(re.sub(r"(?<=[\w)]) (?=[\w(])|(?<=\))(?=\()", "*", template.format(*choice)))
+            )
     return found
 
 

@@ -38,6 +38,10 @@ _PHRASES = tuple(
         (r"/mn$", "/min"),
         (r"(?i)^(r|u|tr|t?ours?|giri|omw)(?=/(min|s|sec)\.?$)", "rev"),
         (r"(?i)^l/m$", "l/min"),
+        (r"(?i)^t(?=/(h|hr|d|day)$)", "tonne"),
+        (r"(?i)\bsq\.? ?(ft|in|m)\b", r"\g<1>2"),
+        (r"(?i)\bcu\.? ?(ft|in|m)\b", r"\g<1>3"),
+        (r"(?i)^kg[-.·]cm$", "kgf cm"),
         (r"(?i)^kg/cm\^?2$", "kgf/cm2"),
         (r"\b[Nn]m\^?3\b(?=/)|^Nm\^?3$", "normal_cubic_meter"),
         (r"(?i)\b(mm|cm|m|in|ft)\.? ?(h2o|w\.?c\b\.?|w\.?g\b\.?|ws\b)", r"\1 water_column"),
@@ -68,6 +72,10 @@ _EXACT = {
     "MM": "millimeter",
     "nm": "nanometer|N m",
     "NM": "N m",
+    "NMM": "N mm",
+    "Mhz": "megahertz",
+    "MHZ": "megahertz",
+    "KA": "kiloampere",
     "mK": "millikelvin|m K",
     "kn": "kilonewton|knot",
     "a": "year|ampere",
@@ -146,6 +154,10 @@ _CASELESS = {
     "(us)?gpm": "gallon/minute",
     "igpm": "imperial_gallon/minute",
     "gph": "gallon/hour",
+    "gpd": "gallon/day",
+    "mgd": "megagallon/day",
+    "bbl": "oil_barrel",
+    "bpd": "oil_barrel/day",
     "cfm": "foot^3/minute",
     "cfs": "foot^3/second",
     "cmh": "meter^3/hour",
@@ -183,7 +195,7 @@ _CASELESS = {
 _ANY_CASE = re.compile("|".join(f"(?P<_{number}>{it})" for number, it in enumerate(_CASELESS)), re.IGNORECASE)
 _READINGS = list(_CASELESS.values())
 # Products that are written as one word, such as mNm, Pas and kgK.
-_PRODUCT = re.compile(r"([mckK]?N|da?N|kgf?)([mc]?m)(s?)|([mk]?N|[mk]?Pa|m?[VAW])(s)()|(k?g|k?mol)(K)()")
+_PRODUCT = re.compile(r"([μumckKM]?N|da?N|kgf?)([mc]?m)(s?)|([mk]?N|[mk]?Pa|m?[VAW])(s)()|(k?g|k?mol)(K)()")
 # The case of the prefix matters, and that of the name does not.
 _PREFIXED = re.compile(r"([mM])((?i:ohms?|volts?|watts?))")
 
@@ -203,7 +215,7 @@ def respelt(text: str) -> str:
         text = pattern.sub(replacement, text)
     text = re.sub(r"(?<=[^\W\d])(?:\^|\*\*)?\(?(-?\d)(?!\d)(?:(?<=\(\d)\)|(?<=\(-\d)\))?", r"^\1 ", text)
     text = re.sub(r"[·⋅•\u00d7]|(?<=[^\W\d])[-.](?!\d)|(?<= )[-.](?=[^\W\d])", " ", text)
-    return " ".join(re.sub(r" *([/*)]) *", r"\1", text).replace(")", ") ").split()).replace(") /", ")/")
+    return " ".join(re.sub(r" *([/*)]) *", r"\1", text).split())
 
 
 def readings(word: str) -> list[str]:

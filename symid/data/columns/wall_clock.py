@@ -93,9 +93,10 @@ def _is_logged(own: Array, steps: Array) -> bool:
     The times of samples that were taken by hand do neither, and their stamps may tell when they were analysed.
     """
     rises = (own > 0) & (steps > 0)
-    return not rises.any() or any(
-        np.mean(np.abs(it / np.median(it) - 1) < 0.1) > 0.8 for it in (own[rises], own[rises] / steps[rises])
-    )
+    # A time of day that is written as 91520 leaps at every minute, but keeps pace between.
+    if not rises.any() or np.mean(own[rises] == steps[rises]) > 0.5:
+        return True
+    return any(np.mean(np.abs(it / np.median(it) - 1) < 0.1) > 0.8 for it in (own[rises], own[rises] / steps[rises]))
 
 
 def _replaced(clock: Column, wall: Column, fault: str) -> tuple[Column, Column | None]:

@@ -19,7 +19,7 @@ def unpacked(stored: np.ndarray, attributes: Mapping[str, Any], unwritten: Any) 
     """
     if stored.dtype.kind not in "iuf":
         return stored, []
-    stated = {name: _numbers(name, attributes[name]) for name in _ATTRIBUTES if name in attributes}
+    stated = {name: numbers for name in _ATTRIBUTES if (numbers := _numbers(name, attributes)) is not None}
     # Zero is HDF5's own default. netCDF has none for bytes, since all their values may be needed.
     if "_FillValue" not in stated and unwritten and stored.itemsize > 1 and (stored == unwritten).any():
         stated["_FillValue"] = np.atleast_1d(unwritten)
@@ -37,36 +37,34 @@ def unpacked(stored: np.ndarray, attributes: Mapping[str, Any], unwritten: Any) 
 
 
 def _is_missing(stored: np.ndarray, values: np.ndarray, stated: Mapping[str, np.ndarray]) -> np.ndarray:
-    def compared(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # -999.9 in single precision is not -999.9 in double.
-        if stored.dtype.kind == "f":
-            with np.errstate(over="ignore"):
-                return stored, numbers.astype(stored.dtype)
-        return stored, numbers
-
-    is_missing = np.zeros(stored.shape, bool)
+    # -999.9 in single precision is not -999.9 in double.
+    with np.errstate(over="ignore"):
+        stated = {name: it.astype(stored.dtype) if stored.dtype.kind == "f" else it for name, it in stated.items()}
+    is_marked = np.zeros(stored.shape, bool)
     for name in (it for it in _MARKS if it in stated):
-        is_missing |= np.isin(*compared(stated[name]))
-    for name, end, is_beyond in (
-        ("valid_range", 0, np.less),
-        ("valid_range", -1, np.greater),
-        ("valid_min", 0, np.less),
-        ("valid_max", 0, np.greater),
-    ):
-        if name in stated:
-            cells, limits = compared(stated[name])
-            # The limits have the stored type. Some programs write them as floats, for the unpacked values.
-            is_unpacked = stored.dtype.kind in "iu" and limits.dtype.kind == "f"
-            is_missing |= is_beyond(values, _decimals(limits)[end]) if is_unpacked else is_beyond(cells, limits[end])
-    return is_missing
+        is_marked |= np.isin(stored, stated[name])
+    low = stated.get("valid_range", stated.get("valid_min", np.array([-np.inf])))[0]
+    high = stated.get("valid_range", stated.get("valid_max", np.array([np.inf])))[-1]
+    is_invalid = (stored < low) | (stored > high)
+    # The limits are of the stored numbers, but some programs write them as floats, for the unpacked values.
+    ends = np.array([it for it in (low, high) if np.isfinite(it)])
+    if values is not stored and ends.dtype.kind == "f" and stored.dtype.kind != "f":
+        is_outside = (values < low) | (values > high)
+        if (ends % 1).any() or 2 * np.sum(is_invalid & ~is_outside & ~is_marked) > np.sum(~is_outside & ~is_marked):
+            is_invalid = is_outside
+    return np.asarray(is_marked | is_invalid)
 
 
-def _numbers(name: str, attribute: Any) -> np.ndarray:
-    numbers = np.ravel(attribute)
+def _numbers(name: str, attributes: Mapping[str, Any]) -> np.ndarray | None:
+    """Return an attribute's numbers. A mark or a limit that is a word matches no cell, but a factor is needed."""
+    if name not in attributes or not (numbers := np.ravel(attributes[name])).size:
+        return None
     try:
-        return numbers if numbers.dtype.kind in "iuf" else np.array(re.split(r"[ ,]+", _text(attribute).strip()), float)
+        return numbers if numbers.dtype.kind in "iuf" else np.array(re.split(r"[ ,]+", _text(numbers).strip()), float)
     except ValueError:
-        raise ValueError(f"its attribute {name} is '{_text(attribute)[:40]}', not a number") from None
+        if name in ("scale_factor", "add_offset"):
+            raise ValueError(f"its attribute {name} is '{_text(numbers)[:40]}', not a number") from None
+        return None
 
 
 def _decimals(numbers: np.ndarray) -> np.ndarray:

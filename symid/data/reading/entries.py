@@ -3,6 +3,7 @@
 A table of samples is found by its numbers. This one is found by its header, whose names the caller knows.
 """
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -23,7 +24,9 @@ from symid.data.reading.workbook import visible_rows
 from symid.errors import DataError, listed
 
 _MOST_LINES_ABOVE = 200
+_LONGEST_SYMBOL = 5
 _NAMES_OF_ROWS = ("condition", "conditions")
+_REMARKS = re.compile(r"(?i)(remark|comment|note|description)s?")
 
 
 class Cell(NamedTuple):
@@ -96,7 +99,7 @@ def _layouts(source: Any, is_known: Callable[[str], bool], most_bytes: int) -> t
 def _of_frame(label: str, frame: Any, is_known: Callable[[str], bool]) -> _Layout:
     pairs = frame_pairs(frame)
     # With no column for the names of the rows, they are in the index.
-    if pairs and _heading(str(pairs[0][0]), is_known) and frame.index.dtype.kind not in "iuf":
+    if pairs and _heading(str(pairs[0][0]), is_known) and list(frame.index) != list(range(len(frame))):
         pairs.insert(0, ("", frame.index))
     headers = [f"{name[0]} ({name[-1]})" if isinstance(name, tuple) else str(name) for name, _ in pairs]
     columns = [
@@ -111,6 +114,9 @@ def _heading(header: str, is_known: Callable[[str], bool]) -> tuple[str, str] | 
     """Return the known name and the unit in a header such as `k`, `k (1/s)` or `k [1/s]`."""
     if is_known(header):
         return header, ""
+    # The case of a symbol matters, but not that of a long word such as `Equilibrate`.
+    if len(header) > _LONGEST_SYMBOL and is_known(header.casefold()):
+        return header.casefold(), ""
     name, _, rest = header.partition(" ")
     if is_known(name) and (unit := unbracketed(rest.strip())) != rest.strip():
         return name, unit
@@ -123,7 +129,7 @@ def _header(rows: Sequence[Row], is_known: Callable[[str], bool]) -> tuple[tuple
     """Return how well the best row serves as the header, and its index. Titles may mention a name too."""
 
     def merit(row: Row) -> tuple[bool, int, int]:
-        cells = _after_names(row)
+        cells = [cell for cell in _after_names(row) if is_known(cell) or not _REMARKS.fullmatch(cell)]
         known = sum(_heading(cell, is_known) is not None for cell in cells)
         is_whole = 0 < known == len(cells) or (not cells and "".join(row.cells).casefold() in _NAMES_OF_ROWS)
         return is_whole, known, 0 if known or row.is_comment else len(row.filled) > 1
@@ -144,7 +150,8 @@ def _after_names(header: Row) -> list[str]:
 
 
 def _entries(layout: _Layout, first: int, is_known: Callable[[str], bool]) -> Entries:
-    header, body = layout.rows[first], list(_body(layout.rows[first + 1 :]))
+    header = layout.rows[first]
+    body = [row for row in _body(layout.rows[first + 1 :]) if row.cells != header.cells]
     if not body:
         raise DataError(f"{layout.label}: it needs a line of names, and a row for each condition, with its name first")
 
@@ -155,8 +162,12 @@ def _entries(layout: _Layout, first: int, is_known: Callable[[str], bool]) -> En
     key = _place_of_names(header)
     if key is None:
         key = min(len(row.kinds) - len(row.kinds.lstrip()) for row in (header, *body))
-    places = [at for at, cell in enumerate(header.cells) if cell and at != key]
+    named = [at for at, cell in enumerate(header.cells) if cell and at != key]
+    places = [at for at in named if is_known(header.cells[at]) or not _REMARKS.fullmatch(header.cells[at])]
     units = body.pop(0) if _is_unit_row(body[0], key) else Row.of(0, [])
+    # Rows may be named by a quantity, such as their temperature, which then has that value too.
+    if _heading(_cell(header, key), is_known) and all(numerals.is_number(_cell(row, key)) for row in body):
+        places.insert(0, key)
     headings = {}
     for at in places:
         name, unit = _heading(header.cells[at], is_known) or (header.cells[at], "")
@@ -170,7 +181,7 @@ def _entries(layout: _Layout, first: int, is_known: Callable[[str], bool]) -> En
     for k, row in enumerate(body):
         if not (name := _cell(row, key)) or name in rows:
             raise DataError(f"{place(row)}: each row needs a name of its own")
-        if any(cell and at not in headings for at, cell in enumerate(row.cells) if at > key):
+        if any(cell and at not in named for at, cell in enumerate(row.cells) if at > key):
             raise DataError(f"{place(row)}: there are more cells than names")
         rows[name] = {
             headings[at].name: Cell(_cell(row, at), numbers[at][k], place(row, at)) for at in places if _cell(row, at)
@@ -188,7 +199,7 @@ def _body(rows: Sequence[Row]) -> Iterator[Row]:
     for k, row in enumerate(rows):
         if not row.filled and k > last:
             return
-        is_rule = all(len(cell) > 2 and not cell.strip("-=:_") for cell in row.filled)
+        is_rule = all(len(cell) > 2 and not cell.strip("-=:_`") for cell in row.filled)
         if not (is_rule or _is_remark(row)):
             yield row
 
@@ -202,7 +213,8 @@ def _is_unit_row(row: Row, key: int) -> bool:
     """Return whether a row gives units. It has no name, since `A` or `K` could as well name groups."""
     name = _cell(row, key)
     is_nameless = name.casefold() in ("", "-", "unit", "units") or unbracketed(name) != name
-    return is_nameless and is_unit_row(Row.of(row.line, [cell for at, cell in enumerate(row.cells) if at != key]))
+    rest = Row.of(row.line, [cell for at, cell in enumerate(row.cells) if at != key])
+    return is_nameless and (is_unit_row(rest) or set(rest.filled) == {"-"})
 
 
 def _numbers(

@@ -61,6 +61,11 @@ def of_signals(
 ) -> tuple[list[Column], Provenance]:
     """As a table, it has a row for each reading."""
     clocks = list(dict.fromkeys(it.clock for it in signals))
+    if any(it.origin for it in clocks) and not all(it.origin for it in clocks):
+        notes = [
+            *notes,
+            f"{label}: only some signals say when they began; the others are taken to begin with the first",
+        ]
     shared = dict(zip(clocks, aligned(label, clocks), strict=True))
     signals = [replace(it, clock=shared[it.clock]) for it in signals]
     names = np.repeat(

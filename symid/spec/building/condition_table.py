@@ -21,9 +21,13 @@ from symid.spec.language.parser import NAME
 _EQUILIBRATE, _OUTPUTS = "equilibrate", "outputs"
 _SETTABLE = ("parameters", "constants", "states")
 _ABOUT_PARAMETERS = ("parameters", "conditions", "derived", "constraints", "name", "description")
-# A number with something about it, as in `3 1/s`, `5%` and `<0.1`; but `2nd` is a word.
-_QUANTITY = re.compile(r"\W*\d(?!\d*(st|nd|rd|th)\b).*", re.DOTALL)
-_NO_VALUE = re.compile(r"(?i)#.*|err:\d+|tb[acd]|n[./]d\.?|k\.a\.|[-+]?(inf|infinity|∞)")
+# A number with something about it, as in `3 1/s`, `<0.1` and `about 3`, or with a letter for a digit; `2nd` is a word.
+_QUANTITY = re.compile(r"(?i)(about|approx\w*|around|ca|circa|up to|[ol](?=[.,]))?\W*\d(?!\d*(st|nd|rd|th)\b).*|[<>].*")
+_NO_VALUE = re.compile(
+    r"(?i)#.*|err:\d+|tb[acd]|n[./]d\.?|k\.a\.|[-+]?(inf|infinity|∞)|same|ditto|default|[\"'“”〃…]+|\.+"
+    r"|not (measured|available|applicable|determined|set)|no (value|data)"
+)
+# Beside other words, these are a control group and an element.
 _WORDS_ALL_THE_SAME = re.compile(r"(?i:none|nil)|Na")
 _SIGNS = {"+": "plus", "-": "minus", "*": "star", "'": "prime", "/": "slash", ".": "dot"}
 
@@ -61,7 +65,7 @@ def _of_dicts(table: Mapping[Any, Any], declared: Declarations) -> dict[str, dic
             if key == _EQUILIBRATE and value is not None:
                 own[key] = str(value)
             elif isinstance(value, str) and declared.section_of.get(key) == "parameters":
-                _require_word(Cell(value, None, f"conditions, '{label}', '{key}'"), declared)
+                _require_word(Cell(value, None, f"conditions, '{label}', '{key}'"), declared, among_words=True)
     return conditions
 
 
@@ -79,9 +83,12 @@ def _of_table(table: Any, declared: Declarations) -> dict[str, dict[str, Any]]:
         if f"{heading.name}(0)" in (other.name for other in entries.headings):
             raise ModelError(f"{heading.place}: {heading.name} stands twice, also as {heading.name}(0)")
         _require_unit(heading, declared)
+    words: dict[str, set[str]] = {heading.name: set() for heading in entries.headings}
+    for key, cell in (it for row in entries.rows.values() for it in row.items() if it[1].number is None):
+        words[key].add(cell.text)
     return {
         label: {
-            key.removesuffix("(0)"): _value(key, cell, declared, entries.rows)
+            key.removesuffix("(0)"): _value(key, cell, declared, entries.rows, among_words=len(words[key]) > 1)
             for key, cell in row.items()
             # This is how programs write a blank cell.
             if cell.text.casefold() != "nan"
@@ -100,7 +107,7 @@ def _require_unit(heading: Heading, declared: Declarations) -> None:
         raise ModelError(f"{heading.place}: it is in {heading.unit}, but the model has it in {own}; give it in {own}")
 
 
-def _value(key: str, cell: Cell, declared: Declarations, labels: Collection[str]) -> Any:
+def _value(key: str, cell: Cell, declared: Declarations, labels: Collection[str], *, among_words: bool) -> Any:
     if key == _EQUILIBRATE:
         if (label := matched_labels([cell.text], labels)[0]) is None:
             raise ModelError(f"{cell.place}: there is no condition '{cell.text}'{did_you_mean(cell.text, labels)}")
@@ -110,21 +117,23 @@ def _value(key: str, cell: Cell, declared: Declarations, labels: Collection[str]
     if cell.number is not None:
         return cell.number
     if declared.section_of.get(key) == "parameters":
-        _require_word(cell, declared)
+        _require_word(cell, declared, among_words=among_words)
     elif declared.section_of.get(cell.text) not in ("parameters", "constants"):
         hint = did_you_mean(cell.text, declared.section_of)
         raise ModelError(f"{cell.place}: '{cell.text}' is not a number, a parameter or a constant{hint}")
     return cell.text
 
 
-def _require_word(cell: Cell, declared: Declarations) -> None:
+def _require_word(cell: Cell, declared: Declarations, *, among_words: bool) -> None:
     """Refuse a cell that was meant as a value, or as none. As a group's name it would be estimated in silence."""
     text = cell.text.strip()
     if text in declared.section_of:
         return
-    if _NO_VALUE.fullmatch(text) or (numerals.is_missing(text) and not _WORDS_ALL_THE_SAME.fullmatch(text)):
+    if _NO_VALUE.fullmatch(text) or (
+        numerals.is_missing(text) and not (among_words and _WORDS_ALL_THE_SAME.fullmatch(text))
+    ):
         remedy = "Give one, or leave the cell blank to keep the model's own parameter"
-    elif _QUANTITY.fullmatch(text):
+    elif _QUANTITY.fullmatch(normalised(text)):
         remedy = "Write the number alone, in the model's unit; the name of a group begins with a letter"
     elif _is_formula(text, declared):
         remedy = "A cell holds no formula; write that in the model, with a constant that the table sets"

@@ -28,7 +28,8 @@ SPELLINGS = {
         LBF * FOOT: "ft-lb;lb-ft;ft·lbf;ft-lbs;ftlb;Ft-Lbs;lbf ft;ft.lb.",
         LBF * INCH: "in-lb;lb-in;inlb;in.lbf",
         LBF * INCH / 16: "oz-in;ozin",
-        G / 100: "kgf-cm;kgfcm",
+        G / 100: "kgf-cm;kgfcm;kg-cm",
+        1e-6: "uNm;µNm",
     },
     "rad/s": {
         pi / 30: "rev/min;RPM;Rpm;r/min;U/min;tr/min;tr/mn;Rev/Min;revs/min;1/min;min-1;min⁻¹;rev per min",
@@ -52,14 +53,16 @@ SPELLINGS = {
         GALLON / 60: "gpm;GPM;gal/min;Gal/Min;USGPM",
         1e-3 / 60: "lpm;LPM;L/Min;l/min;ltr/min;l/m;Liters per minute",
         1 / 3600: "m3/hr;m³/h;m^3/h;cmh;m3 h-1",
-        FOOT**3 / 60: "cfm;CFM;ft3/min",
+        FOOT**3 / 60: "cfm;CFM;ft3/min;cu ft/min",
+        42 * GALLON / 86400: "bbl/d;BPD",
+        1e6 * GALLON / 86400: "MGD",
         1e-6 / 60: "cc/min;mL/min",
     },
     "m/s^2": {G: "g;G", 1: "m/s2;m/s²;m/s/s;m s-2;m/sec2", G / 1000: "mg"},
     "m/s": {1 / 3.6: "kph;km/hr;KM/H;kmh;Km/h", 5280 * FOOT / 3600: "MPH;Mph", FOOT / 60: "fpm;Ft/Min"},
     "m": {1e-3: "MM;Mm", 1e-6: "um;micron", INCH / 1000: "mil;mils", FOOT: "Ft;FT", 3 * FOOT: "Yd", 1e-9: "nm"},
     "N": {1e3: "KN;kn", LBF: "lb;lbs;LBF", G: "kgf", 10: "daN"},
-    "kg/s": {1 / 3600: "kg/hr;Kg/H;KG/HR", 1 / 3.6: "t/h;tph", POUND / 3600: "lb/hr;lbs/h"},
+    "kg/s": {1 / 3600: "kg/hr;Kg/H;KG/HR", 1 / 3.6: "t/h;T/H;tph", POUND / 3600: "lb/hr;lbs/h"},
     "V": {1: "v;Volts;VDC;Vdc;V DC;Vrms", 1e-3: "mv;mVolt;mVdc", 1e3: "KV;kv", 1e6: "MV"},
     "A": {1: "Amps;AMPS;Adc;Arms", 1e-3: "ma;mAmps"},
     "ohm": {1e3: "kOhm;KOhms;kΩ;KΩ", 1e-3: "mOhm;mΩ", 1e6: "MOhm;MΩ"},
@@ -75,6 +78,8 @@ SPELLINGS = {
     "K/s": {1 / 60: "°C/min;degC/Min;deg C/min"},
     "degC": {1: "DegC;DEG C;Deg. C;℃;ºC;oC;degree_Celsius;degrees_C;Celsius;C"},
     "%": {1: "pct;%RH;Percent", 0.1: "‰", 1e-4: "PPM;µε;microstrain"},
+    "1": {0.01: "%"},
+    "(m/s)^2": {1: "J/kg"},
     "rpm": {60: "Hz", 1: "1/min"},
     "slpm": {1e-3: "sccm;SCCM"},
     "Nl/min": {1000 / 60: "Nm3/h;Nm³/hr"},
@@ -131,7 +136,7 @@ def test_a_likeness_is_not_enough(units):
         conversion(*units)
 
 
-@pytest.mark.parametrize("units", [("ton", "kg"), ("MOHM", "ohm"), ("Mft", "m"), ("Vpp", "V")])
+@pytest.mark.parametrize("units", [("ton", "kg"), ("MOHM", "ohm"), ("ML", "l"), ("Mft", "m"), ("Vpp", "V")])
 def test_what_could_mean_several_things_is_not_guessed(units):
     with pytest.raises(UnknownUnitError):
         conversion(*units)

@@ -134,6 +134,8 @@ STORED = np.int16([-32000, 0, 100, 250, 32000])
         (STORED, {"missing_value": "250"}, [-32000, 0, 100, np.nan, 32000]),
         (STORED, {"scale_factor": 0.1, "valid_range": np.int16([0, 250])}, [np.nan, 0, 10, 25, np.nan]),
         (STORED, {"scale_factor": 0.1, "valid_range": [0.0, 30.0]}, [np.nan, 0, 10, 25, np.nan]),
+        (STORED, {"scale_factor": 0.1, "valid_range": [0.0, 250.0]}, [np.nan, 0, 10, 25, np.nan]),
+        (STORED, {"scale_factor": 0.1, "valid_max": 20.5, "missing_value": "n/a"}, [-3200, 0, 10, np.nan, np.nan]),
         (STORED, {"valid_min": 1, "valid_max": 250}, [np.nan, np.nan, 100, 250, np.nan]),
         (np.int8([-1, -2, 3]), {"_Unsigned": "true", "_FillValue": np.int8(-1)}, [np.nan, 254, 3]),
         (np.float32([-999.9, 1, 2]), {"missing_value": -999.9}, [np.nan, 1, 2]),

@@ -37,6 +37,7 @@ def experiment(columns, /, **options):
         ("Time (s)", 250 * K, 0.25 * K),
         ("Time", K, 7 * K),
         ("Time", 5 * K, 6 * K),
+        ("Time", 90000 + 100 * (K // 3) + 20 * (K % 3), 20 * K),
         ("Time (ms)", 7000 * K % 65536, 7 * K),
         ("Time (ms)", np.random.default_rng(0).integers(5, 50, 40), 7 * K),
         ("Runtime (h)", np.full(40, 1234.5), 60 * K),
