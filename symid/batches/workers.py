@@ -10,6 +10,7 @@ from typing import Any, Protocol, TypeVar
 import jax
 from jax.sharding import Mesh, PartitionSpec
 
+from symid.batches.cluster import results_from
 from symid.compiler.runtime.devices import cores, devices_for, devices_of
 from symid.errors import require_choice
 
@@ -49,7 +50,7 @@ def sharded(function: Callable[..., Any], devices: list[Any], by_member: tuple[b
 
 def results(job: Job, chunks: Iterable[tuple[K, Any]], client: Any = None) -> Iterator[tuple[K, Any]]:
     """Each chunk's key with its result. Only a few chunks are taken ahead, so memory does not grow with the job."""
-    return _on_this_machine(job, iter(chunks)) if client is None else _on_cluster(client, job, iter(chunks))
+    return _on_this_machine(job, iter(chunks)) if client is None else results_from(client, job, iter(chunks))
 
 
 def stop_if_cancelled() -> None:
@@ -75,28 +76,3 @@ def _on_this_machine(job: Job, chunks: Iterator[tuple[K, Any]]) -> Iterator[tupl
     finally:
         stopped.set()
         pool.shutdown(cancel_futures=True)
-
-
-def _on_cluster(client: Any, job: Job, chunks: Iterator[tuple[K, Any]]) -> Iterator[tuple[K, Any]]:
-    """Dask runs the chunks of a lost worker again elsewhere."""
-    from distributed import as_completed
-
-    # As a task, unlike scattered data, the job outlives the workers that hold it.
-    shared, running = client.submit(_same, job, pure=False), as_completed(loop=client.loop)
-    try:
-        for key, chunk in islice(chunks, 8 + 4 * sum(client.nthreads().values())):
-            running.add(client.submit(_run, shared, key, chunk, pure=False))
-        for future in running:
-            yield future.result()
-            for key, chunk in islice(chunks, 1):
-                running.add(client.submit(_run, shared, key, chunk, pure=False))
-    finally:
-        running.clear()
-
-
-def _same(job: Job) -> Job:
-    return job
-
-
-def _run(job: Job, key: K, chunk: Any) -> tuple[K, Any]:
-    return key, job.run(chunk)

@@ -1,19 +1,25 @@
 """The options that `signal`, `sweep`, `design` and `fit --each` share."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import logging
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from symid.cli.options import Device, assignments, number, numbers
+from symid.cli.output import say
 from symid.errors import SymidError
 
 if TYPE_CHECKING:
     from symid.data.signals.signal import Signal
 
+_SECONDS_TO_CONNECT, _SECONDS_TO_CLOSE = 10, 3
 CLASSES = "step, pulse, staircase, sine, square, square-ramp, chirp, multisine, prbs, gbn, multilevel or noise"
 VALUES = "NAME=V1,V2,... or NAME=LOW:HIGH:COUNT, with :log for equal ratios"
 Settings = Annotated[
@@ -77,21 +83,63 @@ class Running:
 
     @contextmanager
     def keywords(self) -> Iterator[dict[str, Any]]:
-        """The arguments of `symid.sweep`, with a connection to the cluster for as long as they are in use."""
+        """Yield the arguments of `symid.sweep`, and say how to resume if the job that uses them is cut short."""
+        from symid.batches.cluster import ClusterError
+
         keywords = {key: value for key, value in vars(self).items() if key != "scheduler"}
-        if self.scheduler is None:
-            yield keywords
-            return
         try:
-            from distributed import Client
-        except ImportError:
-            raise SymidError("--scheduler needs Dask; install symid with its cluster extra") from None
+            with nullcontext() if self.scheduler is None else _connected(self.scheduler) as client:
+                yield keywords | {"client": client}
+        except KeyboardInterrupt:
+            say(f"Interrupted. {self._how_to_resume()}")
+            raise
+        except ClusterError as error:
+            raise ClusterError(f"{error}. {self._how_to_resume()}") from None
+
+    def _how_to_resume(self) -> str:
+        if self.store is None:
+            return "Nothing was kept; with --store FOLDER, a job keeps its finished chunks and can resume."
+        return f"Finished chunks are kept in {self.store}; run the same command to resume."
+
+
+@contextmanager
+def _connected(address: str) -> Iterator[Any]:
+    """Yield a client of the Dask scheduler at this address."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise SymidError("--scheduler needs Dask; install symid with its cluster extra") from None
+    # Dask logs a traceback for each broken connection, which symid reports in one line.
+    disabled = logging.root.manager.disable
+    logging.disable()
+    try:
+        client = _in_time(partial(Client, address, timeout=_SECONDS_TO_CONNECT, set_as_default=False), address)
         try:
-            client = Client(self.scheduler, timeout=10, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise SymidError(f"--scheduler {self.scheduler}: cannot connect: {error}") from None
-        with client:
-            yield keywords | {"client": client}
+            yield client
+        finally:
+            # A scheduler that is lost cannot confirm the end.
+            with suppress(OSError):
+                client.close(timeout=_SECONDS_TO_CLOSE)
+    finally:
+        logging.disable(disabled)
+
+
+def _in_time(connect: Callable[[], Any], address: str) -> Any:
+    """Return the client. Dask's own time limit does not cover a peer that takes the call and then says nothing."""
+    outcome: Future[Any] = Future()
+
+    def attempt() -> None:
+        try:
+            outcome.set_result(connect())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=attempt, daemon=True).start()
+    try:
+        return outcome.result(1.5 * _SECONDS_TO_CONNECT)
+    except Exception as error:
+        cause = str(error) or "no Dask scheduler answers there"
+        raise SymidError(f"--scheduler {address}: cannot connect: {cause}") from None
 
 
 @dataclass(frozen=True)
