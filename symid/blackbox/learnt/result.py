@@ -11,11 +11,12 @@ from symid.arrays import Array
 from symid.assessment.fitted import Subject
 from symid.assessment.result import Assessed
 from symid.assessment.validation import Run, starts_of, validation_runs
+from symid.blackbox.learnt.alignment import Delayed
 from symid.blackbox.learnt.scaled import HELD_OUT, Learnt, Scale, Setting
 from symid.blackbox.learnt.simulator import Simulator
 from symid.blackbox.records import require_interval
 from symid.data.experiment import DataLike, Experiment, as_experiment
-from symid.errors import whole_number
+from symid.errors import listed, whole_number
 from symid.estimation.misfit import leaves_too_much
 from symid.results.estimates import Estimate, as_dicts
 from symid.results.overlay import Overlay, pooled_scores
@@ -23,6 +24,7 @@ from symid.results.ranges import beyond_range
 from symid.results.scores import Score, score_table
 from symid.results.summary import Summary, Table
 from symid.results.verdict import FRESH_DATA, Finding
+from symid.spec.language import limits
 
 if TYPE_CHECKING:
     from symid.spec.model import Model
@@ -54,6 +56,21 @@ class LearntResult(Assessed):
     @property
     def sample_time(self) -> float:
         return self._setting.sample_time
+
+    @property
+    def delays(self) -> dict[str, list[float]]:
+        """The long dead times after which each input acts. Short ones are part of the model's own dynamics."""
+        taps = self._learnt.taps if isinstance(self._learnt, Delayed) else ()
+        found = {
+            name: [tap.delay * self.sample_time for tap in taps if tap.input == j]
+            for j, name in enumerate(self._inputs)
+        }
+        return {name: times for name, times in found.items() if any(times)}
+
+    @property
+    def _inner(self) -> Learnt:
+        """The model without its delay lines."""
+        return self._learnt.inner if isinstance(self._learnt, Delayed) else self._learnt
 
     @property
     def converged(self) -> bool:
@@ -150,16 +167,26 @@ class LearntResult(Assessed):
         return self._learnt.starts[whole_number("the experiment", experiment, 1, len(self._learnt.starts)) - 1]
 
     def to_model(self, *, experiment: int = 1) -> "Model":
-        """It simulates as `simulate` does."""
+        """Return the model, which simulates as `simulate` does.
+
+        Dead times that are too long to be states become calls of `delay`, which lose what came before the first row.
+        """
         from symid.spec.loading import load
 
         inputs, outputs = self._setting.inputs, self._setting.outputs
         stem = "m_" if any(not it.startswith(("u", "y")) for it in (*inputs.names, *outputs.names)) else ""
         while stem and any(it.startswith(stem) for it in (*inputs.names, *outputs.names)):
             stem += "m_"
-        scaled = [f"{stem}in{k + 1}" for k in range(len(inputs.names))]
-        tables, formulas = self._learnt.tables(scaled, self._start(experiment), stem)
-        down = (f"({name} - {level!r})/{spread!r}".replace("- -", "+ ") for name, level, spread in _each(inputs))
+        learnt, start, sources = self._learnt, self._start(experiment), list(_each(inputs))
+        if isinstance(learnt, Delayed) and len(start) > limits.SCALAR_STATES:
+            sources = [
+                (f"delay({sources[j][0]}, {rows * self.sample_time:.15g})" if rows else sources[j][0], *sources[j][1:])
+                for j, rows in learnt.taps
+            ]
+            learnt, start = learnt.inner, start[: len(learnt.spreads)]
+        scaled = [f"{stem}in{k + 1}" for k in range(len(sources))]
+        tables, formulas = learnt.tables(scaled, start, stem)
+        down = (f"({name} - {level!r})/{spread!r}".replace("- -", "+ ") for name, level, spread in sources)
         up = (f"{level!r} + {spread!r}*({it})" for it, (_, level, spread) in zip(formulas, _each(outputs), strict=True))
         tables["definitions"] = dict(zip(scaled, down, strict=True)) | tables.get("definitions", {})
         tables["outputs"] = {
@@ -209,11 +236,18 @@ class LearntResult(Assessed):
             score_table(self.validation.items(), f"On the validation data; initial state {starts_of(self._fresh)}:"),
             each_fresh,
         ]
+        unit = self._setting.labels.unit("t")
+        delays = [
+            f"Dead time of '{name}': {listed(f'{it:.6g} {unit}'.strip() for it in times)}."
+            for name, times in self.delays.items()
+        ]
         step = self._next_step or ("save it (--save-model) and use it as a model" if self.validation else FRESH_DATA)
-        return Summary(self._title, [*scores, *blocks], self.warnings, self._verdict(step), self._notes)
+        return Summary(
+            self._title, [*scores, "\n".join(delays), *blocks], self.warnings, self._verdict(step), self._notes
+        )
 
     def _keys(self) -> Mapping[str, Any]:
-        plain = {key: getattr(self, key) for key in ("sample_time", "held_out")}
+        plain = {key: getattr(self, key) for key in ("sample_time", "held_out", "delays")}
         scores = {key: as_dicts(getattr(self, key)) for key in ("outputs", "validation")}
         return {"inputs": self._inputs, **plain, **self._common_keys(), **scores}
 

@@ -1,7 +1,7 @@
 """Records with every signal centred and of unit spread, and the rows that are held out to choose a model by."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -52,10 +52,12 @@ class Learnt(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Scaled:
-    """Only `y` holds NaN."""
+    """Only `y` holds NaN. `complete` has the outputs without gaps, if some were blanked on purpose."""
 
     u: Sequence[Array]
     y: Sequence[Array]
+    is_transient: bool = False
+    complete: Sequence[Array] = ()
 
     @property
     def rows(self) -> int:
@@ -69,18 +71,36 @@ class Scaled:
             known = np.flatnonzero(np.isfinite(column))
             return np.interp(np.arange(len(column)), known, column[known]) if len(known) else np.zeros(len(column))
 
-        return [it if np.isfinite(it).all() else np.column_stack([line(column) for column in it.T]) for it in self.y]
+        outputs = self.complete or self.y
+        return [it if np.isfinite(it).all() else np.column_stack([line(column) for column in it.T]) for it in outputs]
 
     def first(self, share: float) -> "Scaled":
         cuts = [max(round(share * len(it)), 1) for it in self.u]
-        return Scaled(*([it[:cut] for it, cut in zip(part, cuts, strict=True)] for part in (self.u, self.y)))
+        u, y, complete = (
+            [it[:cut] for it, cut in zip(part, cuts, strict=False)] for part in (self.u, self.y, self.complete)
+        )
+        return replace(self, u=u, y=y, complete=complete)
+
+    def held_in(self) -> "Scaled":
+        """Return the records without the rows by which a model is chosen: the last ones.
+
+        The end of a transient shows nothing, so there those rows are spread evenly.
+        """
+        if not self.is_transient:
+            return self.first(1 - HELD_OUT)
+        blanked = [np.where(np.arange(len(it))[:, None] % round(1 / HELD_OUT) == 1, np.nan, it) for it in self.y]
+        return replace(self, y=blanked, complete=self.filled)
 
     def errors_after(self, fitted: "Scaled", simulated: Sequence[Array]) -> tuple[Array, Array]:
-        """Each output's root mean square error on the rows after those of `fitted`; and the mean one of each
-        stretch.
-        """
-        errors = np.vstack([(y - own)[len(it) :] for y, own, it in zip(self.y, simulated, fitted.y, strict=True)])
-        known = np.vstack([np.isfinite(y[len(it) :]) for y, it in zip(self.y, fitted.y, strict=True)])
+        """Return each output's root mean square error on the rows that `fitted` lacks, and the mean one by stretch."""
+        lacking = [
+            np.append(
+                np.isnan(own).all(axis=1) & ~np.isnan(y[: len(own)]).all(axis=1), np.ones(len(y) - len(own), bool)
+            )
+            for y, own in zip(self.y, fitted.y, strict=True)
+        ]
+        errors = np.vstack([(y - own)[rows] for y, own, rows in zip(self.y, simulated, lacking, strict=True)])
+        known = np.vstack([np.isfinite(y[rows]) for y, rows in zip(self.y, lacking, strict=True)])
 
         def size(rows: Array) -> Array:
             squares = np.sum(errors[rows] ** 2, 0, where=known[rows]) / np.maximum(known[rows].sum(0), 1)
@@ -157,19 +177,17 @@ class Setting:
             [self.outputs.down(it.outputs) for it in self.experiments],
         )
 
-    def held_out_errors(self, early: Scaled, model: Learnt) -> dict[str, float]:
-        """In each output's unit, of a model that was fitted to the `early` rows, on the others."""
-        records = self.scaled
-        errors = records.errors_after(early, records.simulated_by(model))[0] * self.outputs.spreads
+    def held_out_errors(self, records: Scaled, model: Learnt) -> dict[str, float]:
+        """Return the errors on the held-out rows, in each output's unit, of a model that was fitted to the others."""
+        errors = records.errors_after(records.held_in(), records.simulated_by(model))[0] * self.outputs.spreads
         return dict(zip(self.outputs.names, errors.tolist(), strict=True))
 
     def feedback_through(self, looped: int) -> str:
         return f"the input '{self.inputs.names[looped]}' answers to the outputs, so the plant is under feedback"
 
-    def poor_inputs(self, order: int) -> Iterator[Finding]:
+    def poor_inputs(self, u: Sequence[Array], order: int) -> Iterator[Finding]:
         """A model of this order needs inputs whose last `2 * order + 1` values do not determine one another."""
-        u = self.scaled.u
-        length = min(2 * order // len(self.outputs.names) + 1, 200 // len(self.inputs.names) + 1)
+        length = min(2 * order // len(self.outputs.names) + 1, 200 // u[0].shape[1] + 1)
         window = Window.of(u, [it[:, :0] for it in u], length)
         if (rank := int(np.sum(np.linalg.eigvalsh(window.covariance) > 1e-9))) < len(window.covariance) - len(u[0].T):
             evidence = f"the inputs move in only {rank} independent way(s), too few for {order} states"

@@ -10,6 +10,7 @@ from symid.analysis.spread import Part, Spread
 from symid.arrays import Array
 from symid.assessment.fitted import Case, Observed, Plant, Simulated, Subject, measured_cells
 from symid.assessment.validation import Run, Visited
+from symid.blackbox.learnt.alignment import Delayed
 from symid.blackbox.learnt.scaled import Learnt, Setting
 from symid.data.experiment import Experiment
 
@@ -44,6 +45,9 @@ class Simulator:
         share = min(_MOST_EXAMINED / sum(len(it.simulated) for it in runs), 1.0)
         cuts = [(it, cut) for it in runs if (cut := int(share * len(it.simulated)))]
         runs = [it._replace(experiment=it.experiment.rows(0, cut), simulated=it.simulated[:cut]) for it, cut in cuts]
+        if isinstance(self.learnt, Delayed):
+            # What the lines held at first was fitted to these rows, so their errors are smaller than the others.
+            runs = [it._replace(experiment=it.experiment.blanked(0, self.learnt.longest)) for it in runs]
         if not all((np.abs(self.setting.outputs.down(it.simulated)) < _RUNAWAY).all() for it in runs):
             return Subject()
         cases = [self._case(runs, output) for output in range(len(self.setting.outputs.names))]

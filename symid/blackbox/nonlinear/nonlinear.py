@@ -10,7 +10,7 @@ import numpy as np
 from symid.arrays import Array
 from symid.assessment.catalogue import Method
 from symid.assessment.selection import HeldOut, Margin, simplest
-from symid.blackbox.lags import looped_input
+from symid.blackbox.learnt.alignment import Alignment
 from symid.blackbox.learnt.result import SKIPPED, LearntResult
 from symid.blackbox.learnt.scaled import HELD_OUT, Learnt, Setting
 from symid.blackbox.nonlinear.attempts import ATTEMPTS
@@ -19,7 +19,8 @@ from symid.blackbox.nonlinear.stress import Stress
 from symid.blackbox.nonlinear.structure import Structure
 from symid.blackbox.nonlinear.terms import Terms
 from symid.blackbox.nonlinear.training import EXACT, Training
-from symid.blackbox.statespace.search import Fitter, search
+from symid.blackbox.statespace.delays import search_with_delays
+from symid.blackbox.statespace.search import Fitter
 from symid.data.experiment import DataLike
 from symid.errors import DataError, SymidError, listed, require_choice, whole_number
 from symid.estimation.threads import one_blas_thread
@@ -50,7 +51,7 @@ class NonlinearResult(LearntResult):
     @property
     def curves(self) -> list[tuple[Array, Array]]:
         """The knots and values of each static curve. A side that is an input or an output is in its unit."""
-        if not isinstance(model := self._learnt, Blocks):
+        if not isinstance(model := self._inner, Blocks):
             return []
         knots, values = model.fixed["knots"], model.weights["curves"]
         knots = knots if "before" in model.weights else self._setting.inputs.up(knots.T).T
@@ -62,7 +63,8 @@ class NonlinearResult(LearntResult):
     def terms(self) -> list[tuple[str, str, float]]:
         """Of a difference equation: each output, term and coefficient, for signals that are scaled by `scales`."""
         names = self._setting.inputs.names, self._setting.outputs.names
-        return list(self._learnt.written(*names)) if isinstance(self._learnt, Terms) else []
+        delays = {name: round(times[0] / self.sample_time) for name, times in self.delays.items()}
+        return list(self._inner.written(*names, delays)) if isinstance(self._inner, Terms) else []
 
     @property
     def scales(self) -> dict[str, dict[str, float]]:
@@ -75,7 +77,7 @@ class NonlinearResult(LearntResult):
 
     def _equation_tables(self) -> list[Table]:
         """Return the terms of a difference equation and the scales of its signals, with the digits that they need."""
-        if not isinstance(model := self._learnt, Terms):
+        if not isinstance(model := self._inner, Terms):
             return []
         records = self._setting.scaled
 
@@ -156,8 +158,7 @@ def nonlinear(
         progress or (lambda _: None),
     )
     records, names = setting.scaled, _structures(setting, structure)
-    early = records.first(1 - HELD_OUT)
-    if records.rows < _FEWEST_ROWS or (order or 1) > Fitter(early, False, False).most_order:
+    if records.rows < _FEWEST_ROWS or (order or 1) > Fitter(records.held_in(), False, False).most_order:
         wanted = (
             f"order {order}"
             if records.rows >= _FEWEST_ROWS and order
@@ -165,13 +166,18 @@ def nonlinear(
         )
         raise DataError(f"{setting.label}: {records.rows} rows in {len(records.u)} record(s) are too few for {wanted}")
     with one_blas_thread():
-        looped = looped_input(records.u, records.filled)
-        linear = search(
-            records, False, False, order, _SEARCHED_ORDER, lambda text: show(f"The best linear model. {text}")
+        alignment, linear = search_with_delays(
+            Alignment.of(records).with_single_taps(),
+            False,
+            False,
+            order,
+            _SEARCHED_ORDER,
+            lambda text: show(f"The best linear model. {text}"),
         )
         if linear is None:
             raise DataError(f"{setting.label}: no linear model could be fitted to start from; try a lower order")
-        training = Training(records, early, Stress(records, linear.partial), show)
+        records = alignment.aligned()
+        training = Training(records, records.held_in(), Stress(records, linear.partial), show)
         models: dict[str, Learnt] = {"linear": linear.partial}
         tried = {"linear": (f"order {len(linear.plant.poles)}", linear.errors[len(linear.plant.poles)])}
         demerits = {"linear": tried["linear"][1]}
@@ -196,8 +202,9 @@ def nonlinear(
             show(f"Fitting {model.description} to all rows")
             refitted = training.on_all_rows(model, _FOR_ALL_ROWS * budget)
             final, runs_away = refitted.model, refitted.runs_away
-    held_out = setting.held_out_errors(early, models[chosen])
-    findings = tuple(_findings(setting, enough, looped, runs_away))
+        final = alignment.restored(final, is_linear=chosen == "linear")
+    held_out = setting.held_out_errors(records, models[chosen])
+    findings = (*_findings(setting, enough, alignment.looped, runs_away), *alignment.findings())
     return NonlinearResult(setting, final, held_out, findings, chosen, tried)
 
 

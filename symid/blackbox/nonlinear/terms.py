@@ -54,9 +54,12 @@ class Terms(Structure):
             z.append((outputs[place - size], 1) if place >= size else (z[place][0], z[place][1] + 1))
         return z
 
-    def written(self, inputs: Sequence[str], outputs: Sequence[str]) -> Iterator[tuple[str, str, float]]:
-        """Each output, term and coefficient."""
-        z = [name and f"{name}(k{f' - {lag}' * bool(lag)})" for name, lag in self.signals(inputs, outputs)]
+    def written(
+        self, inputs: Sequence[str], outputs: Sequence[str], delays: Mapping[str, int]
+    ) -> Iterator[tuple[str, str, float]]:
+        """Yield each output, term and coefficient. Some inputs come so many rows later still."""
+        lagged = ((name, lag + delays.get(name, 0)) for name, lag in self.signals(inputs, outputs))
+        z = [name and f"{name}(k{f' - {lag}' * bool(lag)})" for name, lag in lagged]
         for i, j in zip(*np.nonzero(self.fixed["used"]), strict=True):
             yield outputs[i], _product(z, self.fixed["factors"][j]) or "1", float(self.weights["coefficients"][i, j])
 

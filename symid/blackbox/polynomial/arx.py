@@ -95,8 +95,10 @@ def arx(
         return noise or (max(na, 1) * (structure in ("armax", "bj")), max(na, 1) * (structure == "bj"))
 
     trials: list[Trial] = []
+    reach = 0
     if given is None:
         most, longest = _searchable(experiments, records, most, longest)
+        reach = longest + most - 1
         # Under feedback only a model of the noise keeps the orders from following it.
         searched = "bj" if instruments else structure
         trials = search_orders(
@@ -145,7 +147,8 @@ def arx(
         _notes=tuple(notes),
     )
     poor = (Finding(it, "poor_input", "") for it in checks.poor_inputs(records.u, inputs, chosen))
-    return replace(result, _findings=[*map(Finding, remarks), *poor, *doubts.findings(result, fitted)])
+    unseen = doubts.beyond_the_search(result, reach) if trials else ()
+    return replace(result, _findings=[*map(Finding, remarks), *poor, *unseen, *doubts.findings(result, fitted)])
 
 
 def _checked_orders(orders: Sequence[Any], inputs: int) -> Orders:

@@ -11,9 +11,12 @@ from symid.arrays import Array
 from symid.assessment.catalogue import Method
 from symid.assessment.checks.inputs import interval_means
 from symid.assessment.fitted import Case, Observed, Subject
+from symid.blackbox.dead_times import dead_times
+from symid.blackbox.learnt.scaled import Scaled
 from symid.blackbox.polynomial import checks
 from symid.blackbox.polynomial.lagged import LaggedRegression, OutputFit
 from symid.blackbox.polynomial.plant import Refittable
+from symid.blackbox.transients import transients_of
 from symid.errors import listed
 from symid.estimation.misfit import POOR, has_pattern, leaves_too_much
 from symid.results.estimates import UNDETERMINED
@@ -25,6 +28,8 @@ if TYPE_CHECKING:
 Fitted = Sequence[tuple[LaggedRegression, OutputFit]]
 
 _WEAK = 10
+# In percent. A model that simulates so well has missed no dead time that matters.
+_WELL_SIMULATED = 80
 # A pole this far outside the unit circle is not an integrator's.
 UNSTABLE = 1 + 1e-6
 ARX = Method(
@@ -59,6 +64,24 @@ def findings(result: "ArxResult", fitted: Fitted) -> Iterator[Finding]:
         if regression.records.instruments and (strength := checks.instrument_strength(regression)) < _WEAK:
             text = f"the instruments explain little of the signals (F = {strength:.2g}), so the bias is not removed"
             yield Finding(text, "weak_instrument")
+
+
+def beyond_the_search(result: "ArxResult", reach: int) -> Iterator[Finding]:
+    """Yield what a search for orders could not see, whose candidates read at most `reach` earlier rows."""
+    u, y = ([getattr(it, key) for it in result._experiments] for key in ("inputs", "outputs"))
+    levels, spreads = ([measure(np.vstack(part), axis=0) for part in (u, y)] for measure in (np.nanmean, np.nanstd))
+    u, y = (
+        [(it - level) / np.where(spread > 0, spread, 1.0) for it in part]
+        for part, level, spread in zip((u, y), levels, spreads, strict=True)
+    )
+    y = Scaled(u, y).filled
+    if (transients := transients_of(u, y)) and all(it.first < reach for it in transients):
+        text = f"the inputs move within the first {reach} rows, which the search for orders leaves out"
+        yield Finding(text, "poor_input", "Give --orders, lower --max-delay, or use symid statespace")
+    elif not transients and any(not it.fit_percent > _WELL_SIMULATED for it in result._scores.values()):
+        for tap in (tap for tap in dead_times(u, y, direct=False) if tap.delay > reach):
+            text = f"the input '{result.inputs[tap.input]}' acts after about {tap.delay} rows, beyond the search"
+            yield Finding(text, "dynamics", "Raise --max-delay, or use symid statespace, which takes longer dead times")
 
 
 def subject_of(result: "ArxResult", spreads: Sequence[Spread], has_instruments: bool) -> Subject:

@@ -3,7 +3,8 @@
 Welch's method averages windowed segments, and needs many that are far longer than the plant's memory. Over a few
 neighbouring lines of a whole record's transform, both the response and the leakage from the record's ends are nearly
 polynomials, so fitting those needs no window. With a periodic input the lines between its harmonics hold only leakage
-and noise, and each harmonic gets an estimate of its own.
+and noise, and each harmonic gets an estimate of its own. A transient from rest to rest has no leakage, so the plain
+ratio of its transforms is the response.
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ import numpy as np
 from scipy import fft, signal
 
 from symid.arrays import Array
+from symid.blackbox.transients import Transient
 
 _POWERS = 3
 _MOST_BANDS = 2000
@@ -20,6 +22,12 @@ _MOST_BANDS = 2000
 _OVERLAP = 1.056
 # Of the strongest line's power.
 _UNEXCITED = 1e-7
+# A line of a transient counts where the input has so many times the power of its noise, which biases the gain.
+_ABOVE_NOISE = 30
+# Two levels differ if they are so many standard errors apart.
+_APART = 4
+# With so many more transients than inputs, their scatter gives the noise.
+_REPEATS = 4
 
 
 class Response(NamedTuple):
@@ -96,6 +104,48 @@ def periodic(u: Array, y: Array, period: int) -> Response:
         gain, variance, _, freedom = _solved(table, response[rows], 1)
         bands.append((gain, variance, 1 / (1 + variance[:, 0] / (np.abs(gain[:, 0]) ** 2 + 1e-300)), freedom))
     return Response(harmonics / (count * period), *map(np.array, zip(*bands, strict=True)))
+
+
+def transient(u: Sequence[Array], y: Sequence[Array], rests: Sequence[Transient]) -> Response:
+    """Return the least-squares ratio of the transforms of records that go from one rest to another."""
+    inputs, rows = u[0].shape[1], max(map(len, u))
+    frequency = np.arange(1, (rows + 1) // 2) / rows
+    parts = [_transform(np.hstack([a, b]), rest, rows) for a, b, rest in zip(u, y, rests, strict=True)]
+    lines, noise = (np.stack([it[k] for it in parts], axis=2) for k in range(2))
+    drive, response = lines[:, :inputs], lines[:, inputs:]
+    own = drive @ drive.conj().swapaxes(1, 2)
+    shares = drive.conj().swapaxes(1, 2) @ _inverse(own)
+    gain = response @ shares
+    # The power of the error in each output and record.
+    errors, freedom = noise[:, inputs:] + np.abs(gain) ** 2 @ noise[:, :inputs], float(sum(it[2] for it in parts))
+    if len(u) >= inputs + _REPEATS:
+        freedom = len(u) - inputs
+        errors = np.sum(np.abs(response - gain @ drive) ** 2, axis=2, keepdims=True) / freedom + 0 * errors
+    coherence = np.clip(1 - errors.sum(axis=2) / (np.sum(np.abs(response) ** 2, axis=2) + 1e-300), 0, 1)
+    found = Response(frequency, gain, errors @ np.abs(shares) ** 2, coherence, np.full(len(frequency), freedom))
+    powers = np.diagonal(own, 0, 1, 2).real
+    is_clear = (powers > _ABOVE_NOISE * noise[:, :inputs].sum(axis=2)).all(axis=1)
+    return _excited(found, powers.sum(axis=1) * is_clear)
+
+
+def _transform(signals: Array, rest: Transient, rows: int) -> tuple[np.ndarray, Array, float]:
+    """Return the transform of signals that keep their levels for ever, the power of its noise, and that one's freedom.
+
+    The noise is measured at the quiet end.
+    """
+    frequency, tail = np.arange(1, (rows + 1) // 2) / rows, signals[rest.quiet :]
+    segment = max(len(tail) // 4, 4)
+    own, densities = signal.welch(tail, nperseg=segment, axis=0)
+    # Taking off each segment's mean spoils the first line too.
+    first = min(2, len(own) - 2)
+    noise = np.column_stack([np.interp(frequency, own[first:-1], it[first:-1]) for it in densities.T]) / 2
+    # The level before is a median, whose variance is greater than a mean's by pi/2.
+    rise, doubt = rest.after - rest.before, noise[0] * (np.pi / 2 / rest.first + 1 / len(tail))
+    is_step = rise**2 > _APART**2 * doubt
+    endless = 1 / (1 - np.exp(-2j * np.pi * frequency))[:, None]
+    lines = fft.rfft(signals - rest.after, rows, axis=0)[1 : len(frequency) + 1] + is_step * rise * endless
+    segments = (len(tail) - segment) // (segment - segment // 2) + 1
+    return lines, len(signals) * noise + is_step * doubt * np.abs(endless) ** 2, segments / _OVERLAP
 
 
 def period_of(u: Array) -> int | None:

@@ -1,18 +1,21 @@
 """`symid.spectrum`: frequency response, coherence and impulse response, with no structure assumed."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from symid.arrays import Array
 from symid.assessment.catalogue import Method
-from symid.blackbox.lags import looped_input
+from symid.blackbox.dead_times import Tap
+from symid.blackbox.learnt.alignment import Alignment
 from symid.blackbox.learnt.result import SKIPPED, LearntResult
-from symid.blackbox.learnt.scaled import HELD_OUT, Scaled, Setting
+from symid.blackbox.learnt.scaled import Scaled, Setting
 from symid.blackbox.spectrum import estimates
-from symid.blackbox.spectrum.realisation import lags_holding, measured_impulse, realised
+from symid.blackbox.spectrum.realisation import lags_holding, realisation_of
+from symid.blackbox.transients import Transient
 from symid.data.experiment import DataLike
 from symid.errors import DataError, SymidError, require_choice, whole_number
 from symid.estimation.threads import one_blas_thread
@@ -26,7 +29,15 @@ if TYPE_CHECKING:
 _MOST_SIGNALS, _SHOWN = 12, 12
 # Welch's method is the default when so many segments fit, each so many times the plant's memory.
 _SEGMENTS, _MEMORIES = 40, 24
-_METHODS = {"welch": "Welch's method", "local": "local polynomials", "periodic": "the harmonics of a periodic input"}
+_METHODS = {
+    "welch": "Welch's method",
+    "local": "local polynomials",
+    "periodic": "the harmonics of a periodic input",
+    "transient": "the ratio of a transient's transforms",
+}
+# A transient has not died away if its end moves more than so many times its noise, and than this share of its peak.
+_RINGING, _FADED = 2.0, 0.005
+_ROWS_FOR_NOISE = 8
 
 
 def _headed(columns: Mapping[str, Any], units: Mapping[str, str]) -> dict[str, Any]:
@@ -155,7 +166,8 @@ def spectrum(
 ) -> SpectrumResult:
     """The response of each output to each input, from one experiment or a list of them.
 
-    method: "welch", "local" polynomials, or "auto", which takes the first for long records that are not periodic.
+    method: "welch", "local" polynomials, or "auto", which takes the first for long records, and has methods of its
+        own for a periodic input and for a transient from rest, such as a hammer blow or a step.
     segment: the rows in each of Welch's segments.
     hold: "zero" if the inputs were held between rows, or "smooth" if they were band-limited. `fit_frequency` allows
         for it.
@@ -167,30 +179,72 @@ def spectrum(
         raise SymidError("a segment belongs to the method welch")
     segment = None if segment is None else whole_number("the segment", segment, 8, 10**8)
     setting = Setting.of(data, inputs, outputs, validate, split, initial_samples, _MOST_SIGNALS)
-    records = setting.scaled
-    early = records.first(1 - HELD_OUT)
     with one_blas_thread():
-        looped = looped_input(records.u, records.filled)
-        impulse = measured_impulse(records, looped is None)
-        memory = lags_holding(impulse, 0.99)
-        method, segment, found = _estimated(setting, records, "welch" if segment else method, segment, memory)
-        partial = realised(measured_impulse(early, looped is None), early)
-        held_out = setting.held_out_errors(early, partial)
+        alignment, impulse, model, partial = realisation_of(Alignment.of(setting.scaled))
+        restored, held_out = alignment.restored(model), setting.held_out_errors(alignment.aligned(), partial)
+        memory, method = lags_holding(impulse, 0.99), "welch" if segment else method
+        if method == "auto" and len(alignment.transients) >= len(setting.inputs.names):
+            whole = alignment.records
+            method, segment, found = "transient", 0, estimates.transient(whole.u, whole.filled, alignment.transients)
+        else:
+            method, segment, found = _after_dead_times(setting, alignment, method, segment, memory)
     if not len(found.frequency):
-        raise DataError(f"{setting.label}: {records.rows} rows are too few for a frequency response")
+        raise DataError(f"{setting.label}: {setting.scaled.rows} rows are too few for a frequency response")
     units = setting.outputs.spreads[:, None] / setting.inputs.spreads
     return SpectrumResult(
-        *(setting, realised(impulse, records), held_out),
-        tuple(_findings(setting, looped, segment, memory, found)),
+        *(setting, restored, held_out),
+        (*_findings(setting, alignment, segment, memory, found), *alignment.findings()),
         method=method,
         hold=hold,
         frequency=found.frequency / setting.sample_time,
         gain=found.gain * units,
         std=np.sqrt(found.variance) * units,
         coherence=found.coherence,
-        impulse=impulse * units,
+        impulse=_by_input(impulse, list(alignment.taps)) * units,
         _freedom=found.freedom,
     )
+
+
+def _by_input(impulse: Array, taps: Sequence[Tap]) -> Array:
+    """Return the impulse response to each input, from that to each of its taps."""
+    if not taps:
+        return impulse
+    whole = np.zeros((len(impulse) + max(tap.delay for tap in taps), impulse.shape[1], taps[-1].input + 1))
+    for k, tap in enumerate(taps):
+        whole[tap.delay : tap.delay + len(impulse), :, tap.input] += impulse[:, :, k]
+    return whole
+
+
+def _after_dead_times(
+    setting: Setting, alignment: Alignment, method: str, segment: int | None, memory: int
+) -> tuple[str, int, estimates.Response]:
+    """Return as `_estimated` does. Each output is compared with the inputs as they were a dead time before.
+
+    Otherwise the phase would turn faster than a band can follow.
+    """
+    records = alignment.records
+    inputs, outputs = range(records.u[0].shape[1]), range(records.y[0].shape[1])
+    longest, period = max((tap.delay for tap in alignment.taps), default=0), estimates.period_of(records.u[0])
+    # Two whole periods are worth more than the rows that a dead time spoils.
+    if not longest or (period and len(records.u[0]) - longest < 2 * period):
+        return _estimated(setting, records, method, segment, memory)
+    parts = []
+    for i in outputs:
+        acting = [[tap.delay for tap, seen in alignment.taps.items() if tap.input == j and i in seen] for j in inputs]
+        delays = [min(it, default=0) for it in acting]
+        memory = max(memory, *(max(it) - min(it) for it in acting if it), 1)
+        parts.append(
+            (np.array(delays), replace(alignment, taps={Tap(j, delays[j]): [] for j in inputs}).aligned(longest))
+        )
+    estimated = [
+        _estimated(setting, replace(own, y=[y[:, [i]] for y in own.y]), method, segment, memory)
+        for i, (_, own) in enumerate(parts)
+    ]
+    frequency = reduce(np.intersect1d, (found.frequency for *_, found in estimated))
+    each = [estimates.Response(*(it[np.isin(found.frequency, frequency)] for it in found)) for *_, found in estimated]
+    gain, variance, coherence = (np.concatenate([it[k] for it in each], axis=1) for k in (1, 2, 3))
+    lag = np.exp(-2j * np.pi * np.multiply.outer(frequency, [delays for delays, _ in parts]))
+    return *estimated[0][:2], estimates.Response(frequency, gain * lag, variance, coherence, each[0].freedom)
 
 
 def _estimated(
@@ -220,11 +274,25 @@ def _estimated(
     return "local", round(_MEMORIES * 0.5 / width), estimates.local(u, y, width)
 
 
+def _is_cut_short(y: Array, rest: Transient) -> bool:
+    """Return whether an output is still moving in the last rows of a transient."""
+    tail = y[(rest.quiet + len(y)) // 2 :]
+    before = y[: rest.first].std(axis=0) if rest.first >= _ROWS_FOR_NOISE else 0.0
+    # The weaker half of its lines gives the noise, whatever rings or drifts in the others.
+    lines = np.abs(np.fft.rfft((tail - tail.mean(axis=0)) * np.hanning(len(tail))[:, None], axis=0, norm="ortho")) ** 2
+    noise = np.maximum(np.sqrt(np.median(lines, axis=0) / np.log(2) * 8 / 3), before)
+    return bool((tail.std(axis=0) > np.maximum(_RINGING * noise, _FADED * np.ptp(y, axis=0))).any())
+
+
 def _findings(
-    setting: Setting, looped: int | None, segment: int, memory: int, found: estimates.Response
+    setting: Setting, alignment: Alignment, segment: int, memory: int, found: estimates.Response
 ) -> Iterator[Finding]:
-    if looped is not None:
-        evidence = setting.feedback_through(looped)
+    if any(_is_cut_short(y, rest) for y, rest in zip(alignment.records.filled, alignment.transients, strict=False)):
+        yield Finding(
+            "the response has not died away by the end of the record, which flattens its peaks", "not_settled"
+        )
+    if alignment.looped is not None:
+        evidence = setting.feedback_through(alignment.looped)
         remedy = (
             "Take the set point as the input, for both the plant's input and its output, and divide; or "
             "use symid statespace"

@@ -211,7 +211,7 @@ class _Trials:
 def search(
     records: Scaled, predicts: bool, closed: bool, order: int | None, most: int, show: Callable[[str], None]
 ) -> Search | None:
-    fitter = Fitter(records.first(1 - HELD_OUT), predicts, closed, order or 1)
+    fitter = Fitter(records.held_in(), predicts, closed, order or 1)
     trials, values = _Trials(records, fitter), fitter.subspace(fitter.variants[0]).values
 
     def tried(order: int) -> bool:

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from symid.arrays import Array
 from symid.assessment.catalogue import Method
-from symid.blackbox.lags import looped_input
+from symid.blackbox.learnt.alignment import Alignment, Delayed
 from symid.blackbox.learnt.result import SKIPPED, LearntResult
 from symid.blackbox.learnt.scaled import HELD_OUT, Setting
+from symid.blackbox.statespace.delays import search_with_delays
 from symid.blackbox.statespace.linear import Linear
 from symid.blackbox.statespace.search import MOST_ORDER, Fitter, Search, search
 from symid.data.experiment import DataLike
@@ -29,7 +30,6 @@ _USEFUL = 0.3
 class StateSpaceResult(LearntResult):
     """`search` has each order's mean held-out error, as a share of the outputs' spread."""
 
-    _learnt: Linear
     focus: str
     singular_values: Array
     search: dict[int, float]
@@ -45,17 +45,27 @@ class StateSpaceResult(LearntResult):
     )
 
     @property
+    def _plant(self) -> Linear:
+        return cast(Linear, self._inner)
+
+    @property
     def order(self) -> int:
-        return len(self._learnt.sections.b)
+        """The number of states, apart from those of `delays`."""
+        return len(self._plant.sections.b)
 
     @property
     def poles(self) -> np.ndarray:
-        return self._learnt.poles
+        return self._plant.poles
 
     @property
     def matrices(self) -> tuple[Array, Array, Array, Array]:
-        """`A`, `B`, `C` and `D`, for deviations from `operating_point` in the signals' own units."""
-        a, b, c, d, _ = self._learnt.matrices()
+        """`A`, `B`, `C` and `D`, for deviations from `operating_point` in the signals' own units.
+
+        After the first `order` states come those that hold the inputs for their `delays`.
+        """
+        a, b, c, d, _ = self._plant.matrices()
+        if isinstance(self._learnt, Delayed):
+            a, b, c, d = self._learnt.matrices(a, b, c, d)
         down, up = self._setting.inputs.spreads, self._setting.outputs.spreads[:, None]
         return a, b / down, up * c, up * d / down
 
@@ -63,7 +73,7 @@ class StateSpaceResult(LearntResult):
     def operating_point(self) -> dict[str, float]:
         """The levels of the inputs and outputs at which the states rest at zero."""
         inputs, outputs = self._setting.inputs, self._setting.outputs
-        levels = np.append(inputs.levels, outputs.up(self._learnt.matrices()[-1]))
+        levels = np.append(inputs.levels, outputs.up(self._plant.matrices()[-1]))
         return dict(zip((*inputs.names, *outputs.names), levels.tolist(), strict=True))
 
     @property
@@ -150,14 +160,16 @@ def statespace(
     )
     records = setting.scaled
     with one_blas_thread():
-        looped = looped_input(records.u, records.filled)
+        alignment = Alignment.of(records)
+        looped = alignment.looped
         predicts = focus == "prediction" or (focus == "auto" and looped is not None)
-        early = records.first(1 - HELD_OUT)
+        early = records.held_in()
         if (order or 1) > (room := Fitter(early, predicts, False).most_order):
             enough = f"; they allow {room} at most" * bool(room)
             raise DataError(f"{setting.label}: {records.rows} rows are too few for order {order or 1}{enough}")
         show = progress or (lambda _: None)
-        found, more = search(records, predicts, looped is not None, order, most, show), ""
+        alignment, found = search_with_delays(alignment, predicts, looped is not None, order, most, show)
+        records, more = alignment.aligned(), ""
         if focus == "auto" and predicts and found and found.plant.growth > 1 and not _stands_out(found):
             stable = search(records, False, True, order, most, show)
             if stable and min(stable.errors.values()) < _USEFUL:
@@ -166,11 +178,16 @@ def statespace(
                     "be simulated alone"
                 )
                 predicts, found = False, stable
-    if found is None:
-        raise DataError(f"{setting.label}: no model of that order could be fitted; try a lower one")
+        if found is None:
+            raise DataError(f"{setting.label}: no model of that order could be fitted; try a lower one")
+        plant = alignment.restored(found.plant)
     return StateSpaceResult(
-        *(setting, found.plant, setting.held_out_errors(early, found.partial)),
-        tuple(_findings(setting, found, looped, predicts, more)),
+        *(setting, plant, setting.held_out_errors(records, found.partial)),
+        (
+            *_findings(setting, found, looped, predicts, more),
+            *setting.poor_inputs(records.u, len(found.plant.poles)),
+            *alignment.findings(),
+        ),
         *("prediction" if predicts else "simulation", found.singular_values),
         found.errors,
     )
@@ -203,4 +220,3 @@ def _findings(setting: Setting, found: Search, looped: int | None, predicts: boo
         )
     if (growth := found.plant.growth) > 1 + 1e-6:
         yield Finding(f"the model is unstable (a pole of size {growth:.6g}); --focus simulation keeps it stable")
-    yield from setting.poor_inputs(len(found.plant.poles))
