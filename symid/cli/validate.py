@@ -24,7 +24,7 @@ def validate(
     """Score a saved fit on fresh data, refitting only unknown initial states."""
     data = options.data_for(model, data)
     check_targets([model, study.conditions, *data], plot=plot)
-    loaded, records = options.load_model(model, settings, study), reading.read_all(data, by)
+    loaded, records = options.load_model(model, settings, study), reading.read_all(data, by, to_validate=True)
     with progress("Simulating"):
         from symid.fitting import validate as validation
 

@@ -89,6 +89,18 @@ def test_labels_stay_apart_in_a_part_of_a_record_and_in_a_pickled_one(saved):
         assert [(well._group, list(well["y"])) for well in part.by("well")] == [("01", [3]), ("1", [4, 5])]
 
 
+@pytest.mark.parametrize(
+    ("labels", "kind"), [([1.1, 2], "float32"), ([2**60, 2**60 + 1], "Int64"), (["01", "1"], "category")]
+)
+def test_labels_in_the_types_of_a_frame(labels, kind):
+    assert last_values(runs(labels).astype({"run": kind})) == {str(labels[0]): 2, str(labels[1]): 4}
+
+
+def test_labels_in_a_serial_monitors_log(saved):
+    lines = [f"run:{run} t:{time} y:{y}" for run, time, y in runs(["007", "7"], 6).to_numpy()]
+    assert last_values(saved("\n".join(lines))) == {"007": 5, "7": 10}
+
+
 def test_tags_are_text(saved):
     data = symid.read_data(saved("time,tag,value\n0,1.1,5\n0,1.10,6\n1,1.1,7\n1,1.10,8\n"))
     assert (list(data["1.1"]), list(data["1.10"])) == ([5, 7], [6, 8])
@@ -122,3 +134,4 @@ def test_a_validation_file_of_one_run_needs_no_column_of_labels(tmp_path, monkey
     assert main([*command, "runs.csv", "--validate", "fresh.csv"]) == 0
     assert json.loads(capsys.readouterr().out)["validation"]["y"]["rmse"] == pytest.approx(0.5 * np.sqrt(5 / 3))
     assert main([*command, "fresh.csv"]) == 2
+    assert main(["validate", "line.toml", "runs.csv", "fresh.csv", "--by", "run"]) == 0

@@ -48,6 +48,8 @@ def columns_of(pairs: Sequence[tuple[Any, Any]], options: Options, label: str = 
 
 def _spelling(array: np.ndarray, raw: RawColumn, column: Column) -> Spelling | None:
     """Return how the cells were written, if their values do not tell and the column could hold labels."""
+    if array.dtype == np.float32:
+        return Spelling(partial(_in_single_precision, column.values))
     if array.dtype.kind not in "iuOSUT" or len(column.text_rows) == len(array):
         return None
     # A long column that rises in every row is a clock, and its text would take much memory.
@@ -57,6 +59,12 @@ def _spelling(array: np.ndarray, raw: RawColumn, column: Column) -> Spelling | N
         return Spelling(raw.cells)
     is_rounded = max(int(array.max()), -int(array.min())) >= 2**53
     return Spelling(partial(_digits, array.copy())) if is_rounded else None
+
+
+def _in_single_precision(values: np.ndarray) -> Iterator[Iterator[str]]:
+    """Yield the numbers as they were typed, 1.1 and not 1.100000023841858."""
+    for first in range(0, len(values), _ROWS_IN_A_PART):
+        yield map(stored, values[first : first + _ROWS_IN_A_PART].astype(np.float32).astype(str).astype(float).tolist())
 
 
 def _digits(array: np.ndarray) -> Iterator[Iterator[str]]:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from symid.data.columns.column import Column, shortened
 from symid.data.columns.conversion import RawColumn, as_part, convert
 from symid.data.columns.options import Options
+from symid.data.columns.spelling import Spelling
 from symid.data.columns.units import is_unit
 from symid.data.reading.found import Found
 from symid.data.reading.tables.rows import VALUE, kind_of
@@ -66,7 +68,11 @@ def serial_table(text: str, encoding: str, options: Options) -> Found | None:
             for line, rest in sorted(skipped)[:1]
         ]
         details = (f"{encoding} text, a serial monitor's log" + " of names and values" * has_pairs,)
-        return convert(raw, options), Provenance(np.array(lines), "line", details, tuple(notes))
+        spelt = [replace(column, spelling=Spelling(column.cells, np.array(lines))) for column in raw]
+        # Readings may share a line, which then does not tell their cells apart.
+        return convert(spelt if len(set(lines)) == len(lines) else raw, options), Provenance(
+            np.array(lines), "line", details, tuple(notes)
+        )
 
     return Found("1", (), "", "", read)
 
