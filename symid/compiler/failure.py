@@ -10,6 +10,7 @@ from symid.arrays import Array
 from symid.compiler.integrators.march import Outcome
 from symid.compiler.runner import Runner, Trace
 from symid.errors import SimulationError, listed
+from symid.spec.language.implicit import EquationSet
 from symid.spec.parts import TIME, Output, State
 
 
@@ -75,7 +76,11 @@ def _in_algebraic(runner: Runner, values: Array, trace: Trace) -> str:
     if not lost.any():
         return ""
     name = list(model.algebraic)[int(np.argmax(lost))]
-    return f"no solution was found for the algebraic unknown '{name}' at {place}, or its equations are singular there"
+    sets = [it for it in model.algebraic[name].atoms(EquationSet) if any(own.is_bounded for own in it.limits)]
+    return (
+        f"no solution was found for the algebraic unknown '{name}' at {place}{' within the bounds' if sets else ''}, "
+        "or its equations are singular there"
+    )
 
 
 def _lost_ahead(runner: Runner, values: Array, row: int) -> Array:

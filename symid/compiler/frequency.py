@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import sympy as sp
 
 from symid.compiler.runtime.process import own_settings
+from symid.compiler.symbolic.extremes import guarded_in_complex
 from symid.compiler.symbolic.lowering import Lowering
 from symid.compiler.symbolic.terms import Value
 from symid.errors import ModelError
@@ -59,7 +60,9 @@ def _response(equations: _Equations) -> Callable[[Value, Value], tuple[Any, Any]
         if parts is None:
             assert written is not None
             lower = Lowering(values | {LAPLACE: 1j * omega})
-            found = jnp.stack([lower(entry) + 0j * omega for entry in written], axis=1).reshape(-1, *written.shape)
+            found = jnp.stack([lower(guarded_in_complex(entry)) + 0j * omega for entry in written], axis=1).reshape(
+                -1, *written.shape
+            )
             return found, found
         lower = Lowering(values)
         matrices = [jnp.array([lower(entry) for entry in matrix]).reshape(matrix.shape) for matrix in parts.matrices]

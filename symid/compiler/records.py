@@ -187,7 +187,8 @@ def record_of(model: Model, experiment: Experiment, size: int) -> RecordArrays:
     padded = np.concatenate([elapsed, elapsed[-1] + longest * np.arange(1, size - count + 1)])
     inputs = padded_inputs(model, experiment.inputs, size)
     start = experiment.time[0] if model.needs_time else 0.0
-    return RecordArrays(padded, inputs, np.float64(start), np.int64(count), np.float64(longest))
+    lead = np.int64(experiment.lead) if any(it.hold == "smooth" for it in model.inputs) else None
+    return RecordArrays(padded, inputs, np.float64(start), np.int64(count), np.float64(longest), lead)
 
 
 def padded_inputs(model: Model, inputs: Any, size: int, xp: Any = np) -> Any:

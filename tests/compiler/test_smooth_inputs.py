@@ -46,3 +46,26 @@ def test_a_gap_is_crossed_in_a_straight_line():
     model = lag("u") | {"dynamics": {"x": "u"}}
     found = symid.simulate(model, {"t": t, "u": np.sin(t)}).outputs["x"]
     assert found[10] - found[9] == pytest.approx(51 * (np.sin(9) + np.sin(60)) / 2)
+
+
+@pytest.mark.parametrize(
+    ("hold", "conditions"),
+    [("smooth", {}), ("linear", {}), ("zero", {}), ("smooth", {"only": {}, "fast": {"tau": 1.0}})],
+)
+def test_an_input_keeps_its_first_value_from_start_time_to_the_first_row(hold, conditions):
+    t = 0.25 * np.arange(12)
+    model = lag("u + delay(u, L)") | {"inputs": {"u": {"hold": hold}}, "start_time": -0.3, "conditions": conditions}
+    data = {"t": t, "u": 2 + t} | ({"condition": ["only"] * len(t)} if conditions else {})
+
+    def rise(since):
+        return -np.expm1(-np.maximum(since, 0) / 3)
+
+    def of_ramp(since):
+        return (
+            0.25 * rise(since[:, None] - t[1:]).sum(axis=1)
+            if hold == "zero"
+            else np.maximum(since, 0) - 3 * rise(since)
+        )
+
+    wanted = 4 * rise(t + 0.3) + of_ramp(t) + of_ramp(t - 1.3)
+    np.testing.assert_allclose(symid.simulate(model, data).outputs["x"], wanted, atol=2e-6)

@@ -14,13 +14,16 @@ _WIDTHS = (8, 4)
 _MOST_UNEVEN = 3.0
 
 
-def polynomial(times: Value, samples: Value, count: Value, here: Value) -> list[Value]:
-    """The coefficients in `t - times[here]`, lowest power first, for the interval that begins at row `here`."""
+def polynomial(times: Value, samples: Value, lead: Value, count: Value, here: Value) -> list[Value]:
+    """The coefficients in `t - times[here]`, lowest power first, for the interval that begins at row `here`.
+
+    The samples are the rows from `lead` to before `count`.
+    """
     after = jnp.minimum(here + 1, count - 1)
     length = times[after] - times[here]
     chosen = [samples[here], jnp.where(length > 0, samples[after] - samples[here], 0.0) / (length + (length <= 0))]
     for width in reversed(_WIDTHS):
-        first = jnp.maximum(jnp.minimum(here + 1 - width // 2, count - width), 0)
+        first = jnp.maximum(jnp.minimum(here + 1 - width // 2, count - width), lead)
         rows = [jnp.minimum(first + j, count - 1) for j in range(width)]
         nodes = [times[row] - times[here] for row in rows]
         gaps = jnp.diff(jnp.stack(nodes))

@@ -37,7 +37,7 @@ class Lanes(Plant):
             return [list(part.values()) for part in plant.static], start, plant.rounding_floor(start, 1.0)
 
         # Only the first samples matter for the start.
-        first, times = record._replace(inputs=record.inputs[:, :2]), -1 if record.elapsed.ndim == 2 else None
+        first, times = record._replace(inputs=record.inputs[:, :2], lead=None), -1 if record.elapsed.ndim == 2 else None
         if times:
             first = first._replace(elapsed=record.elapsed[:2], count=jnp.array(2))
         axes = RecordArrays(times, -1 if record.inputs.ndim == 3 else None, times, None, times)

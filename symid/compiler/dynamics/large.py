@@ -9,8 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import sympy as sp
+from jax import lax
 
 from symid.arrays import Array
+from symid.compiler.dynamics.branches import ANCHORS, branches_of
 from symid.compiler.dynamics.steady import equilibrium
 from symid.compiler.dynamics.system import Plant, States, System, known_symbols
 from symid.compiler.dynamics.timeline import RecordArrays, Segment, Timeline, channels
@@ -26,7 +28,7 @@ from symid.spec.parts import TIME
 
 
 class LargeSystem(System):
-    """`v` holds the states, the unknowns, the knowns, the inputs and the time."""
+    """`v` holds the states, the unknowns, the knowns, the inputs, the time and the anchors."""
 
     def __init__(self, model: Model, reversible: bool = False) -> None:
         self.model, self.reversible, self.channels = model, reversible, channels(model)
@@ -35,12 +37,15 @@ class LargeSystem(System):
             [*(it.symbol for it in model.inputs), TIME],
         )
         moving = [*self.states, *(it.symbol for it in model.unknowns)]
-        self._places = {it: k for k, it in enumerate([*moving, *known_symbols(model), *self.signals])}
+        self.branches = branches_of(model)
+        others = [*known_symbols(model), *self.signals, *self.branches.symbols]
+        self._places = {it: k for k, it in enumerate([*moving, *others])}
         self._moving = len(moving)
         impulses = [it.symbol for it in model.inputs if it.hold == "impulse"]
-        equations = [state.equation for state in model.states]
+        equations = self.branches.anchored(state.equation for state in model.states)
         self.flow = [it.xreplace(dict.fromkeys(impulses, sp.S.Zero)) for it in equations] if impulses else equations
-        self.slopes, self.shown = self.shapes(self.flow), self.shapes([it.equation for it in model.outputs])
+        self.slopes = self.shapes(self.flow)
+        self.shown = self.shapes(self.branches.anchored(it.equation for it in model.outputs))
         self.jumps = (
             self.shapes([sp.Add(*(f.diff(it) * it for it in impulses if f.has(it))) for f in equations])
             if impulses
@@ -50,6 +55,10 @@ class LargeSystem(System):
 
     def shapes(self, expressions: list[sp.Expr]) -> Shapes:
         return shapes_of(expressions, self._places, self._moving, lenient=True)
+
+    @cached_property
+    def latest_anchors(self) -> Shapes:
+        return self.shapes(self.branches.latest)
 
     @cached_property
     def uses_time(self) -> bool:
@@ -134,7 +143,11 @@ class LargePlant(Plant):
 
     def vector(self, x: Value, signals: Valuation) -> Value:
         values = jnp.array([signals.values[it] for it in self.system.signals], float)
-        return xla.unfused(lambda: jnp.concatenate([x, self.unknowns, self.knowns, values]))()
+        anchors = signals.values.get(ANCHORS, self.no_anchors())
+        return xla.unfused(lambda: jnp.concatenate([x, self.unknowns, self.knowns, values, anchors]))()
+
+    def anchors_at(self, states: States, signals: Valuation) -> Value:
+        return lax.stop_gradient(self.system.latest_anchors.values(self.vector(states.x, signals)))
 
     def evaluated(self, shapes: Shapes, states: States, signals: Valuation) -> States:
         v = self.vector(states.x, signals)

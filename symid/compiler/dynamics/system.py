@@ -14,8 +14,10 @@ from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import sympy as sp
+from jax import lax
 
 from symid.compiler.dynamics import kalman
+from symid.compiler.dynamics.branches import ANCHORS, branches_of
 from symid.compiler.dynamics.steady import equilibrium
 from symid.compiler.dynamics.timeline import RecordArrays, Segment, Timeline, channels, delay_groups
 from symid.compiler.runtime import reversal, xla
@@ -50,14 +52,16 @@ class System:
         self.hoister = Hoister([unknown.symbol for unknown in model.unknowns], known_symbols(model))
         self.lenient = lenient
         impulses = [channel.symbol for channel in self.channels if channel.hold == "impulse"]
-        equations = [state.equation for state in model.states]
+        self.branches = branches_of(model)
+        self.anchors = self.prepare(self.branches.latest, differentiated=False)
+        equations = self.branches.anchored(state.equation for state in model.states)
         self.flow = [equation.xreplace(dict.fromkeys(impulses, sp.S.Zero)) for equation in equations]
         self.dynamics = self.prepare(self.flow)
         self.impulse_jumps = (
             self.prepare([sum(f.diff(dose) * dose for dose in impulses) for f in equations]) if impulses else None
         )
-        self.outputs = self.prepare([output.equation for output in model.outputs])
-        self.output_slopes = self.prepare(list(model._filtering.slopes)) if model._filtering else None
+        self.outputs = self.prepare(self.branches.anchored(output.equation for output in model.outputs))
+        self.output_slopes = self.prepare(self.branches.anchored(model._filtering.slopes)) if model._filtering else None
         self.delays = self.prepare(delay_groups(model))
         # A delayed copy starts where its original does.
         starts = {state.symbol: state.initial for state in model.states}
@@ -119,7 +123,18 @@ class Plant:
     def valuation(self, states: States, signals: Valuation) -> Valuation:
         symbols = self.system.states
         gradients = dict(zip(symbols, states.gradients, strict=True)) if self.zero_gradient.size else {}
-        return self.static | signals | Valuation(dict(zip(symbols, states.x, strict=True)), gradients)
+        values = dict(zip(symbols, states.x, strict=True))
+        if anchors := self.system.branches.symbols:
+            values |= zip(anchors, signals.values.get(ANCHORS, self.no_anchors()), strict=True)
+        return self.static | signals | Valuation(values, gradients)
+
+    def no_anchors(self) -> Value:
+        return jnp.full((len(self.system.branches.symbols), *self.zero_gradient.shape[1:]), jnp.nan)
+
+    def anchors_at(self, states: States, signals: Valuation) -> Value:
+        """Return the algebraic unknowns and their arguments here, from which later solutions go on."""
+        values = self.system.anchors.values(self.valuation(states, signals))
+        return lax.stop_gradient(jnp.stack([jnp.broadcast_to(it, self.zero_gradient.shape[1:]) for it in values]))
 
     def carried(self, states: States) -> States:
         """In the form that a loop carries."""

@@ -30,6 +30,8 @@ class RecordArrays(NamedTuple):
     start: Value
     count: Value
     longest: Value  # interval; positive even in a record of one row
+    # 1 if the first row only marks `start_time`, and otherwise 0. Only a smooth input needs to know.
+    lead: Value = None
 
 
 @dataclass(frozen=True)
@@ -143,9 +145,10 @@ class Timeline:
                 if channel.group:
                     segment.gradients[channel.symbol] = -slope * self.delay_gradients[channel.group]
             elif channel.hold == "smooth":
-                curve = interpolation.polynomial(times, samples, self.record.count, here)
+                lead = 0 if self.record.lead is None else self.record.lead
+                curve = interpolation.polynomial(times, samples, lead, self.record.count, here)
                 segment.curves[channel.symbol] = (
-                    [level, *(jnp.where(pointer >= 0, it, 0.0) for it in curve[1:])],
+                    [level, *(jnp.where(pointer >= lead, it, 0.0) for it in curve[1:])],
                     elapsed - self.delays[channel.group] - times[here],
                     self.delay_gradients[channel.group] if channel.group else None,
                 )

@@ -10,6 +10,7 @@ from functools import lru_cache
 
 import sympy as sp
 
+from symid.compiler.dynamics.branches import branches_of
 from symid.compiler.dynamics.timeline import channels
 from symid.errors import ModelError
 from symid.spec.algebra.linearity import LinearForm, linear_form, split_terms, varying_symbols
@@ -119,7 +120,7 @@ def _of_scalars(model: Model) -> Traits:
     if looped or model.events or any(deciding_symbols(part) & moving for part in corners):
         return Traits(("adaptive", "stiff"), moving)
     stepped = ("rk4", "adaptive", "stiff")
-    flat = () if model.delays or impulses or model._filtering else ("rk4",)
+    flat = () if model.delays or impulses or model._filtering or branches_of(model).symbols else ("rk4",)
     form = linear_form(model, flow)
     # Split into factors and terms, a quotient would lose its limit.
     limits = [part for it in flow for part in with_limits(it, frozenset(map(sp.Symbol, model.knowns))).atoms(Beside)]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import sympy as sp
 from jax import lax
 
+from symid.compiler.dynamics.branches import ANCHORS, anchored
 from symid.compiler.dynamics.system import Plant, States, System, allowed_error, moved
 from symid.compiler.dynamics.timeline import Segment
 from symid.compiler.integrators.delay_line import DelayLine, Past
@@ -66,6 +67,8 @@ class Memory(NamedTuple):
     fired_at: Value
     # Of a method that uses its earlier steps.
     history: Any
+    # Of the algebraic unknowns, after the latest step.
+    anchors: Value
 
 
 class AdaptiveSteps(Integrator):
@@ -104,12 +107,16 @@ class AdaptiveSteps(Integrator):
             status=Status(jnp.array(int(Outcome.DONE)), jnp.array(0), zero + 1, zero, jnp.array(0)),
             fired_at=jnp.full(len(self.equations.resets), -jnp.inf),
             history=self.history(start.stacked()),
+            anchors=self.plant.no_anchors(),
         )
         result, memory = self.march(observer, start, memory, loop)
         return result, memory.status
 
     def history(self, start: States) -> Any:
         return None
+
+    def anchors_after(self, memory: Memory, at_opening: Value) -> Value:
+        return memory.anchors
 
     def signals(self, memory: Memory, segment: Segment) -> Valuation:
         return segment.signals() | self.delay_line.read(memory.past, segment.elapsed, 1.0)[0]
@@ -155,7 +162,10 @@ class AdaptiveSteps(Integrator):
             memory = memory._replace(modes=resynchronised(at, memory.modes, memory.guards, self._blur(segment)))
         if segment.opening is not None:
             states = moved(states, at(memory.modes).slope().x, -segment.opening).stacked()
-        states, memory = self.crossed(states, memory, segment)
+        states, memory = self.crossed(
+            states, memory._replace(anchors=segment.levels.get(ANCHORS, memory.anchors)), segment
+        )
+        segment = anchored(segment, memory.anchors)
         end = self.at(segment, memory.past, segment.length, states, memory.modes, side=-1.0)
         if segment.closing is not None:
             states = moved(states, end.slope().x, segment.closing).stacked()
@@ -176,7 +186,7 @@ class AdaptiveSteps(Integrator):
     def _attempt(self, segment: Segment, states: States, memory: Memory, done: Value, aim: Value) -> tuple[Any, ...]:
         """Try one step. `done` is the share of the segment behind us; `aim` caps the step to land on a switch."""
         memory = memory._replace(past=self.delay_line.written(memory.past))
-        length = lax.stop_gradient(segment.length)
+        segment, length = anchored(segment, memory.anchors), lax.stop_gradient(segment.length)
         wanted = jnp.minimum(jnp.minimum(memory.step, self.longest_step), aim)
         smallest = length * jnp.maximum(1e-14, 1e-12 * done)
         count = jnp.maximum(jnp.ceil((1 - done) * length / jnp.maximum(wanted, smallest) - 1e-10), 1.0)
@@ -208,6 +218,10 @@ class AdaptiveSteps(Integrator):
             memory = memory._replace(past=self.delay_line.record(memory.past, taken, segment.elapsed + offset, h, ends))
         states, peaks = jax.tree.map(partial(jnp.where, taken), (end, peaks), (states, memory.peaks))
         done = jnp.where(taken, jnp.where(count > 1, done + share, 1.0), done)
+        if self.plant.system.branches.symbols:
+            offset_now = done * segment.length
+            delayed = self.delay_line.read(memory.past, segment.elapsed + offset_now, -1.0)[0]
+            memory = memory._replace(anchors=self.plant.anchors_at(states, segment.signals(offset_now) | delayed))
         if self.equations.modes:
             states, modes, counts = after_step(at, done * segment.length, states, first, last, crossing)
             memory = memory._replace(modes=modes)

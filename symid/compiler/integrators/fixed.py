@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from symid.compiler.dynamics.branches import ANCHORS, anchored
 from symid.compiler.dynamics.system import Plant, States, allowed_error, moved
 from symid.compiler.dynamics.timeline import Segment
 from symid.compiler.integrators.march import Controls, Integrator, Loop, Observer, Outcome, Status
@@ -110,11 +111,18 @@ class FixedSteps(Integrator):
         if segment.opening is not None:
             states = moved(states, plant.slope(states, segment.signals()).x, -segment.opening)
 
-        def substep(index: Value, carry: tuple[States, Any]) -> tuple[States, Any]:
+        def substep(index: Value, carry: tuple[States, Any, Value]) -> tuple[States, Any, Value]:
             h = self._share(segment, index)[0] if jnp.ndim(count) else segment.length / count
-            return self.substep(segment, h, index, carry)
+            here = anchored(segment, carry[2])
+            states, memory = self.substep(here, h, index, carry[:2])
+            return (
+                states,
+                memory,
+                plant.anchors_at(states, here.signals((index + 1) * h)) if len(carry[2]) else carry[2],
+            )
 
-        states, memory = lax.fori_loop(0, self.substeps or jnp.max(count.astype(jnp.int32)), substep, (states, memory))
+        start = (states, memory, segment.levels.get(ANCHORS, plant.no_anchors()))
+        states, memory, _ = lax.fori_loop(0, self.substeps or jnp.max(count.astype(jnp.int32)), substep, start)
         if segment.closing is not None:
             states = moved(states, plant.slope(states, segment.signals(segment.length)).x, segment.closing)
         return states, memory
@@ -199,6 +207,8 @@ class LaneSteps(FixedSteps):
         return lax.while_loop(lambda carry: carry[0] < rows, step, (jnp.array(0), jnp.array(0), start, kept))[2:]
 
     def march(self, observer: Observer, start: States, memory: Any, loop: Loop) -> tuple[Any, Any]:
+        if self.plant.system.branches.symbols:
+            return super().march(observer, start, memory, loop)
         timeline = self.timeline
 
         def see(seen: Any, states: States, segment: Segment) -> tuple[Any, Any]:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from symid.compiler.dynamics.branches import anchored
 from symid.compiler.dynamics.system import Plant, States
 from symid.compiler.dynamics.timeline import Segment, Timeline
 from symid.compiler.runtime.dense import put
@@ -107,6 +108,10 @@ class Integrator:
         states, memory = self.plant.system.looped(lambda: part(*arguments))
         return states, lax.stop_gradient(memory)
 
+    def anchors_after(self, memory: Any, at_opening: Value) -> Value:
+        """Return the latest anchors of the algebraic unknowns, once a segment has been crossed."""
+        return at_opening
+
     def signals(self, memory: Any, segment: Segment) -> Valuation:
         return segment.signals()
 
@@ -117,17 +122,20 @@ class Integrator:
         plant = self.plant
 
         def step(carry: Any, index: Value) -> tuple[Any, Any, Value]:
-            states, memory, seen = carry
-            segment = self.timeline.segment(index)
+            states, memory, seen, anchors = carry
+            segment = anchored(self.timeline.segment(index), anchors)
             signals = self.signals(memory, segment)
             states = plant.after_impulses(states, segment, signals)
             if plant.system.model.events:
                 states, memory = self._looped(self.opened, states, memory, segment)
+            if len(anchors):
+                segment = anchored(segment, anchors := plant.anchors_at(states, signals))
+                signals = self.signals(memory, segment)
             states, outputs = plant.measure(states, signals, segment.is_row)
             seen, kept = observer.see(seen, outputs, segment)
             states, memory = self._looped(self.advance, states, memory, segment)
-            return (plant.carried(states), memory, seen), kept, index
+            return (plant.carried(states), memory, seen, self.anchors_after(memory, anchors)), kept, index
 
-        carry = (start, memory, observer.start(plant))
-        (_, memory, seen), kept = loop(step, carry, self.timeline.count, self.timeline.size)
+        carry = (start, memory, observer.start(plant), plant.no_anchors())
+        (_, memory, seen, _), kept = loop(step, carry, self.timeline.count, self.timeline.size)
         return observer.result(seen, kept, self.timeline), memory

@@ -44,10 +44,13 @@ class SwitchedEquations:
         events = system.model.events
         self.ties |= {sp.Symbol(f"event {k}"): 0.0 for k in range(len(events))}
         flow = [self._frozen(equation) for equation in system.flow]
-        own = [self._frozen(it.guard, kinks=False) for it in events]
+        own = [self._frozen(it, kinks=False) for it in system.branches.anchored(it.guard for it in events)]
         guards = [*own, *list(self.ties)[len(events) :]]
         self.resets = [
-            ([system.states.index(state) for state, _ in it.resets], system.prepare([value for _, value in it.resets]))
+            (
+                [system.states.index(state) for state, _ in it.resets],
+                system.prepare(system.branches.anchored(value for _, value in it.resets)),
+            )
             for it in events
         ]
         count = len(self.ties)

@@ -26,16 +26,28 @@ def matmul(left: Value, right: Value) -> Value:
 
 def solve(matrix: Value, right: Value) -> Value:
     """Gauss-Jordan elimination with scaled row pivoting. `right` has a column for each system."""
+    return _eliminated(matrix, right)[0]
+
+
+def inverted(matrix: Value) -> tuple[Value, Value]:
+    """Return the inverse, and the sign of the determinant."""
+    return _eliminated(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def _eliminated(matrix: Value, right: Value) -> tuple[Value, Value]:
     size = len(matrix)
     if size == 1:
-        return right / matrix
+        return right / matrix, jnp.sign(matrix[0, 0])
     numbers = jnp.arange(size)
     tableau = jnp.concatenate([matrix, right], axis=1) / jnp.max(jnp.abs(matrix), axis=1, keepdims=True)
 
-    def eliminate(k: Value, tableau: Value) -> Value:
+    def eliminate(k: Value, both: tuple[Value, Value]) -> tuple[Value, Value]:
+        tableau, sign = both
         best = jnp.argmax(jnp.where(numbers >= k, jnp.abs(tableau[:, k]), -1.0))
         pivot = tableau[best] / tableau[best, k]
         swapped = jnp.where((numbers == best)[:, None], tableau[k], tableau)
-        return jnp.where((numbers == k)[:, None], pivot, swapped - swapped[:, k, None] * pivot)
+        sign *= lax.stop_gradient(jnp.sign(tableau[best, k])) * jnp.where(best == k, 1, -1)
+        return jnp.where((numbers == k)[:, None], pivot, swapped - swapped[:, k, None] * pivot), sign
 
-    return lax.fori_loop(0, size, eliminate, tableau)[:, size:]
+    tableau, sign = lax.fori_loop(0, size, eliminate, (tableau, jnp.ones((), tableau.dtype)))
+    return tableau[:, size:], sign

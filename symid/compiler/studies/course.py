@@ -94,7 +94,8 @@ class Course:
             elif stretch is not None and options["integrator"] in ("auto", "rk4"):
                 options["integrator"] = next(it for it in ("exact", "bdf", "stiff") if it in traits.integrators)
             blank = np.full((len(time), len(self.core.outputs)), np.nan)
-            record = replace(self.experiment, time=time, inputs=inputs, outputs=blank, lead=0)
+            lead = self.experiment.lead if stretch is None and self.plan.inputs else 0
+            record = replace(self.experiment, time=time, inputs=inputs, outputs=blank, lead=lead)
             runner = Runner(self.core, record, knowns=self._knowns, **options)  # type: ignore[arg-type]
             self._runners[stretch] = runner.refined(self.refinement), rows
         return self._runners[stretch]

@@ -14,9 +14,11 @@ import numpy as np
 import sympy as sp
 
 from symid.arrays import Array
+from symid.compiler.dynamics.branches import branches_of
 from symid.compiler.studies.readout import Readout
 from symid.spec.algebra.timing import switch_times
 from symid.spec.language.functions import Sign, Where
+from symid.spec.language.implicit import Implicit
 from symid.spec.model import Model
 from symid.spec.parts import TIME, Condition, Output, Parameter
 from symid.spec.parts import Input as Signal
@@ -45,7 +47,10 @@ class Plan:
         fitted |= self._places.keys()
         statics = [*self._places, *model.knowns]
         starts = [it.initial for it in model.states if it.initial is not None]
+        # Only the core can keep an algebraic unknown on its branch, so the outputs are read off the core's solutions.
+        solved = {it: sp.Symbol(f"solved {k}") for k, it in enumerate(_followed_in_outputs(model))}
         dynamics = [
+            *solved,
             *(it.equation for it in model.states),
             *starts,
             *model._of_events,
@@ -66,10 +71,14 @@ class Plan:
         self.moving, self.fixed = (
             [it for it in statics if it in shown and (it in fitted) == kind] for kind in (True, False)
         )
-        self.readout = Readout(model, [it.name for it in signals], self.moving, self.fixed)
+        given = [
+            *(Output(it.name, it.symbol) for it in signals),
+            *(Output(it.name, call) for call, it in solved.items()),
+        ]
+        self.readout = Readout(model, [it.name for it in given], solved, self.moving, self.fixed)
         self._carried: dict[str, list[int]] = {}
         spares = max((len(self.carried(it)) for it in model.conditions.values()), default=0)
-        self.core = self._core(spares, [Output(it.name, it.symbol) for it in signals]) if signals else None
+        self.core = self._core(spares, given) if given else None
         # The last equilibria found, for the experiments that share one.
         self.equilibria: dict[tuple[object, ...], object] = {}
 
@@ -123,6 +132,13 @@ class Plan:
             fitted_records={},
             _is_core=True,
         )
+
+
+def _followed_in_outputs(model: Model) -> list[sp.Expr]:
+    if not (branches := branches_of(model)).symbols or not model.states:
+        return []
+    calls = sp.Tuple(*(it.equation for it in model.outputs)).atoms(Implicit)
+    return sorted(filter(branches.is_followed, calls), key=sp.default_sort_key)
 
 
 def _switched(expression: sp.Expr, switches: Mapping[sp.Expr, Signal]) -> sp.Expr:

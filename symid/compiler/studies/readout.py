@@ -1,6 +1,6 @@
 """A model's outputs and their noise, as functions of signals that have already been simulated."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import jax
@@ -16,11 +16,22 @@ from symid.spec.parts import TIME, Output
 
 
 class Readout:
-    """Each row of values holds the `signals`, the `moving` and `fixed` slots, the operating points, inputs and time."""
+    """Each row of values holds the `signals`, the `moving` and `fixed` slots, the operating points, inputs and time.
 
-    def __init__(self, model: Model, signals: Sequence[str], moving: Sequence[str], fixed: Sequence[str]) -> None:
+    `solved` names the algebraic unknowns that are among the signals.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        signals: Sequence[str],
+        solved: Mapping[sp.Expr, sp.Symbol],
+        moving: Sequence[str],
+        fixed: Sequence[str],
+    ) -> None:
         names = [*signals, *moving, *fixed, *(it.name for it in (*model.rest_levels, *model.inputs)), TIME.name]
         expressions = [*(it.equation for it in model.outputs), *map(noise_of, model.outputs)]
+        expressions = [it.xreplace(solved) for it in expressions] if solved else expressions
         self._shape = (len(expressions), len(signals) + len(moving))
         self._shapes = shapes_of(expressions, {sp.Symbol(it): k for k, it in enumerate(names)}, self._shape[1], False)
         digest = replace(model, states=(), outputs=tuple(Output("", it) for it in expressions)).structure

@@ -4,7 +4,7 @@
 |---|---|---|
 | `x/(1 - exp(-x))` | 0/0 | its series near the point (`spec/removable.py`) |
 | `1/(1 + K/x)` | 1/inf, with a slope that is not zero | `x/(x + K)` |
-| `exp(a)/(1 + exp(a))`, `log(1 + exp(a))` | overflow | each sum divided by `exp(S)`, for a large enough `S` |
+| `cosh(a)/sinh(a)`, `log(1 + exp(a))` | overflow | each sum divided by `exp(S)`, for a large enough `S` |
 | `x*log(x)` | 0*inf | zero at zero |
 | `1/(1 + (K/x)^h)` | a slope of 0*inf | a slope of zero wherever the function has levelled off |
 """
@@ -14,12 +14,11 @@ from functools import lru_cache, reduce
 
 import sympy as sp
 
-from symid.compiler.symbolic.nodes import Exp, Power, Shift
+from symid.compiler.symbolic.nodes import Exp, Power, RealPart, Shift
 from symid.compiler.symbolic.symbols import symbols_in
 from symid.spec.algebra.removable import with_limits
-from symid.spec.language.functions import Magnitude, Maximum, Where
+from symid.spec.language.functions import Magnitude, Maximum, Minimum, Where
 
-_GROWING = (sp.exp, sp.sinh, sp.cosh)
 # Exponents below this are not shifted, so ordinary values are computed just as they are written.
 _HEADROOM = 100
 _HUGE = sp.Float(1e290)
@@ -29,6 +28,11 @@ def guarded(expression: sp.Expr, knowns: frozenset[sp.Symbol]) -> sp.Expr:
     expression = _rewritten(with_limits(expression, knowns), _without_inner_fractions)
     expression = _sharing_exponentials(_rewritten(_rewritten(expression, _without_overflow), _zero_times_logarithm))
     return with_safe_powers(expression)
+
+
+def guarded_in_complex(expression: sp.Expr) -> sp.Expr:
+    """Return a formula in `s` with the care for overflow alone."""
+    return _rewritten(expression, _without_complex_overflow)
 
 
 @lru_cache(maxsize=100_000)
@@ -64,27 +68,45 @@ def _without_inner_fractions(node: sp.Expr) -> sp.Expr:
     return common**-node.exp * sp.Add(*(term * common for term in node.base.args)) ** node.exp
 
 
+def _growth(node: sp.Expr) -> sp.Expr | None:
+    """Return `a` if the node is `exp(a)` or a number to a power, and otherwise None."""
+    if node.is_Pow and node.base.is_number and node.base.is_positive and symbols_in(node):
+        return node.exp * sp.log(node.base)
+    return node.args[0] if isinstance(node, sp.exp) and symbols_in(node) else None
+
+
+@lru_cache(maxsize=100_000)
 def _exponent(node: sp.Expr) -> sp.Expr | None:
-    """About the logarithm of the size of a sum or product of exponentials; None if it holds none."""
-    if isinstance(node, _GROWING) and symbols_in(node):
-        return node.args[0] if isinstance(node, sp.exp) else Magnitude(node.args[0])
-    if not (node.is_Add or node.is_Mul) or not (found := [it for it in map(_exponent, node.args) if it is not None]):
+    """About the logarithm of the size of a sum, product or power of exponentials; None if it holds none."""
+    if (growth := _growth(node)) is not None:
+        return RealPart(growth)
+    if isinstance(node, sp.sinh | sp.cosh) and symbols_in(node):
+        return Magnitude(RealPart(node.args[0]))
+    if node.is_Pow and node.exp.is_Integer and node.exp > 0:
+        return None if (of_base := _exponent(node.base)) is None else node.exp * of_base
+    if not (node.is_Add or node.is_Mul):
         return None
-    return reduce(Maximum, found) if node.is_Add else sp.Add(*found)
+    parts = list(map(_exponent, node.args))
+    if not (found := [it for it in parts if it is not None]):
+        return None
+    # A term without exponentials counts as being of size 1.
+    return reduce(Maximum, [*found, *([0] if len(found) < len(parts) else [])]) if node.is_Add else sp.Add(*found)
 
 
 def _shrunk(node: sp.Expr, shift: sp.Expr) -> sp.Expr:
     """`node * exp(-shift)`, with the shift inside each exponential."""
-    if isinstance(node, sp.exp):
-        return Exp(node.args[0] - shift)
-    if isinstance(node, _GROWING):
+    if _exponent(node) is None:
+        return node * Exp(-shift)
+    if (growth := _growth(node)) is not None:
+        return Exp(growth - shift)
+    if isinstance(node, sp.sinh | sp.cosh):
         cosh = (Exp(node.args[0] - shift) + Exp(-node.args[0] - shift)) / 2
         return cosh if isinstance(node, sp.cosh) else cosh * sp.tanh(node.args[0])
+    if node.is_Pow:
+        return _shrunk(node.base, shift / node.exp) ** node.exp
     if node.is_Add:
         return sp.Add(*(_shrunk(term, shift) for term in node.args))
-    growing = [it for it in node.args if _exponent(it) is not None] if node.is_Mul else []
-    if not growing:
-        return node * Exp(-shift)
+    growing = [it for it in node.args if _exponent(it) is not None]
     # The last factor makes up for what the others were shifted by.
     shifts = [Shift(_exponent(it)) for it in growing[:-1]]
     scaled = map(_shrunk, growing, [*shifts, shift - sp.Add(*shifts)])
@@ -92,27 +114,34 @@ def _shrunk(node: sp.Expr, shift: sp.Expr) -> sp.Expr:
 
 
 def _split(node: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-    """`m` and `S` of `node = m * exp(S)`."""
-    shift = Shift(Maximum(sp.Add(_exponent(node), -_HEADROOM), 0))
+    """`m` and `S` of `node = m * exp(S)`. A sum of exponentials alone is scaled up as well, should all be tiny."""
+    exponent = _exponent(node)
+    shift = Shift(Maximum(sp.Add(exponent, -_HEADROOM), 0) + Minimum(sp.Add(exponent, _HEADROOM), 0))
     return _shrunk(node, shift), shift
 
 
-def _without_overflow(node: sp.Expr) -> sp.Expr:
+def _without_overflow(node: sp.Expr, is_complex: bool = False) -> sp.Expr:
+    """The scale that is left over is sympy's `exp`, so that a sum or product around this one can take it up."""
     fractional = node.is_Pow and not node.exp.is_Integer
     if (fractional or isinstance(node, sp.log)) and _exponent(node.args[0]) is not None:
         size, shift = _split(node.args[0])
-        return size**node.exp * Exp(node.exp * shift) if fractional else sp.log(size) + shift
-    if not node.is_Mul:
-        return node
-    powers = [(it.base, it.exp) if it.is_Pow and it.exp.is_Integer else (it, sp.S.One) for it in node.args]
+        return size**node.exp * sp.exp(node.exp * shift) if fractional else sp.log(size) + shift
+    powers = [(it.base, it.exp) if it.is_Pow and it.exp.is_Integer else (it, sp.S.One) for it in sp.Mul.make_args(node)]
     growing = [(base, power) for base, power in powers if _exponent(base) is not None]
-    if len({power > 0 for _, power in growing}) < 2:
+    # sympy writes a division by `exp(a)` as a factor `exp(-a)`.
+    divides = any(power < 0 or _growth(base) is not None for base, power in growing)
+    # A real number over infinity is zero, but a complex one is undefined.
+    if not (divides and len(growing) > 1) and not (is_complex and any(power < 0 for _, power in growing)):
         return node
     factors, exponent = [base**power for base, power in powers if (base, power) not in growing], sp.S.Zero
     for base, power in growing:
-        size, shift = (sp.S.One, base.args[0]) if isinstance(base, sp.exp) else _split(base)
+        size, shift = _split(base) if (growth := _growth(base)) is None else (sp.S.One, growth)
         factors, exponent = [*factors, size**power], exponent + power * shift
-    return sp.Mul(*factors, Exp(exponent))
+    return sp.Mul(*factors, sp.exp(exponent, evaluate=False))
+
+
+def _without_complex_overflow(node: sp.Expr) -> sp.Expr:
+    return _without_overflow(node, is_complex=True)
 
 
 def _zero_times_logarithm(node: sp.Expr) -> sp.Expr:

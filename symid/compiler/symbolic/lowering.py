@@ -16,7 +16,7 @@ from jax import lax
 from symid.compiler.symbolic import staircase
 from symid.compiler.symbolic.extremes import levelled_off
 from symid.compiler.symbolic.graphs import results_of
-from symid.compiler.symbolic.nodes import Exp, Parity, Power, Shared, Shift, SlopeLog, SlopePower
+from symid.compiler.symbolic.nodes import Exp, Parity, Power, RealPart, Shared, Shift, SlopeLog, SlopePower
 from symid.compiler.symbolic.residuals import residuals_of
 from symid.compiler.symbolic.roots import Solution, root_of
 from symid.compiler.symbolic.symbols import symbols_in
@@ -31,6 +31,7 @@ _PLAIN: dict[type, Callable[..., Value]] = {
     **{getattr(sp, name): getattr(jnp, name) for name in ("asin", "acos", "atan", "atan2", "asinh")},
     Exp: jnp.exp,
     Shift: lambda x: lax.stop_gradient(jnp.where(jnp.isfinite(x), x, 0.0)),
+    RealPart: jnp.real,
     Shared: lambda x: x,
     sp.cot: lambda x: 1 / jnp.tan(x),
     sp.Abs: jnp.abs,
@@ -136,7 +137,9 @@ def solution_of(equations: EquationSet | Graph) -> Solution:
     if isinstance(equations, Graph):
         results = results_of(equations)
         return Solution(jax.jit(results, inline=True), jax.jit(lambda _, it: jax.jacfwd(results)(it), inline=True))
-    return root_of(residuals_of(equations, Lowering), equations.guesses, equations.is_linear)
+    return root_of(
+        residuals_of(equations, Lowering), len(equations.limits), equations.argument_count, equations.is_linear
+    )
 
 
 def _derivatives(solution: Solution, order: int) -> Callable[[Value], Value]:

@@ -51,3 +51,7 @@ class Parity(sp.Function):
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return Parity(self.args[0], self.args[1] + 1)
+
+
+class RealPart(sp.Function):
+    """Of an exponent that may be complex. It stands only inside a `Shift`, so it needs no derivative."""

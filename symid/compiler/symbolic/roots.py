@@ -1,8 +1,12 @@
 """Solving `g(z, a) = 0` for `z`, with the derivatives `dz/da = -inv(dg/dz) dg/da`.
 
-Newton's method starts from the guess every time, so the answer does not depend on what was solved before. A step that
-makes the residuals no smaller is halved. Steps that keep their length and direction, as they do down the side of an
-exponential, are doubled. A start at which the equations overflow is moved ever further to either side.
+A *branch* is a region of `z` that no pole of `g` and no fold (`det dg/dz = 0`) cuts. These are tried in turn:
+
+1. From an *anchor*, the solution at earlier arguments: those are moved to the present ones in as many stages as it
+   takes to stay on the branch (natural continuation).
+2. From the guess, by Newton steps that stay on its branch.
+3. From the guess, by any steps that make the residuals smaller.
+4. From points ever further to either side of the guess, if there are bounds or the equations overflow at the guess.
 """
 
 from collections.abc import Callable
@@ -13,22 +17,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from symid.compiler.runtime.dense import matmul, solve
+from symid.compiler.symbolic.newton import PROBE, Function, Residuals, descended, linearised, nudged, within
 
-# From the unknowns and the arguments to a vector.
-Function = Callable[[Any, Any], Any]
-
-_MOST_PASSES = 300
-# In roundings.
-_PRECISION = 500
-
-
-class Residuals(NamedTuple):
-    """`sizes` gives what each residual would be if none of its terms cancelled."""
-
-    values: Function
-    sizes: Function
-    by_unknowns: Function
-    by_arguments: Function
+# A branch that cannot be followed in this many stages, or in stages this short, has ended.
+_MOST_STAGES, _SHORTEST_STAGE = 200, 2.0**-12
+# Newton passes for one stage, for one start, and for all of a search.
+_PASSES_PER_STAGE, _PASSES_PER_START, _MOST_PASSES = 40, 300, 1500
+# Starts beside the guess. They reach from an eighth of its size to 1e18 times that.
+_MOST_RESTARTS = 128
 
 
 class Solution(NamedTuple):
@@ -38,67 +34,97 @@ class Solution(NamedTuple):
     slopes: Function
 
 
-class _Iterate(NamedTuple):
+class _Search(NamedTuple):
     z: Any
-    step: Any
-    is_regular: Any
-    merit: Any
-    stretch: Any
+    branch: Any
+    # The share of the way from the anchor's arguments that is done, and that of the next stage, or 0 to give up.
+    done: Any
+    stage: Any
+    stages: Any
+    starts: Any
     passes: Any
+    may_restart: Any
     found: Any
 
 
-def root_of(residuals: Residuals, guesses: tuple[float, ...], is_linear: bool) -> Solution:
-    """Its values are NaN if no solution is found, or `dg/dz` is singular there."""
+def root_of(residuals: Residuals, size: int, count: int, is_linear: bool) -> Solution:
+    """Return the solution for `size` unknowns, which is NaN unless a regular one is found in the bounds.
 
-    def newton(z: Any, arguments: Any) -> tuple[Any, Any, Any, Any]:
-        """The residuals, `dg/dz`, the step, and whether that matrix is regular."""
-        values, matrix = residuals.values(z, arguments), residuals.by_unknowns(z, arguments)
-        inverse = solve(matrix, jnp.eye(len(z), dtype=z.dtype))
-        # This does not change with the units of the equations or of the unknowns.
-        condition = jnp.sum(jnp.abs(inverse) * jnp.abs(matrix.T))
-        return values, matrix, -matmul(inverse, values), condition * _PRECISION * jnp.finfo(z.dtype).eps < 1
-
-    def searched(arguments: Any) -> Any:
-        guess, precision = jnp.array(guesses, arguments.dtype), _PRECISION * jnp.finfo(arguments.dtype).eps
-
-        def improve(at: _Iterate) -> _Iterate:
-            is_lost = jnp.isinf(at.merit)
-            away = jnp.where(at.passes % 2 == 1, 1, -1) * (at.passes > 0) * 2.0 ** (at.passes // 2 - 3)
-            z = jnp.where(is_lost, guess + away * (jnp.abs(guess) + (guess == 0)), at.z + at.stretch * at.step)
-            values, matrix, step, is_regular = newton(z, arguments)
-            merit = jnp.sum(jnp.log1p(jnp.abs(values)))
-            room = precision * (residuals.sizes(z, arguments) + matmul(jnp.abs(matrix), jnp.abs(z)))
-            is_usable = jnp.isfinite(merit) & jnp.all(jnp.isfinite(step))
-            found = is_usable & jnp.all(jnp.abs(values) <= room)
-            is_better = found | (is_usable & (merit < at.merit))
-            is_steady = jnp.abs(jnp.sum(step * at.step) / jnp.sum(at.step**2) - 1) < 0.3
-            longer = jnp.where(is_steady & (at.stretch >= 1), 2 * at.stretch, jnp.minimum(4 * at.stretch, 1.0))
-            better = _Iterate(z, step, is_regular, merit, jnp.where(is_lost, 1.0, longer), at.passes + 1, found)
-            worse = at._replace(stretch=jnp.minimum(at.stretch / 2, 1.0), passes=at.passes + 1)
-            chosen: _Iterate = jax.tree.map(lambda a, b: jnp.where(is_better, a, b).astype(b.dtype), better, worse)
-            return chosen
-
-        one = jnp.ones((), guess.dtype)
-        start = _Iterate(guess, 0 * guess, jnp.array(False), one * jnp.inf, one, jnp.array(0), jnp.array(False))
-        end = lax.while_loop(lambda at: ~at.found & (at.passes < _MOST_PASSES), improve, start)
-        return jnp.where(end.found & end.is_regular, end.z + end.step, jnp.nan)
+    Beyond their `count`, the arguments may go on with an anchor: its unknowns and its arguments, or NaN for none.
+    """
 
     def slopes(z: Any, arguments: Any) -> Any:
-        if not len(arguments):
-            return jnp.zeros((len(z), 0), z.dtype)
-        return -solve(residuals.by_unknowns(z, arguments), residuals.by_arguments(z, arguments))
+        if not count:
+            return jnp.zeros((size, len(arguments)), z.dtype)
+        return jnp.pad(_slopes(residuals, z, arguments[:count]), ((0, 0), (0, len(arguments) - count)))
 
     @jax.custom_jvp
     def root(arguments: Any) -> Any:
         if not is_linear:
-            return searched(arguments)
-        step, is_regular = newton(jnp.zeros(len(guesses), arguments.dtype), arguments)[2:]
-        return jnp.where(is_regular, step, jnp.nan)
+            return _searched(residuals, arguments[:count], arguments[count:][:size], arguments[count + size :])
+        line = linearised(residuals, jnp.zeros(size, arguments.dtype), arguments)
+        return within(line.step, *residuals.limits(arguments)[1:], line.is_regular)
 
     @root.defjvp
     def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
         z = root(*primals)
-        return z, matmul(slopes(z, *primals), *tangents)
+        return z, matmul(slopes(z, *primals)[:, :count], tangents[0][:count])
 
     return Solution(jax.jit(root, inline=True), jax.jit(slopes, inline=True))
+
+
+def _slopes(residuals: Residuals, z: Any, arguments: Any) -> Any:
+    return -solve(residuals.by_unknowns(z, arguments), residuals.by_arguments(z, arguments))
+
+
+def _searched(residuals: Residuals, arguments: Any, anchor: Any, earlier: Any) -> Any:
+    guess, low, high = residuals.limits(arguments)
+    guess, zero = jnp.clip(jnp.nan_to_num(guess), low, high), jnp.zeros((), guess.dtype)
+    has_anchor = bool(len(anchor))
+    is_anchored = jnp.all(jnp.isfinite(anchor)) & has_anchor
+    if not has_anchor:
+        anchor, earlier = guess, arguments
+
+    def attempt(at: _Search) -> _Search:
+        follows, share = at.stage > 0, jnp.minimum(at.done + at.stage, 1.0)
+        here = jnp.where(follows & (share < 1), earlier + share * (arguments - earlier), arguments)
+        start = _beside(guess, low, high, at.starts - 1)
+        if has_anchor:
+            before = earlier + at.done * (arguments - earlier)
+            tangent = matmul(_slopes(residuals, at.z, before), here - before)
+            start = jnp.where(follows, nudged(residuals, at.z, here, tangent), start)
+        passes = jnp.where(follows, _PASSES_PER_STAGE, _PASSES_PER_START)
+        is_careful = follows | (at.starts != 1)
+        end = descended(residuals, start, here, is_careful, jnp.where(is_careful & ~follows, PROBE, 1.0), passes)
+        found = jnp.all(jnp.isfinite(end.z)) & (~follows | jnp.all(end.branch == at.branch))
+        stage = jnp.where(found, 2 * at.stage, at.stage / 2)
+        return _Search(
+            z=jnp.where(found, end.z, at.z),
+            branch=at.branch,
+            done=jnp.where(found, share, at.done),
+            stage=jnp.where((stage >= _SHORTEST_STAGE) & (at.stages < _MOST_STAGES), stage, 0.0),
+            stages=at.stages + 1,
+            starts=at.starts + ~follows,
+            passes=at.passes + jnp.where(follows, 0, end.passes),
+            may_restart=at.may_restart | (~follows & end.is_lost),
+            found=found & (~follows | (share == 1)),
+        )
+
+    def is_hopeful(at: _Search) -> Any:
+        has_starts = (at.starts < 2 + _MOST_RESTARTS * at.may_restart) & (at.passes < _MOST_PASSES)
+        # An integration that has failed goes on with NaN, which must cost no search.
+        return ~at.found & has_starts & ((at.stages == 0) | ~jnp.any(jnp.isnan(arguments)))
+
+    branch, none = linearised(residuals, anchor, earlier).branch, jnp.array(0)
+    is_bounded = jnp.any(jnp.isfinite(low) | jnp.isfinite(high))
+    first = _Search(anchor, branch, zero, zero + is_anchored, none, none, none, is_bounded, jnp.array(False))
+    end = lax.while_loop(is_hopeful, attempt, first)
+    return jnp.where(end.found, end.z, jnp.nan)
+
+
+def _beside(guess: Any, low: Any, high: Any, number: Any) -> Any:
+    """Return the guess itself up to number 0, and then points on alternate sides of it and inside the bounds."""
+    side, reach = jnp.where(number % 2 == 1, 1.0, -1.0), 2.0 ** (number // 2 - 3)
+    room = jnp.where(side > 0, high - guess, guess - low)
+    away = jnp.where(jnp.isfinite(room), room * reach / (1 + reach), reach * (jnp.abs(guess) + (guess == 0)))
+    return jnp.where(number > 0, guess + side * away, guess)

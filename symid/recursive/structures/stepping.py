@@ -39,7 +39,7 @@ class Recent(NamedTuple):
         return Recent(record, zero)
 
     def extended(self, time: Value, dt: Value, inputs: Value) -> "Recent":
-        elapsed, samples, start, count, _ = self.record
+        elapsed, samples, start, count, *_ = self.record
         full = count == len(elapsed)
         now = jnp.where(count == 0, 0.0, elapsed[count - 1] + dt)
         shift, count = jnp.where(full, elapsed[1], 0.0), count - full

@@ -187,12 +187,8 @@ class _Builder:
 
     def _add_algebraic(self) -> None:
         """From here on an algebraic unknown is a definition."""
-        equations = {}
-        for name, (node, _) in self.declared.algebraic.items():
-            with self.source.at("algebraic", name):
-                equations[name] = self.scope.build(node)
-        guesses = {name: guess for name, (_, guess) in self.declared.algebraic.items()}
-        found = solutions(equations, guesses, self.static, self.source) if equations else {}
+        declared = self.declared.algebraic
+        found = solutions(declared, self.scope.build, self.static, self.source) if declared else {}
         for name, written in self.written.items() if found else ():
             with self.source.at(self.section_of[name], name):
                 self.written[name] = checked(written.xreplace(found))

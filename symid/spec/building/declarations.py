@@ -65,6 +65,14 @@ class DeclaredOutput:
 
 
 @dataclass(frozen=True)
+class DeclaredUnknown:
+    equation: Node
+    guess: Node | None
+    min: Node | None
+    max: Node | None
+
+
+@dataclass(frozen=True)
 class DeclaredEvent:
     when: Node
     resets: dict[str, Node]
@@ -296,12 +304,15 @@ class Declarations:
         unknown = self._unknown(keys, f"{name}(0)", self._table(keys, entry, (*_RANGE, "steady")))
         return replace(unknown, per_experiment=True)
 
-    def _algebraic(self, name: str, entry: Any) -> tuple[Node, float]:
+    def _algebraic(self, name: str, entry: Any) -> DeclaredUnknown:
         keys = ("algebraic", name)
-        table = self._table(
-            keys, entry if isinstance(entry, dict) else {"equation": entry}, ("equation", "guess"), ("equation",)
+        table = entry if isinstance(entry, dict) else {"equation": entry}
+        self._table(keys, table, ("equation", "guess", "min", "max"), ("equation",))
+        given = {key: it for key, it in table.items() if (key, it) not in (("min", -math.inf), ("max", math.inf))}
+        guess, low, high = (
+            self._expression((*keys, key), given[key]) if key in given else None for key in ("guess", "min", "max")
         )
-        return self._expression(keys, table["equation"]), self._number((*keys, "guess"), table.get("guess", 0.0))
+        return DeclaredUnknown(self._expression(keys, table["equation"]), guess, low, high)
 
     def _event(self, name: str, entry: Any) -> DeclaredEvent:
         keys = ("events", name)

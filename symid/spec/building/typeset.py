@@ -29,7 +29,7 @@ def equations(declared: Declarations) -> list[str]:
     noises = {name: output.noise for name, output in declared.outputs.items() if isinstance(output.noise, Node)}
     return [
         *lines(declared.definitions),
-        *(f"0 = {_latex(scope.build(node))}" for node, _ in declared.algebraic.values()),
+        *(f"0 = {_latex(scope.build(it.equation))}" for it in declared.algebraic.values()),
         *lines(declared.equations, change),
         *(line for it in declared.events.values() for line in lines(it.resets, _when(scope, it.when) + r":\quad {}^+")),
         *(line for table in others for line in lines(table)),

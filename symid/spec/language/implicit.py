@@ -4,31 +4,43 @@ So an algebraic unknown is an expression like any other: it can be differentiate
 """
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
 
 from symid.spec.language.graph import Graph
 
 
+class Limits(NamedTuple):
+    """Where the search for an unknown begins, and its bounds, which may be infinite."""
+
+    guess: sp.Expr
+    low: sp.Expr
+    high: sp.Expr
+
+    @property
+    def is_bounded(self) -> bool:
+        return (self.low, self.high) != (-sp.oo, sp.oo)
+
+
 class EquationSet(sp.AtomicExpr):
-    """`equations` are zero at the solution. They hold only `unknown(k)` and `argument(j)`."""
+    """`equations` are zero at the solution. They and the `limits` hold only `unknown(k)` and `argument(j)`."""
 
     is_commutative = True
     equations: tuple[sp.Expr, ...]
-    guesses: tuple[float, ...]
+    limits: tuple[Limits, ...]
 
-    def __new__(cls, equations: tuple[sp.Expr, ...], guesses: tuple[float, ...]) -> "EquationSet":
+    def __new__(cls, equations: tuple[sp.Expr, ...], limits: tuple[Limits, ...]) -> "EquationSet":
         made: EquationSet = super().__new__(cls)
-        made.equations, made.guesses = equations, guesses
+        made.equations, made.limits = equations, limits
         return made
 
     def __getnewargs__(self) -> tuple[Any, ...]:
-        return self.equations, self.guesses
+        return self.equations, self.limits
 
     @cached_property
     def text(self) -> str:
-        return f"{sp.srepr(self.equations)} from {self.guesses}"
+        return f"{sp.srepr(self.equations)} from {sp.srepr([tuple(it) for it in self.limits])}"
 
     def _hashable_content(self) -> tuple[Any, ...]:
         return (self.text,)
@@ -39,6 +51,15 @@ class EquationSet(sp.AtomicExpr):
     @property
     def unknowns(self) -> list[sp.Symbol]:
         return [unknown(k) for k in range(len(self.equations))]
+
+    @cached_property
+    def used(self) -> set[sp.Symbol]:
+        """The arguments that the solution depends on. The others only steer the search."""
+        return set(sp.Tuple(*self.equations).free_symbols - set(self.unknowns))
+
+    @cached_property
+    def argument_count(self) -> int:
+        return len(self.used.union(*(part.free_symbols for it in self.limits for part in it)))
 
     @cached_property
     def is_linear(self) -> bool:
@@ -70,6 +91,8 @@ class Implicit(sp.Function):
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         equations, order, place, *arguments = self.args
+        if isinstance(equations, EquationSet) and argument(argindex - 4) not in equations.used:
+            return sp.S.Zero
         return self.func(equations, order + 1, place * len(arguments) + argindex - 4, *arguments)
 
     def _eval_evalf(self, precision: int) -> None:

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import sympy as sp
+from building import differences, noisy, ode, static, values_of
 
 import symid
-from tests.building import differences, noisy, ode, static, values_of
 
 DOSING = {"k": 0.1, "T": 23.3, "phase": 1.7, "width": 0.25}
 INFUSION = ode("where(mod(t - phase, T) < width, 400, 0) - k*x", DOSING, inputs=())

@@ -4,11 +4,12 @@ import jax
 import numpy as np
 import pytest
 import sympy as sp
-from building import held_solution, ode, positive, static
+from building import held_solution, ode, positive, static, transfer
 from numpy.testing import assert_allclose
 from scipy.special import exprel
 
 import symid
+from symid.compiler.frequency import frequency_response
 
 VALUES = {"a": 1.3, "b": 0.7, "c": 2.1}
 BESIDE = np.array([0, 1e-14, -1e-9, 1e-5, 1e-3, -0.006, 0.011, 0.03, 0.09, 0.11, 0.3])
@@ -139,3 +140,39 @@ def test_a_cell_that_was_not_measured_need_not_be_finite():
     assert_allclose(compiled.hessian(), compiled.gauss_newton())
     with pytest.raises(symid.SimulationError, match="row 1"):
         symid.fit(model, {"x": x, "y": np.nan_to_num(y)})
+
+
+def exactly(text, **values):
+    """The value and the derivative by `a`, to 80 digits."""
+    formula = sp.sympify(text.replace("^", "**"))
+    return [complex(it.evalf(80, subs=values)) for it in (formula, formula.diff("a"))]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "cosh(z)/sinh(z) + z*coth(z)",
+        "sinh(z)^2/(1 + cosh(z)^2) + cosh(z)/sqrt(cosh(2*z))",
+        "10^z/(1 + 10^z) + exp(z)/(exp(z) + exp(x)) + (1 + exp(z))^2/(1 + exp(2*z))",
+    ],
+)
+def test_ratios_of_exponentials_far_out(text):
+    text, x = text.replace("z", "(a*x)"), np.array([-2000, -400, -0.5, 0.75, 400, 2000])
+    found = symid.simulate(static(text, {"a": 1.0078125}), {"x": x}, jacobian=True)
+    wanted = np.real([exactly(text, a=1.0078125, x=it) for it in x]).T
+    assert_allclose([found.outputs["y"], found.jacobian["y"]["a"]], wanted, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "cosh(z)/(z*sinh(z)) + coth(z)",
+        "1/(1 + 1/cosh(z)) + 1/(cosh(z) + z*sinh(z))",
+        "exp(-z)*cosh(z) + (exp(2*z) + 1)/(exp(2*z) - 1) + sinh(z)^2/cosh(2*z)",
+    ],
+)
+def test_ratios_of_exponentials_in_a_frequency_response(text):
+    text, omega = text.replace("z", "sqrt(a*s)"), np.geomspace(1e-3, 1e7, 6)
+    found = frequency_response(transfer(f"({text})*u", {"a": 3.0}))(np.array([3.0]), omega)
+    wanted = np.transpose([exactly(text, a=3, s=sp.I * it) for it in omega])
+    assert_allclose([np.ravel(it) for it in found], wanted, rtol=1e-9, atol=1e-11)
