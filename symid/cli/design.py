@@ -59,6 +59,7 @@ def design(
     signal: Annotated[str, typer.Option(metavar="CLASS", help=f"{batches.CLASSES}; or {listed(_OPTIMISED, 'or')}.")],
     samples: Annotated[int, typer.Option(help="The signal's number of samples; --dt is its sample time.")],
     settings: options.Set = None,
+    study: options.Study,
     vary: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUES", help=f"Settings to try: {batches.VALUES}.")
     ] = None,
@@ -86,9 +87,9 @@ def design(
     """Find the input that shows the parameters best."""
     from symid.data.signals.waveforms import CLASSES
 
-    check_targets([model, compare], output, plot=plot, store=running.store)
+    check_targets([model, study.conditions, compare], output, plot=plot, store=running.store)
     require_choice("signal class", signal, [*CLASSES, *_OPTIMISED])
-    loaded, dt = options.load_model(model, settings), reading.dt
+    loaded, dt = options.load_model(model, settings, study), reading.dt
     dt = dt or loaded.sample_time
     if dt is None:
         raise SymidError("a signal needs --samples and --dt")
