@@ -244,6 +244,14 @@ class Data:
             found[key]._group = name
         return found
 
+    def _only(self, rows: Array) -> "Data":
+        """Return the table with only the rows of these numbers, which keep their places in messages."""
+        part = copy.copy(self)
+        part._columns, part._first_row = tuple(it.at(rows) for it in self._columns), 0
+        part._provenance = replace(self._provenance, lines=self._whereabouts[1][rows])
+        vars(part).pop("_apart", None)
+        return part
+
     def _with_note(self, note: str) -> "Data":
         noted = copy.copy(self)
         noted._provenance = replace(self._provenance, notes=(*self.notes, f"{self.label}: {note}"))

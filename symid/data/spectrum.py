@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from symid.arrays import Array
-from symid.data.experiment import DataLike, as_experiment
+from symid.data.control_responses import is_control_response, table_of
+from symid.data.experiment import DataLike, Experiment, as_experiment
 from symid.data.impedance import with_impedance_names
 from symid.data.reading.reader import read_data
 from symid.data.record import Data
@@ -31,7 +32,7 @@ _ALIASES = 12
 class Spectrum:
     """Complex gains at angular frequencies, and the input amplitude that each was measured with."""
 
-    data: Data
+    columns: Experiment
     omega: Array
     gain: Any
     amplitude: Array
@@ -39,6 +40,12 @@ class Spectrum:
     # The sample time, if the gains are those between samples of an input that was held.
     held_for: float = 0.0
     time_unit: str = ""
+    # Of the model's conditions, the one that it was measured under.
+    condition: str = ""
+
+    @property
+    def data(self) -> Data:
+        return self.columns.data
 
     @property
     def without_hold(self) -> Any:
@@ -77,16 +84,27 @@ def of_path(data: Data, path: str) -> Data:
     return parts[path]
 
 
-def as_spectrum(source: DataLike, path: str = ":", time_unit: str = "", gain_unit: str = "") -> Spectrum:
-    """The units are a model's, which the columns are compared with."""
-    data = of_path(source if isinstance(source, Data) else read_data(source), path)
-    data, understood = with_impedance_names(data)
+def as_table(source: DataLike, path: str = ":", place: tuple[int, int] | None = None) -> Data:
+    """Return a response's table. `path` and `place` choose among those of a python-control response."""
+    if is_control_response(source):
+        return table_of(source, path, place)
+    return source if isinstance(source, Data) else read_data(source)
+
+
+def as_spectrum(
+    source: DataLike, path: str = ":", time_unit: str = "", gain_unit: str = "", like: Spectrum | None = None
+) -> Spectrum:
+    """Return the response in a table. Its units are compared with those of a model, or else of the spectrum `like`."""
+    table = of_path(as_table(source, path), path)
+    data, understood = with_impedance_names(table)
     names = list(dict.fromkeys([*_FREQUENCIES, *(name for pair in _PAIRS for name in pair), *_OPTIONAL]))
     units = {name: gain_unit for pair in _PAIRS for name in pair if not name.startswith(("db", "phase"))}
     if time_unit:
         units |= {name: f"{'rad' if turn == 1 else 1}/{time_unit}" for name, turn in _FREQUENCIES.items()}
         units["held_for"] = time_unit
-    offered = as_experiment(data, [], names, need_time=False, need_outputs=False, units=units)
+    offered = as_experiment(
+        data, [], names, need_time=False, need_outputs=False, units=units, like=like and like.columns
+    )
     present = {name for name, column in zip(names, offered.outputs.T, strict=True) if np.isfinite(column).any()}
     axis = next((name for name in _FREQUENCIES if name in present), None)
     pair = next((pair for pair in _PAIRS if set(pair) <= present), None)
@@ -98,6 +116,14 @@ def as_spectrum(source: DataLike, path: str = ":", time_unit: str = "", gain_uni
             "name them with --column"
         )
     columns = dict(zip(names, offered.outputs.T, strict=True))
+    # A potentiostat logs its rests as rows at 0 Hz, and the frequencies that it never reached as zeros.
+    is_empty = ~np.nan_to_num([columns[name] for name in pair]).any(axis=0) & (pair[0] != "db")
+    if (idle := (columns[axis] == 0) | is_empty).all():
+        raise DataError(f"{data.label}: no row has both a frequency above zero and a gain")
+    if idle.any():
+        place = table.place(int(np.argmax(idle))).removeprefix(f"{table.label}, ")
+        note = f"left out {idle.sum()} row(s) at the frequency 0 or without a gain, the first in {place}"
+        return as_spectrum(table._only(np.flatnonzero(~idle))._with_note(note), path, time_unit, gain_unit, like)
     for name in (axis, *pair, *present.intersection(_OPTIONAL)):
         positive = name in (axis, "magnitude", *_OPTIONAL)
         if (bad := ~(columns[name] > (0 if positive else -np.inf))).any():
@@ -125,4 +151,4 @@ def as_spectrum(source: DataLike, path: str = ":", time_unit: str = "", gain_uni
     amplitude = columns["amplitude"] if "amplitude" in present else np.ones(len(gain))
     held_for = float(columns["held_for"][0]) if "held_for" in present else 0.0
     time_unit = "s" if (unit := offered.labels.unit(axis)).casefold() == "hz" else unit.partition("/")[2]
-    return Spectrum(data, columns[axis] * _FREQUENCIES[axis], gain, amplitude, tuple(notes), held_for, time_unit)
+    return Spectrum(offered, columns[axis] * _FREQUENCIES[axis], gain, amplitude, tuple(notes), held_for, time_unit)

@@ -1,12 +1,12 @@
 """A first model from the slopes and corners of a Bode plot.
 
 The slope at low frequencies gives the integrators. Corners are added for as long as each clearly lowers the error in
-the log magnitude, and the phase that they leave over gives the delay.
+the log magnitude, and the phase tells which of them lie in the right half plane. What it leaves over gives the delay.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,13 @@ from symid.arrays import Array
 MOST_CORNERS = 5
 _DAMPINGS = (0.02, 0.05, 0.1, 0.2, 0.35, 0.55)
 
-# A corner's time constant, its damping if it is a complex pair, and 1 for zeros or -1 for poles.
+# An unstable pole, or a further zero in the right half plane, must lower the error in the phase by this factor.
+_FOR_MIRRORING = 2.0
+# In radians. A smaller error in the phase is no reason for either.
+_SMALL_PHASE = 0.02
+
+# A corner's time constant, its damping if it is a complex pair, and 1 for zeros or -1 for poles. In the right half
+# plane the time constant is negative.
 Corner = tuple[float, float | None, int]
 
 
@@ -46,15 +52,12 @@ class Asymptotes:
         rest = gain / (1j * omega) ** slope
         corners = _corners(omega, np.log(np.abs(rest)))
         # An improper guess could not be simulated; poles far above the measured band change nothing in it.
-        corners += [(0.1 / omega[-1] / (k + 1), None, -1) for k in range(_excess(slope, corners))]
-        mirrored = [
-            [(-t if k == j else t, d, p) for k, (t, d, p) in enumerate(corners)]
-            for j, it in enumerate(corners)
-            if it[1:] == (None, 1)
-        ]
-        _, size, delay, corners = min(
-            (_gain_and_delay(omega, rest, it) for it in (corners, *mirrored)), key=lambda it: it[0]
+        beyond: list[Corner] = [(0.1 / omega[-1] / (k + 1), None, -1) for k in range(_excess(slope, corners))]
+        mirrored = (
+            [(sign * t, d, power) for sign, (t, d, power) in zip(signs, corners, strict=True)] + beyond
+            for signs in product((1, -1), repeat=len(corners))
         )
+        _, size, delay, corners = min((_gain_and_delay(omega, rest, it) for it in mirrored), key=_demerit)
         return cls(slope, size, delay * (delay * omega[-1] > 0.2), corners)
 
     @property
@@ -91,7 +94,7 @@ class Asymptotes:
         parameters: dict[str, Any] = {"K": float(f"{size:.4g}")}
         factors: dict[int, list[str]] = {1: ["K", *["s"] * slope], -1: ["s"] * -slope}
         for k, (time, damping, power) in enumerate(sorted(corners, key=lambda it: -abs(it[0])), start=1):
-            parameters[f"T{k}"] = {"guess": float(f"{time:.4g}")} | ({"min": 0} if power < 0 else {})
+            parameters[f"T{k}"] = {"guess": float(f"{time:.4g}")} | (bound_for(time) if power < 0 else {})
             parameters |= {} if damping is None else {f"zeta{k}": {"guess": float(f"{damping:.4g}"), "min": 0}}
             factors[power].append(f"(T{k}*s + 1)" if damping is None else f"(T{k}^2*s^2 + 2*zeta{k}*T{k}*s + 1)")
         if delay:
@@ -99,6 +102,19 @@ class Asymptotes:
             factors[1].append("exp(-L*s)")
         text = "*".join(factors[1]) + (f"/({'*'.join(factors[-1])})" if factors[-1] else "")
         return parameters, {"y": f"{text} * u"}
+
+
+def bound_for(value: float) -> dict[str, float]:
+    """Return the bound that keeps a pole on its side, stable or not, by keeping the sign of this parameter."""
+    return {"min" if value >= 0 else "max": 0}
+
+
+def _demerit(found: tuple[float, float, float, list[Corner]]) -> float:
+    """Return the error in the phase, raised for each mirrored corner but one real zero: those are rare."""
+    error, *_, corners = found
+    mirrored = [corner for corner in corners if corner[0] < 0]
+    rare = len(mirrored) - any(corner[1:] == (None, 1) for corner in mirrored)
+    return max(error, _SMALL_PHASE * bool(rare)) * _FOR_MIRRORING**rare
 
 
 def _corners(omega: Array, level: Array) -> list[Corner]:

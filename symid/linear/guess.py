@@ -9,15 +9,14 @@ from symid.data.experiment import DataLike
 from symid.data.spectrum import as_spectrum
 from symid.errors import DataError
 from symid.estimation.threads import one_blas_thread
-from symid.linear.asymptotes import Asymptotes
+from symid.linear.asymptotes import Asymptotes, bound_for
 from symid.linear.held_corners import held_corners, held_errors
-from symid.linear.vector_fitting import Measured, Modes, best_modes, residues_of
+from symid.linear.vector_fitting import CLEARLY, Measured, Modes, best_modes, residues_of
 from symid.spec.loading import load
 from symid.spec.model import Model
 
 _MOST_FREQUENCIES = 1500
-# By how much the modes must beat the corners, which are easier to read.
-_CLEARLY = 15
+_USUAL_ERROR = 0.01
 
 # The corners and their errors once fitted; the modes, and the weighting by which the two are compared.
 _Rivals = tuple[Asymptotes, Any, Modes, Measured]
@@ -35,10 +34,13 @@ def bode_guess(data: DataLike) -> Model:
         raise DataError(f"{spectrum.data.label}: a guess from asymptotes needs a gain at five frequencies or more")
     with one_blas_thread(), np.errstate(all="ignore"):
         if spectrum.held_for:
+            # Without amplitudes nothing is known of the errors, and they are taken as a share of the gain.
+            amplitude = amplitude if np.ptp(amplitude) else 1 / (_USUAL_ERROR * np.abs(gain))
             corners, errors, modes, measured = _of_held(omega, gain, amplitude, spectrum.held_for)
         else:
             corners, errors, modes, measured = _of_smooth(omega, gain, amplitude)
-        is_enough = measured.criterion(errors, corners.count) <= modes.score + _CLEARLY
+        # The corners are easier to read.
+        is_enough = measured.criterion(errors, corners.count) <= modes.score + CLEARLY
     parameters, blocks = corners.written() if is_enough else _written(modes)
     return load({"name": "bode_guess", "inputs": ["u"], "outputs": ["y"], "parameters": parameters, "transfer": blocks})
 
@@ -76,13 +78,14 @@ def _written(modes: Modes) -> tuple[dict[str, Any], dict[str, str]]:
         size = abs(pole)
         if pole.imag:
             parameters[f"w{k}"], parameters[f"zeta{k}"] = (
-                {"guess": _short(it), "min": 0} for it in (size, -pole.real / size)
+                {"guess": _short(it)} | bound_for(it) for it in (size, -pole.real / size)
             )
             parameters[f"K{k}"] = _short(-2 * (residue[0] * pole.real + residue[1] * pole.imag) / size**2)
             parameters[f"C{k}"] = _short(2 * residue[0] / size)
             blocks[f"mode{k}"] = f"(K{k} + C{k}*s/w{k})/(s^2/w{k}^2 + 2*zeta{k}*s/w{k} + 1) * {source}"
         else:
-            parameters |= {f"T{k}": {"guess": _short(1 / size), "min": 0}, f"K{k}": _short(residue[0] / size)}
+            time = -1 / pole.real
+            parameters |= {f"T{k}": {"guess": _short(time)} | bound_for(time), f"K{k}": _short(residue[0] * time)}
             blocks[f"mode{k}"] = f"K{k}/(T{k}*s + 1) * {source}"
     parameters |= {"D": _short(modes.direct)} if modes.direct else {}
     parameters |= {"L": {"guess": _short(modes.delay), "min": 0}} if modes.delay else {}

@@ -4,7 +4,7 @@ With poles `p`, both `sigma(s) = 1 + sum c/(s - p)` and `sigma(s) G(s)` are line
 `sigma` are better poles, and a few rounds bring them to rest. The order is chosen by Schwarz's criterion.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,15 +17,23 @@ MOST_ORDER = 60
 _ROUNDS, _PATIENCE = 10, 5
 # Errors below this share of the response are rounding.
 _EXACT = 1e-7
+# By how much a rarer kind of model must lower the criterion.
+CLEARLY = 15
+# The factor by which a larger model with unstable poles must lower the errors.
+_FAR_BETTER = 3
 
 
 class Measured(NamedTuple):
-    """Weighted squared errors that sum to less than `least` are no better than that."""
+    """Weighted squared errors that sum to less than `least` are no better than that.
+
+    If the plant `is_stable`, poles that come out in the right half plane are mirrored.
+    """
 
     omega: Array
     gain: Any
     weights: Array
     least: float = 0.0
+    is_stable: bool = True
 
     def criterion(self, errors: Any, count: int) -> float:
         """Comparable between weightings, since it allows for how the weights stretch the errors."""
@@ -81,7 +89,7 @@ def _solved(table: np.ndarray, target: np.ndarray, weights: Array) -> Array:
 
 
 def _fitted(measured: Measured, poles: np.ndarray, delay: float) -> Modes:
-    omega, gain, weights, _ = measured
+    omega, gain, weights, *_ = measured
     s, found = 1j * omega, []
     rest = gain * np.exp(delay * s)
     for round_ in range(_ROUNDS):
@@ -90,7 +98,8 @@ def _fitted(measured: Measured, poles: np.ndarray, delay: float) -> Modes:
         sigma = _solved(np.hstack([basis, ones, -rest[:, None] * basis]), rest, weights)[-basis.shape[1] :]
         a, b = _matrices(poles)
         moved = np.linalg.eigvals(a - np.outer(b, sigma)).astype(complex)
-        poles = (-np.maximum(np.abs(moved.real), 1e-9 * omega[0]) + 1j * moved.imag)[moved.imag >= 0]
+        sides = np.where(measured.is_stable | (moved.real <= 0), -1, 1)
+        poles = (sides * np.maximum(np.abs(moved.real), 1e-9 * omega[0]) + 1j * moved.imag)[moved.imag >= 0]
         table = np.hstack([_basis(s, poles), ones])
         values, order = _solved(table, rest, weights), basis.shape[1]
         score = measured.criterion(table @ values - rest, order + len(values) + bool(delay))
@@ -116,7 +125,7 @@ def _by_order(measured: Measured, delay: float, most: int) -> Modes:
 
 def _trimmed(measured: Measured, best: Modes) -> Modes:
     """Without poles that do not earn their place; and with a lag more, if that does."""
-    omega, _, weights, _ = measured
+    omega, _, weights, *_ = measured
     while True:
         sizes = [
             np.linalg.norm(weights * (_basis(1j * omega, best.poles[[k]]) @ own))
@@ -150,8 +159,33 @@ def _with_best_delay(measured: Measured, found: Modes) -> Modes:
     return found
 
 
-def best_modes(weightings: Iterable[Measured], delay: float) -> tuple[Modes, Measured]:
-    """With the weighting that suits the noise best. `delay` is a guess, which is tried beside none."""
+def best_modes(weightings: Sequence[Measured], delay: float) -> tuple[Modes, Measured]:
+    """Return the modes, with the weighting that suits the noise best. `delay` is a guess that is tried beside none.
+
+    Unstable poles can also mimic what is not rational, so they must give a smaller model or a far better one.
+    """
+    stable, measured = _best_modes(weightings, delay)
+    free = [it._replace(is_stable=False) for it in weightings]
+    if (_fitted(measured._replace(is_stable=False), stable.poles, stable.delay).poles.real < 0).all():
+        return stable, measured
+    found, own = _best_modes(free, delay)
+    found = _without_spare_unstable(own, found)
+    needed = CLEARLY if found.order <= stable.order else 4 * len(own.omega) * np.log(_FAR_BETTER)
+    return (found, own) if found.score < stable.score - needed else (stable, measured)
+
+
+def _without_spare_unstable(measured: Measured, found: Modes) -> Modes:
+    """Return the modes without the unstable ones that do not clearly earn their place."""
+    while len(found.poles) > 1:
+        trials = (np.delete(found.poles, k) for k in np.flatnonzero(found.poles.real > 0))
+        fewer = min((_fitted(measured, it, found.delay) for it in trials), key=lambda it: it.score, default=None)
+        if fewer is None or fewer.score > found.score + CLEARLY:
+            break
+        found = fewer
+    return found
+
+
+def _best_modes(weightings: Sequence[Measured], delay: float) -> tuple[Modes, Measured]:
     each = ((_by_order(it, 0.0, min(MOST_ORDER, len(it.omega) // 2)), it) for it in weightings)
     best, measured = min(each, key=lambda it: it[0].score)
     best, top = _trimmed(measured, best), measured.omega[-1]

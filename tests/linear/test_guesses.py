@@ -37,3 +37,22 @@ def test_evenly_spaced_frequencies_suggest_no_integrator():
     omega = np.linspace(0.02, 10, 500)
     guess = symid.bode_guess(measured(omega, 3 / (5j * omega + 1), 0.01))
     assert {it.name: it.guess for it in guess.parameters} == pytest.approx({"K": 3, "T1": 5}, rel=0.1)
+
+
+OMEGA = np.geomspace(0.05, 50, 80)
+S = 1j * OMEGA
+
+
+@pytest.mark.parametrize(
+    ("gain", "unstable"),
+    [
+        (2 * np.exp(-0.1 * S) / (S - 0.8), [0.8]),
+        (4 / (S**2 - 0.4 * S + 4.04), [0.2 - 2j, 0.2 + 2j]),
+        (1 / (S**2 - 1) + 0.5 / (S**2 + 0.3 * S + 100) + 0.3 / (S**2 + 0.5 * S + 625), [1]),
+        (np.exp(-np.sqrt(S)), []),
+    ],
+    ids=["with a delay", "growing oscillation", "flexible pendulum", "diffusion"],
+)
+def test_unstable_poles_are_found_and_none_is_invented(gain, unstable):
+    poles = symid.linearise(symid.bode_guess(measured(OMEGA, gain, 0.01))).poles
+    assert poles[poles.real > 0] == pytest.approx(unstable, rel=0.05)
