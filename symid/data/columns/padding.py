@@ -35,7 +35,7 @@ def rows_before_padding(columns: Sequence[Column], assigned: int | None) -> int:
     if np.isnan(time[-1]) or (_is_midnight(columns[at]) and count - stop > 1):
         return stop
     # One row of zeros is a sample, unless it alone is out of order.
-    is_marked = count - stop > 1 or bool((np.diff(time[:stop]) >= 0).all() and time[stop - 1] > time[0])
+    is_marked = count - stop > 1 or bool((time[1:stop] >= time[: stop - 1]).all() and time[stop - 1] > time[0])
     return stop if time[-1] < time[stop - 1] and time[-1] <= np.nanmin(time[:stop]) and is_marked else count
 
 
@@ -59,4 +59,4 @@ def _is_idle(column: Column, stop: int, filler: float) -> bool:
     if (np.isnan(rest) | (rest == 0) | (rest == filler)).all():
         return True
     # A setting, or the number of the row.
-    return bool((values == values[0]).all() or (np.diff(values) == 1).all())
+    return bool((values == values[0]).all() or (values[1:] == values[:-1] + 1).all())

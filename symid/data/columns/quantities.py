@@ -77,9 +77,10 @@ def _meanings(text: str) -> list[Any]:
     template, found = _FACTOR.sub("{}", text), []
     for choice in islice(product(*choices), _MOST_READINGS):
         with suppress(Exception):  # Pint's parser fails in many ways.
-            found.append(
-                _registry().parse_units(re.sub(r"(?<=[\w)]) (?=[\w(])|(?<=\))(?=\()", "*", template.format(*choice)))
-            )
+            unit = _registry().parse_units(re.sub(r"(?<=[\w)]) (?=[\w(])|(?<=\))(?=\()", "*", template.format(*choice)))
+            # Some, such as dB/m, are parsed and then cannot be used.
+            _registry().get_dimensionality(unit)
+            found.append(unit)
     return found
 
 

@@ -50,9 +50,11 @@ def _compared(clock: Column, wall: Column) -> tuple[Column, Column | None]:
     """Return the clock with what was learnt of it, and the wall clock if that is to take its place."""
     if np.isnan(clock.values).all():
         return _replaced(clock, wall, "holds no times")
+    if clock.fault():
+        return clock, None
     own, steps = np.diff(clock.values), np.diff(wall.values)
     # Stamps that fall while the time rises belong to other runs, or to a clock that was set.
-    if clock.fault() or np.isnan(own).any() or ((steps < 0) & (own >= 0)).any() or not (steps > 0).any():
+    if np.isnan(own).any() or ((steps < 0) & (own >= 0)).any() or not (steps > 0).any():
         return clock, None
     tick = _LATENCY if (wall.values % 1).any() else 1.0 if (steps % 60).any() else 60.0
     # A stamp that is the same for most rows tells when a run began, or when a buffer was sent.

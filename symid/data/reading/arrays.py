@@ -252,6 +252,8 @@ def _timed(
     if is_one_time or (not made and (len(distinct) == 1 or matches.rivals)):
         return columns, provenance
     signals = [(it, clock) for it, clock in zip(columns, clocks, strict=True) if it is not clock]
+    if not any(clock for _, clock in signals):
+        return columns, provenance
     table, apart = on_their_clocks(label, signals, "row", "arrays with clocks of their own", provenance.notes)
     return table, replace(apart, details=provenance.details)
 

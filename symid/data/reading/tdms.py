@@ -79,9 +79,9 @@ def _of_group(
     if is_table and len(set(filter(None, clocks))) == 1:
         others = [it for it in columns if it.header != naming.TIME or it not in timed_by]
         return [*others, next(filter(None, clocks))], provenance
-    if not any(clocks):
-        raise DataError(f"{label}: the channels differ in length, and none states its sample time")
     signals = [(column, clock) for column, clock in zip(columns, clocks, strict=True) if column not in timed_by]
+    if not any(clock for _, clock in signals):
+        raise DataError(f"{label}: the channels differ in length or in their times, and no signal has a clock")
     return on_their_clocks(label, signals, "sample", "TDMS channels with clocks of their own", [])
 
 

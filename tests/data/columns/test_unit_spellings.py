@@ -136,7 +136,9 @@ def test_a_likeness_is_not_enough(units):
         conversion(*units)
 
 
-@pytest.mark.parametrize("units", [("ton", "kg"), ("MOHM", "ohm"), ("ML", "l"), ("Mft", "m"), ("Vpp", "V")])
+@pytest.mark.parametrize(
+    "units", [("ton", "kg"), ("MOHM", "ohm"), ("ML", "l"), ("dB/m", "dB/km"), ("Mft", "m"), ("Vpp", "V")]
+)
 def test_what_could_mean_several_things_is_not_guessed(units):
     with pytest.raises(UnknownUnitError):
         conversion(*units)
