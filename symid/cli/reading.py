@@ -74,12 +74,19 @@ class Reading:
                 parts += data.by(by)
         return [it.window(*window) for it in parts] if (window := self.settings().get("window")) else parts
 
-    def rows(self, names: Sequence[str], unfilled: Sequence[str] = ()) -> Iterator[tuple[float, ...]]:
+    def rows(
+        self, names: Sequence[str], unfilled: Sequence[str] = (), optional: Sequence[str] = ()
+    ) -> Iterator[tuple[float, ...]]:
         """The values of `names` in each line of standard input, as it arrives."""
         from symid.data.stream import read_rows
 
         return read_rows(
-            getattr(sys.stdin, "buffer", sys.stdin), names, warn=warn, unfilled=unfilled, **self.settings()
+            getattr(sys.stdin, "buffer", sys.stdin),
+            names,
+            warn=warn,
+            unfilled=unfilled,
+            optional=optional,
+            **self.settings(),
         )
 
     def settings(self) -> dict[str, Any]:

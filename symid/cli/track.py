@@ -222,10 +222,10 @@ def _lines(live: "Live", reading: Reading) -> Iterator[str]:
 
 
 def _answers(live: "Live", reading: Reading) -> Iterator[list[float]]:
-    tracker = live.tracker
+    tracker, structure = live.tracker, live.tracker._structure
     timed = tracker._clocked or reading.dt is not None
     names = ["t"] * timed + [*tracker.inputs, *tracker.outputs]
-    for count, row in enumerate(reading.rows(names, [*tracker._structure.impulses, *tracker.outputs])):
+    for count, row in enumerate(reading.rows(names, [*structure.impulses, *tracker.outputs], structure.optional)):
         yield live.take(row[0] if timed else float(count), row[timed:]).tolist()
 
 

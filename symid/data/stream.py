@@ -20,7 +20,7 @@ from symid.data.reading.tables.rows import SPACES, Row, row_of
 from symid.data.reading.tables.separators import detect_separator
 from symid.data.reading.tables.table import RawTable
 from symid.data.reading.text import whole_lines
-from symid.errors import DataError
+from symid.errors import DataError, listed
 from symid.files import detect_encoding
 
 _MOST_LINES_BEFORE_DATA = 200
@@ -35,13 +35,14 @@ def read_rows(
     label: str = STANDARD_INPUT,
     warn: Callable[[str], None] | None = None,
     unfilled: Collection[str] = (),
+    optional: Collection[str] = (),
     **settings: Any,
 ) -> Iterator[tuple[float, ...]]:
     """The values of `names` in each row of a text or binary stream, with NaN for a missing one.
 
     `settings` are the keyword arguments of `read_data`, but for those that need the whole file: `table`, and `fill`
     other than `"previous"`. `warn` is called with what the user should be told. `fill` passes over
-    the `unfilled` names.
+    the `unfilled` names. The `optional` names need no column, if one of them has one.
     """
     options = Options(**settings)
     whole = {"--table": options.table is not None, "--fill linear": options.fill == "linear"}
@@ -49,7 +50,8 @@ def read_rows(
     for option in filter(whole.get, whole):
         raise DataError(f"{label}: {option} needs the whole file, and cannot be used on rows as they arrive")
     naming.refuse_unknown(label, options.columns, names)
-    return _rows(_lines(label, stream, options.encoding), names, label, warn or (lambda _: None), options, unfilled)
+    lines = _lines(label, stream, options.encoding)
+    return _rows(lines, names, label, warn or (lambda _: None), options, unfilled, optional)
 
 
 def _rows(
@@ -59,6 +61,7 @@ def _rows(
     warn: Callable[[str], None],
     options: Options,
     unfilled: Collection[str],
+    optional: Collection[str],
 ) -> Iterator[tuple[float, ...]]:
     seen, separator, first_line = _opening(lines, label, options)
     finder = TableFinder(label, options.header, separator == SPACES)
@@ -73,7 +76,7 @@ def _rows(
         if table.problem:
             raise DataError(f"{label}, {table.problem}")
         if reader is None:
-            reader, told = _RowReader(label, table, names, options, separator == ";", warn), table.remarks()
+            reader, told = _RowReader(label, table, names, options, separator == ";", warn, optional), table.remarks()
             for remark in told:
                 warn(f"{label}: {remark}")
         for row in table.take_rows():
@@ -120,6 +123,7 @@ class _RowReader:
         options: Options,
         semicolons: bool,
         warn: Callable[[str], None],
+        optional: Collection[str],
     ) -> None:
         self._label, self._table, self._names, self._options, self._semicolons = (
             label,
@@ -134,6 +138,10 @@ class _RowReader:
         self._needs_time = TIME in names or options.window is not None
         needed = [name for name in names if name != TIME] + [TIME] * (self._needs_time and options.dt is None)
         matches = naming.match(self._columns, names, assigned, TIME in needed)
+        absent = [name for name in optional if name not in matches.found and name not in matches.rivals]
+        if 0 < len(absent) < len(optional):
+            needed = [name for name in needed if name not in absent]
+            warn(f"{label}: there is no column for {listed(map(repr, absent))}, so it is taken as not measured")
         naming.require(label, self._columns, matches, needed, ". ".join(table.remarks()))
         self._found = {name: matches.found[name] for name in needed}
         for remark in naming.remarks(label, self._columns, self._found, assigned):
@@ -159,7 +167,7 @@ class _RowReader:
             }
         self._previous = values
         self._count += 1
-        return values.get(TIME, math.nan), tuple(values[name] for name in self._names)
+        return values.get(TIME, math.nan), tuple(values.get(name, math.nan) for name in self._names)
 
     def _converted(self, rows: Sequence[Row]) -> list[Column]:
         raw = [self._table.described(at, [as_part([_cell(row, at) for row in rows])]) for at in self._kept]

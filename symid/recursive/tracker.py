@@ -112,6 +112,7 @@ class Tracker:
         if _is_traced(state, inputs, outputs, time):
             require_64_bits()
             return self._update(state, inputs, outputs, time)
+        self._require_started(time[None])
         return loops.one_row(self._update, self._key, state, np.concatenate([inputs, outputs, time[None]]))
 
     def run(
@@ -128,7 +129,7 @@ class Tracker:
         if _is_traced(state, inputs, outputs, times):
             require_64_bits()
             return loops.scanned(self._update, state, inputs, outputs, times)
-        times = np.asarray(times)
+        self._require_started(times := np.asarray(times))
         if self._clocked and (back := np.diff(times, prepend=np.asarray(state.internal.time)) < 0).any():
             raise DataError(f"row {back.argmax() + 1}: time runs backwards, to {times[back.argmax()]:.12g}")
         return loops.all_rows(self._update, self._key, state, np.asarray(inputs), np.asarray(outputs), times)
@@ -208,6 +209,14 @@ class Tracker:
     def _require_time(self, time: Any) -> None:
         if time is None and self._needs_time and self._update.dt is None:
             raise DataError(f"{self._structure.title} with '{self.estimator.name}' needs each sample's time, or dt")
+
+    def _require_started(self, times: Array) -> None:
+        start = self._structure.start_time
+        if start is not None and len(times) and times[0] < start and not math.isclose(times[0], start, rel_tol=1e-12):
+            raise DataError(
+                f"a row is at t = {times[0]:.10g}, before the start_time of {self._structure.title}, {start:.10g}; "
+                "leave the earlier rows out"
+            )
 
     def _shaped(self, what: str, values: Any, rows: tuple[int, ...]) -> Value:
         names = getattr(self, what)

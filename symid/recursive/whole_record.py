@@ -99,7 +99,9 @@ def track_record(tracker: Tracker, state: TrackerState, source: DataLike, window
     inputs = tracker.inputs if data._options.fill or data._options.resample or data._apart else ()
     outputs = (*tracker.inputs[len(inputs) :], *tracker.outputs)
     need_time = tracker._needs_time and not structure.sample_time
-    experiment = as_experiment(data, inputs, outputs, need_time=need_time, impulses=structure.impulses)
+    experiment = as_experiment(
+        data, inputs, outputs, need_time=need_time, impulses=structure.impulses, optional=structure.optional
+    )
     data = experiment.data
     signals, time = np.hstack([experiment.inputs, experiment.outputs]), experiment.time
     step = data._options.dt

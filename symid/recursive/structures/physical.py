@@ -65,8 +65,6 @@ class Physical(Structure):
                 "tracking holds the noise levels, which symid fit finds"
             )
         model._require_form_in_time()
-        if model.start_time is not None:
-            raise ModelError(f"{model.label}: tracking starts at the first row, so it cannot take a start_time")
         if len(model.states) > limits.SCALAR_STATES:
             raise ModelError(f"{model.label}: tracking takes at most {limits.SCALAR_STATES} states")
         if model.events:
@@ -87,6 +85,7 @@ class Physical(Structure):
         self.inputs, self.outputs, self.names = (
             tuple(part.name for part in parts) for parts in (model.inputs, model.outputs, model.unknowns)
         )
+        self.start_time, self.optional = model.start_time, self.outputs if model._any_outputs else ()
         self.hidden = frozenset(it.name for it in model.record_parameters if it.name.endswith("(0)"))
         self.regressor = None if model.process_noise else linear_regressor(model)
         self.linear = self.regressor is not None
@@ -115,6 +114,8 @@ class Physical(Structure):
     def identity(self) -> dict[str, Any]:
         noise = [str(it.noise) if isinstance(it.noise, sp.Expr) else it.noise for it in self.model.outputs]
         equations = {"model": self._stepper.model.structure, "constants": dict(self.model.knowns), "noise": noise}
+        if self.start_time is not None:
+            equations["start_time"] = self.start_time
         return equations | {"sample_time": self.sample_time, "integrator": self._stepper.integrator}
 
     def start(self) -> Memory:
@@ -133,7 +134,7 @@ class Physical(Structure):
             seeds = jnp.clip(seeds, *self.guesses()[1:])[:, None]
             estimate = jnp.where(first & running & jnp.isfinite(seeds), seeds, estimate)
         later = self._rested(memory, inputs, row)
-        recent = memory.recent.extended(row.time, jnp.nan_to_num(row.dt), self._with_readings(inputs, row))
+        recent = self._extended(memory.recent, inputs, row)
         levels = later.rest[0] / jnp.maximum(later.rest[1], 1)
         knowns = jnp.concatenate([jnp.array(list(self.model.knowns.values()), float), levels])
         plant = Continued(self._stepper.system, estimate[:, 0], knowns, recent.record, self.size)
@@ -141,8 +142,10 @@ class Physical(Structure):
         segment = timeline.segment(timeline.count - 1)
         if self.model.states:
             plant.states, failing = states, memory.failures >= 3
+            if self.start_time is not None:
+                plant.states = lax.cond(first, lambda: Plant.initial(plant).stacked(), lambda: memory.states)
             states = lax.cond(
-                first,
+                recent.record.count == 1,
                 lambda: Plant.initial(plant).stacked(),
                 lambda: self._stepper.advanced(plant, memory.peaks, failing),
             )
@@ -169,6 +172,18 @@ class Physical(Structure):
         return Observation(
             memory._replace(inputs=inputs), estimate, regressor, prediction, error, usable & ~sound, off_grid
         )
+
+    def _extended(self, recent: Recent, inputs: Value, row: Sample) -> Recent:
+        """Return the latest rows with this one. A first row after `start_time` gets one before it, without readings."""
+        dt = jnp.nan_to_num(row.dt)
+        if self.start_time is not None:
+            is_late = (recent.record.count == 0) & (row.time > self.start_time)
+            held = jnp.where(np.array([name in self.impulses for name in self.inputs], bool), 0.0, inputs)
+            blank = self._with_readings(held, row._replace(outputs=row.outputs * jnp.nan))
+            begun = recent.extended(self.start_time, 0.0, blank)
+            recent = jax.tree.map(lambda new, old: jnp.where(is_late, new, old), begun, recent)
+            dt = jnp.where(is_late, row.time - self.start_time, dt)
+        return recent.extended(row.time, dt, self._with_readings(inputs, row))
 
     def _with_readings(self, inputs: Value, row: Sample) -> Value:
         """The inputs, and those that a Kalman filter has besides."""

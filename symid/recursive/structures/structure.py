@@ -44,6 +44,8 @@ class Structure:
     outputs: tuple[str, ...]
     # The inputs in which a blank cell is no dose.
     impulses: tuple[str, ...] = ()
+    # The outputs that need no column in a record.
+    optional: tuple[str, ...] = ()
     # Column by column.
     names: tuple[str, ...]
     columns: int = 1
@@ -52,6 +54,8 @@ class Structure:
     linear: bool = True
     needs_time: bool = False
     sample_time: float | None = None
+    # When the initial values hold, if not at the first row.
+    start_time: float | None = None
 
     @property
     def size(self) -> int:
