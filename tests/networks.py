@@ -23,7 +23,10 @@ def _made(create, math=None, **attributes):
 
 
 def sbml(species=(), parameters=(), reactions=(), size=1.0, level=(3, 1), **parts):
-    """A reaction is (reactants, products, rate, local parameters). `parts` map names to formulas."""
+    """A reaction is (reactants, products, rate, local parameters). `parts` map names to formulas.
+
+    An event is (trigger, assignments), and may have a dict of further settings.
+    """
     document = libsbml.SBMLDocument(*level)
     model = _made(document.createModel, Id="network")
     _made(
@@ -57,13 +60,15 @@ def sbml(species=(), parameters=(), reactions=(), size=1.0, level=(3, 1), **part
             _made(create, formula, **{key: name})
     for formula in parts.get("algebraic", ()):
         _made(model.createAlgebraicRule, formula)
-    for name, (trigger, resets, *delay) in parts.get("events", {}).items():
-        event = _made(model.createEvent, Id=name, UseValuesFromTriggerTime=True)
-        _made(event.createTrigger, trigger, Persistent=True, InitialValue=False)
+    for name, (trigger, resets, *more) in parts.get("events", {}).items():
+        own = {"early": True, "persistent": True, "initial": False} | (more[0] if more else {})
+        event = _made(model.createEvent, Id=name, UseValuesFromTriggerTime=own["early"])
+        _made(event.createTrigger, trigger, Persistent=own["persistent"], InitialValue=own["initial"])
         for target, formula in resets.items():
             _made(event.createEventAssignment, formula, Variable=target)
-        for formula in delay:
-            _made(event.createDelay, formula)
+        for key, create in (("delay", event.createDelay), ("priority", event.createPriority)):
+            if key in own:
+                _made(create, own[key])
     return libsbml.writeSBMLToString(document)
 
 

@@ -101,7 +101,7 @@ def simulate(
 def _of_study(
     model: Model, experiments: list[Experiment], jacobian: bool, tolerance: float, integrator: str
 ) -> Simulation:
-    values = [guesses(model, it) for it in experiments]
+    values = [_nominal_values(model, it) for it in experiments]
     is_scored = all(isinstance(it.noise, float | sp.Expr) and not it.sensor.is_limited for it in model.outputs)
     is_scored &= bool(np.isfinite(values).all()) and any(np.isfinite(it.outputs).any() for it in experiments)
     is_scored &= not model.process_noise
@@ -134,6 +134,12 @@ def _of_study(
     )
 
 
+def _nominal_values(model: Model, experiment: Experiment) -> Array:
+    """Return the value of each unknown in a simulation: its nominal value, or else its guess."""
+    nominal = np.array([it.nominal for it in model.unknowns], float)
+    return np.where(np.isnan(nominal), guesses(model, experiment), nominal)
+
+
 def _of_plant(model: Model, values: Array) -> Array:
     """The noise has no part in a simulation."""
     is_noise = [it.name in model.noise_only for it in model.unknowns]
@@ -141,7 +147,7 @@ def _of_plant(model: Model, values: Array) -> Array:
 
 
 def _simulation(model: Model, experiment: Experiment, jacobian: bool, tolerance: float, integrator: str) -> Simulation:
-    values = _of_plant(model, guesses(model, experiment))
+    values = _of_plant(model, _nominal_values(model, experiment))
     fitted = fitted_record(model, experiment) if (tolerance, integrator) == (DEFAULT_TOLERANCE, "auto") else None
     warnings: list[str] = []
     if fitted:

@@ -23,9 +23,17 @@ def is_estimated(row: Row) -> bool:
     return row.number("estimate") == 1
 
 
+def has_initialization_prior(row: Row) -> bool:
+    """Return whether the row asks for other starts than those spread over its bounds."""
+    kind = row.cells.get("initializationPriorType", "parameterScaleUniform")
+    return kind != "parameterScaleUniform" or "initializationPriorParameters" in row.cells
+
+
 def parameter_entry(row: Row, notes: list[str]) -> dict[str, Any]:
     base = _BASES[row.choice("parameterScale", list(_BASES))]
     low, high, prior = row.number("lowerBound"), row.number("upperBound"), dict[str, Any]()
+    if low > high or (base and (low < 0 or high <= 0)):
+        raise row.error("the bounds must be in order, and on a logarithmic scale they cannot be below zero")
     kind = row.choice("objectivePriorType", _PRIORS)
     if given := row.entries("objectivePriorParameters"):
         if len(given) != 2 or any(isinstance(it, str) for it in given):
@@ -36,18 +44,24 @@ def parameter_entry(row: Row, notes: list[str]) -> dict[str, Any]:
             raise row.error("a number of the prior is too large") from None
     elif "niform" not in kind:
         raise row.error(f"the prior '{kind}' needs its 'objectivePriorParameters'")
+    if low > high:
+        raise row.error("the uniform prior allows no value within the bounds")
+    if low == high:
+        if "nominalValue" in row.cells and row.number("nominalValue") != low:
+            notes.append(f"{row.place}: the bounds allow only {low:.10g}, so the nominal value is not used")
+        return {"guess": low, "fixed": True}
     entry: dict[str, Any] = {}
     if "nominalValue" in row.cells:
-        entry["guess"] = guess = row.number("nominalValue")
-        if not low <= guess <= high:
+        if not math.isfinite(nominal := row.number("nominalValue")):
+            raise row.error("the nominal value is not a finite number")
+        if (guess := min(max(nominal, low), high)) > 0 or not base:
+            entry["guess"] = guess
+        if entry.get("guess") != nominal:
+            entry["nominal"] = nominal
             notes.append(
-                f"{row.place}: the nominal value {guess:.10g} is outside its bounds, so they are widened to it"
+                f"{row.place}: the nominal value {nominal:.10g} is outside its bounds, prior or scale. "
+                "A simulation uses it, and a fit stays inside"
             )
-            low, high = min(low, guess), max(high, guess)
-    if low > high or (base and (low < 0 or entry.get("guess", 1) <= 0)):
-        raise row.error("the bounds must be in order, and on a logarithmic scale the values must be above zero")
-    if low == high:
-        return {"guess": low, "fixed": True}
     entry |= {key: it for key, it in (("min", low), ("max", high)) if math.isfinite(it)}
     return entry | ({"scale": "log"} if base else {}) | ({"prior": prior} if prior else {})
 

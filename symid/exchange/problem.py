@@ -7,7 +7,7 @@ An observable that one experiment measures with several sets of those becomes se
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -15,14 +15,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from symid.arrays import Array
-from symid.errors import ModelError
+from symid.errors import ModelError, did_you_mean
 from symid.exchange.formulas import TIME, Writer, bare, number, parsed
-from symid.exchange.parameters import is_estimated, parameter_entry
-from symid.exchange.sbml import Network, document_of
-from symid.exchange.tables import Row, entry, read_problem
+from symid.exchange.parameters import has_initialization_prior, is_estimated, parameter_entry
+from symid.exchange.sbml import Network, Outside, document_of
+from symid.exchange.tables import Problem, Row, entry, read_problem
 
 _KINDS = ("observable", "noise")
 _MOST_CELLS = 20_000_000
+# What formulas see at the time `inf`: later than any equilibration runs, and with room for its powers.
+_INFINITE_TIME = 1e20
 
 
 class Converted(NamedTuple):
@@ -51,17 +53,19 @@ class _Converter:
     def __init__(self, text: str, label: str) -> None:
         self.label, self.problem = label, read_problem(text, label)
         problem = self.problem
-        self.set_by_conditions = {key for row in problem.conditions.values() for key in _settings(row)}
-        self.network = Network(problem.sbml, problem.sbml_label, {*problem.parameters, *self.set_by_conditions})
-        self.notes: list[str] = []
+        self.outside = _outside(problem)
+        self.network = Network(problem.sbml, problem.sbml_label, self.outside)
+        self.notes = list(problem.notes)
         self.parameters: dict[str, Any] = {}
         self.constants = dict(self.network.values)
         self.conditions: dict[str, dict[str, Any]] = {}
         self.outputs: dict[str, Any] = {}
         self.inputs: list[str] = []
+        self._steady: list[str] = []
         self._pairs: dict[tuple[tuple[str, ...], bool], str] = {}
 
     def result(self) -> Converted:
+        self._require_uses()
         self._add_parameters()
         readings = defaultdict(list)
         for row in self.problem.measurements:
@@ -70,6 +74,10 @@ class _Converter:
             readings[name].append(self._reading(row, name))
         for name, own in readings.items():
             self._add_observable(name, own)
+        if offset := self.network.time_offset:
+            self.constants[offset] = 0.0
+            for name in self._steady:
+                self.conditions[name][offset] = _INFINITE_TIME
         if lacking := [name for name, it in self.constants.items() if it is None]:
             raise ModelError(f"{self.problem.sbml_label}: '{lacking[0]}' has no value")
         values = {"inputs": self.inputs or "", "parameters": self.parameters, "constants": self.constants}
@@ -77,21 +85,40 @@ class _Converter:
         columns = self._columns([it for own in readings.values() for it in own])
         return Converted(document, columns, self.notes, self.problem.files)
 
+    def _require_uses(self) -> None:
+        """Refuse a column of the conditions that would change nothing, and note such a parameter: both are slips."""
+        problem, parts = self.problem, self.network.parts
+        cells = [row.text(f"{kind}Formula") for row in problem.observables.values() for kind in _KINDS]
+        cells += {row.cells.get(f"{kind}Parameters", "") for row in problem.measurements for kind in _KINDS}
+        cells += [it for row in problem.conditions.values() for it in _settings(row).values()]
+        used = {*parts, *re.findall(r"\w+", " ".join(cells))}
+        for row in problem.conditions.values():
+            for key in (it for it in _settings(row) if it not in used):
+                hint = did_you_mean(key, parts)
+                raise row.error(f"the column '{key[:40]}' is no species, compartment or global parameter{hint}")
+        if unused := [name for name in problem.parameters if name not in used]:
+            self.notes.append(
+                f"{problem.parameters[unused[0]].place}: '{unused[0]}' has no effect: it is no global parameter of the "
+                "model, and no table uses it" + (f". So it is with {len(unused) - 1} more" if unused[1:] else "")
+            )
+
     def _add_parameters(self) -> None:
         network = self.network
-        for key in self.set_by_conditions - network.states - self.problem.parameters.keys():
-            self.constants[network.name(key)] = self.constants.get(network.name(key)) or 0.0
+        for key in sorted(self.outside.settings - network.states - self.outside.parameters):
+            if network.name(key) not in network.tables["definitions"]:
+                self.constants[network.name(key)] = self.constants.get(network.name(key)) or 0.0
         for identifier, row in self.problem.parameters.items():
             with row.blamed():
                 network.require_settable(identifier)
-            if identifier in network.states or identifier in self.set_by_conditions:
-                raise row.error(f"'{identifier}' is a state or is set by the conditions, so it cannot stand here")
+            if identifier in self.outside.settings:
+                raise row.error(f"'{identifier}' is set by the conditions, so it cannot stand here")
+            name = network.parameter_name(identifier)
             if is_estimated(row):
-                self.constants.pop(network.name(identifier), None)
-                self.parameters[network.name(identifier)] = parameter_entry(row, self.notes)
+                self.constants.pop(name, None)
+                self.parameters[name] = parameter_entry(row, self.notes)
             else:
-                self.constants[network.name(identifier)] = row.number("nominalValue")
-        if any("initializationPriorParameters" in it.cells for it in self.problem.parameters.values()):
+                self.constants[name] = row.number("nominalValue")
+        if any(map(has_initialization_prior, self.problem.parameters.values())):
             self.notes.append(f"{self.label}: initialization priors are not used; starts are spread over the bounds")
 
     def _value(self, value: str | float, row: Row) -> str | float:
@@ -100,7 +127,7 @@ class _Converter:
                 raise row.error(f"{value} is not a finite number")
             return value
         with row.blamed():
-            name = self.network.name(value)
+            name = self.network.parameter_name(value)
         if name not in self.parameters and name not in self.constants:
             raise row.error(f"'{value}' is not a parameter with a value of its own")
         return name
@@ -112,30 +139,41 @@ class _Converter:
         """
         if (path, is_measured) not in self._pairs:
             identifier = path[-1] or path[-2]
-            if identifier not in self.problem.conditions:
-                raise row.error(f"there is no condition '{identifier[:40]}'")
-            settings = self._settings(self.problem.conditions[identifier], len(path) > 1)
-            states = set(map(self.network.name, self.network.states))
-            own: dict[str, Any] = {key: it for key, it in settings.items() if path[-1] or key not in states}
+            for it in filter(None, path):
+                if it not in self.problem.conditions:
+                    raise row.error(f"there is no condition '{it[:40]}'")
+            own: dict[str, Any] = self._settings(path)
             name = identifier + ("_steady" if not path[-1] else "" if is_measured else "_equilibrium")
             name += f"_after_{path[0]}" * (name in self.conditions)
             while name in self.conditions:
                 name += "_"
             self.conditions[name], self._pairs[path, is_measured] = own | {"outputs": []}, name
+            if not path[-1]:
+                self._steady.append(name)
             if len(path) > 1:
                 self.conditions[name]["equilibrate"] = self._condition(path[:-1], row, False)
         return self._pairs[path, is_measured]
 
-    def _settings(self, row: Row, follows: bool) -> dict[str, str | float]:
-        network, given = self.network, _settings(row)
-        for key in sorted(self.set_by_conditions - given.keys()):
-            is_known = network.has_own_value(key) or (key in network.states and (follows or network.has_start(key)))
-            if not is_known:
-                raise row.error(f"'{key}' is blank, and the model has no plain number for it")
-        with row.blamed():
-            for key in given:
-                network.require_settable(key)
-        return {network.name(key): self._value(entry(it), row) for key, it in given.items()}
+    def _settings(self, path: tuple[str, ...]) -> dict[str, str | float]:
+        """Return the entries of the last condition of `path`."""
+        network, follows = self.network, len(path) > 1
+        if not path[-1]:
+            return {key: it for key, it in self._settings(path[:-1]).items() if key not in network.tables["states"]}
+        row = self.problem.conditions[path[-1]]
+        given = _settings(row)
+        for key in sorted(self.outside.settings - given.keys() - (network.states if follows else set())):
+            if key not in network.parts or not network.has_start(key):
+                raise row.error(f"'{key}' is blank, and the model has no value for it")
+            is_compartment = network.parts[key].getElementName() == "compartment"
+            if follows and is_compartment and key in self.problem.conditions[path[0]].cells:
+                raise row.error(f"'{key}' is blank, and PEtab does not say whether the size under '{path[0]}' lasts")
+        entries = {}
+        for key, cell in given.items():
+            if given.get(cell, cell) != cell:
+                raise row.error(f"'{key}' is set to '{cell}', which this row sets too; give the value itself")
+            with row.blamed():
+                entries |= network.settings(key, self._value(entry(cell), row), follows)
+        return entries
 
     def _reading(self, row: Row, observable: str) -> _Reading:
         time, path = row.number("time"), (row.text("simulationConditionId"),)
@@ -145,8 +183,15 @@ class _Converter:
             raise row.error("the measurement is not a finite number")
         before = (row.cells["preequilibrationConditionId"],) if "preequilibrationConditionId" in row.cells else ()
         condition = self._condition((*before, *path, *[""] * math.isinf(time)), row, True)
+        # A name that the condition sets stands for what it is set to.
+        cells = self.problem.conditions[path[0]].cells
+
+        def meant(value: str | float) -> str | float:
+            is_set = value in self.outside.settings and value in cells and value not in self.network.states
+            return entry(cells[str(value)]) if is_set else value
+
         overrides = {
-            f"{kind}Parameter{k}_{observable}": self._value(it, row)
+            f"{kind}Parameter{k}_{observable}": self._value(meant(it), row)
             for kind in _KINDS
             for k, it in enumerate(row.entries(f"{kind}Parameters"), start=1)
         }
@@ -204,9 +249,9 @@ class _Converter:
             return network.name(TIME if name in ("t", "time") and not network.knows(name) else name)
 
         with row.blamed():
-            equation = Writer(name_of, network.functions).value(parsed(row.text("observableFormula"), network.model))
+            equation = Writer(name_of, network.expansion).value(parsed(row.text("observableFormula"), network.model))
             known |= {} if network.knows(identifier) else {identifier: equation}
-            noise = Writer(name_of, network.functions).value(parsed(row.text("noiseFormula"), network.model))
+            noise = Writer(name_of, network.expansion).value(parsed(row.text("noiseFormula"), network.model))
         scale = row.choice("observableTransformation", ("lin", "log", "log10"))
         if scale == "log10" or noise in ("log", "proportional"):
             # In brackets, a parameter of that name is not taken for the word.
@@ -243,3 +288,15 @@ class _Converter:
 
 def _settings(row: Row) -> dict[str, str]:
     return {key: it for key, it in row.cells.items() if key not in ("conditionId", "conditionName")}
+
+
+def _outside(problem: Problem) -> Outside:
+    rows = problem.conditions.values()
+    counts = Counter(key for row in rows for key in _settings(row))
+    return Outside(
+        parameters=frozenset(problem.parameters),
+        settings=frozenset(counts),
+        blanks=frozenset(key for key, count in counts.items() if count < len(rows)),
+        equilibrates=any("preequilibrationConditionId" in it.cells for it in problem.measurements),
+        has_infinite_times=any(math.isinf(it.number("time")) for it in problem.measurements),
+    )

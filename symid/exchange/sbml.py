@@ -7,50 +7,67 @@ In a compartment whose size changes, the state is the amount, and the concentrat
 import math
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 from symid.errors import ModelError
-from symid.exchange.document import read_document
-from symid.exchange.formulas import TIME, Names, Tree, Unsupported, Writer, bare, number
+from symid.exchange.dependence import Uses, reached
+from symid.exchange.document import blamed, local_parameters, quantities, read_document, species_references, time_unit
+from symid.exchange.events import add_events
+from symid.exchange.formulas import TIME, Expansion, Names, Unsupported, Writer, bare, names_in, number
 
 _RESERVED = ("t", "pi", "sample_time", "operating_point", "equilibrate", "outputs", "condition")
 
 
-class Network:
-    """`given` names get their values from outside, whatever the model says of them. `values` are the constants."""
+@dataclass(frozen=True)
+class Outside:
+    """What a PEtab problem does to a model. The names are SBML's identifiers."""
 
-    def __init__(self, text: str, label: str, given: Collection[str] = ()) -> None:
-        self.label, self._document = label, read_document(text, label)
+    parameters: frozenset[str] = frozenset()
+    # The columns of the table of conditions, and those of them that have a blank cell.
+    settings: frozenset[str] = frozenset()
+    blanks: frozenset[str] = frozenset()
+    equilibrates: bool = False
+    has_infinite_times: bool = False
+
+
+class Network:
+    """An SBML model. `values` are its constants, and `tables` the other tables of its model file."""
+
+    def __init__(self, text: str, label: str, outside: Outside) -> None:
+        self.label, self._document, self._outside = label, read_document(text, label), outside
         model = self.model = self._document.getModel()
-        self._given, self.functions = set(given), {it.getId(): it for it in model.getListOfFunctionDefinitions()}
+        self._at, self._given = partial(blamed, label), outside.parameters | outside.settings
+        self.expansion = Expansion({it.getId(): it for it in model.getListOfFunctionDefinitions()})
         self.species = {it.getId(): it for it in model.getListOfSpecies()}
-        reactions = list(model.getListOfReactions())
-        self._references = [(r, it, sign) for r in reactions for sign, side in _sides(r) for it in side]
-        parts = [*model.getListOfCompartments(), *model.getListOfParameters(), *self.species.values()]
-        self.parts = {it.getId(): it for it in (*parts, *(it for _, it, _ in self._references if it.isSetId()))}
-        self._reactions = {it.getId(): it for it in reactions}
-        self._taken = {*self.parts, *self._reactions, *given, *_RESERVED}
-        self._renamed = {
-            it: self.fresh(it) for it in _RESERVED if it in self.parts or it in self._reactions or it in given
-        }
+        self._references = species_references(model)
+        self.parts = {it.getId(): it for it in quantities(model)}
+        self._reactions = {it.getId(): it for it in model.getListOfReactions()}
+        self._taken = {*self.parts, *self._reactions, *self._given, *_RESERVED}
+        self._renamed = {it: self.fresh(it) for it in _RESERVED if self.knows(it)}
         rules = list(model.getListOfRules())
         self.assigned = {it.getVariable(): it for it in rules if it.isAssignment()}
         self._rates = {it.getVariable(): it for it in rules if it.isRate()}
         self._initial = {it.getSymbol(): it for it in model.getListOfInitialAssignments()}
-        self._events = list(model.getListOfEvents())
-        reset = {it.getVariable() for event in self._events for it in event.getListOfEventAssignments()}
+        self._uses, self._uses_at_start = cache(self._find_uses), cache(self._find_uses_at_start)
+        reset = {it.getVariable() for event in model.getListOfEvents() for it in event.getListOfEventAssignments()}
         reacting = {name for name, it in self.species.items() if not (it.getBoundaryCondition() or it.getConstant())}
         self._reacting = reacting & {it.getSpecies() for _, it, _ in self._references}
         self._solved = self._algebraic(
             [it for it in rules if it.isAlgebraic()], {*self._rates, *reset, *self._reacting}
         )
-        self.states = {*self._rates, *reset, *reacting} - self.assigned.keys() - self._solved.keys()
-        self._moving = {TIME, *self.states, *self._solved, *self._reactions}
+        self.states = {*self._rates, *reset, *reacting, *self._carried()} - self.assigned.keys() - self._solved.keys()
+        self._moving = reached({TIME, *self.states, *self._solved, *self._reactions}, self._users(self._uses))
         self._amounts = {name: self.fresh(f"{name}_amount") for name in self.species if self._is_diluted(name)}
         self.values: dict[str, float | None] = {}
         self.tables: dict[str, dict[str, Any]] = defaultdict(dict)
+        #: The constant that is added to time, once a formula has asked for it. A condition sets it for infinite time.
+        self.time_offset = ""
+        # For a state that the table of parameters lists, the parameter that is its initial value.
+        self._start_parameters = {it: self.fresh(f"{it}_start") for it in sorted(self.states & outside.parameters)}
+        # For an initial value that a condition may replace: the constants that say whether it does, and by what.
+        self._replaced: dict[str, tuple[str, str]] = {}
         self._at_start: dict[str, str] = {}
         self._waiting: list[str] = []
         self._build()
@@ -65,20 +82,62 @@ class Network:
         return identifier in self.parts or identifier in self._reactions or identifier in self._given
 
     def name(self, identifier: str) -> str:
-        """Its name in the model file."""
+        """Return the text that stands for an identifier in the model file."""
         if identifier == TIME:
-            return "t"
+            if self._outside.has_infinite_times and not self.time_offset:
+                self.time_offset = self.fresh("time_offset")
+                self.values[self.time_offset] = 0.0
+            return f"(t + {self.time_offset})" if self.time_offset else "t"
         if not self.knows(identifier):
             raise Unsupported(f"'{identifier}' is not defined")
         return self._renamed.get(identifier, identifier)
 
+    def parameter_name(self, identifier: str) -> str:
+        """Return the name of the value that a PEtab table means by this identifier."""
+        return self._start_parameters.get(identifier) or self.name(identifier)
+
     def require_settable(self, identifier: str) -> None:
-        if identifier in self.assigned or identifier in self._solved:
-            raise Unsupported(f"'{identifier}' is set by a rule, so nothing else can set it")
-        if identifier in self._amounts:
-            raise Unsupported(f"setting '{identifier}', whose compartment changes its size, is not supported")
-        if identifier in self.states and identifier in self._at_start:
-            raise Unsupported(f"setting '{identifier}', on which another initial value depends, is not supported")
+        if identifier in self.assigned or identifier in self._solved or identifier in self._reactions:
+            raise Unsupported(f"'{identifier}' is set by a rule or a rate law, so nothing else can set it")
+
+    def settings(self, identifier: str, value: str | float, after_equilibrium: bool) -> dict[str, str | float]:
+        """Return the entries of a condition that gives an identifier this value."""
+        self.require_settable(identifier)
+        entries: dict[str, str | float] = {}
+        if identifier in self._replaced:
+            is_replaced, replacement = self._replaced[identifier]
+            entries = {is_replaced: 1.0, replacement: value}
+        if identifier not in self.states and entries:
+            return entries
+        if after_equilibrium and identifier in self._amounts:
+            raise Unsupported(f"setting '{identifier}' after an equilibration is not supported: its compartment varies")
+        if after_equilibrium and identifier in self.states and identifier in self._sizes():
+            raise Unsupported(f"setting '{identifier}' after an equilibration is not supported: it sizes a compartment")
+        return entries if identifier in self._amounts else entries | {self.name(identifier): value}
+
+    def _sizes(self) -> set[str]:
+        """Return what decides the size of a compartment in which some species is diluted."""
+        compartments = {it.getCompartment() for name, it in self.species.items() if name in self._amounts}
+        return reached(compartments, self._uses)
+
+    def _carried(self) -> set[str]:
+        """Return the species that must be states, even without dynamics, to keep the value of an equilibration."""
+        outside = self._outside
+        if not outside.equilibrates:
+            return set()
+        differing = reached(outside.settings, self._users(self._uses_at_start)) - outside.settings
+        return self.species.keys() & (differing | outside.blanks)
+
+    def _require_one_start(self) -> None:
+        """Refuse a constant that is computed from a state which the conditions set both before and after a rest."""
+        if not self._outside.equilibrates:
+            return
+        constants = [it for it in self._initial if it not in self._moving and it not in self._given]
+        for state in sorted(self.states & self._outside.settings & reached(constants, self._uses_at_start)):
+            raise ModelError(
+                f"{self.label}: a constant is computed from the initial value of '{state}', which conditions set. "
+                "With an equilibration that is not supported, since PEtab does not say which value counts"
+            )
 
     def has_own_value(self, identifier: str) -> bool:
         """Whether it is a plain number in the SBML model."""
@@ -89,19 +148,12 @@ class Network:
         is_stated = identifier in self.species and (part.isSetInitialAmount() or part.isSetInitialConcentration())
         return is_stated or identifier in self._initial or self.has_own_value(identifier)
 
-    @contextmanager
-    def _at(self, part: Any) -> Iterator[None]:
-        try:
-            yield
-        except Unsupported as cause:
-            raise ModelError(f"{self.label}, line {part.getLine()}: {cause}") from None
-
     def _formula(self, part: Any, names: Names) -> str:
         with self._at(part):
-            return Writer(names, self.functions).value(part.getMath())
+            return Writer(names, self.expansion).value(part.getMath())
 
     def _algebraic(self, rules: list[Any], moved: set[str]) -> dict[str, Any]:
-        used = {name for it in rules for name in _names_in(it.getMath())}
+        used = {name for it in rules for name in names_in(it.getMath())}
         free = [name for name, it in self.parts.items() if name in used and not it.getConstant()]
         free = [name for name in free if name not in moved and name not in self.assigned]
         if len(free) != len(rules):
@@ -111,24 +163,35 @@ class Network:
         return dict(zip(free, rules, strict=True))
 
     def _varies(self, identifier: str) -> bool:
-        return self._depends_on(identifier, self._moving)
+        return identifier in self._moving
 
-    def _depends_on(self, identifier: str, others: Collection[str]) -> bool:
-        seen, waiting = set(), [identifier]
-        while waiting:
-            if (name := waiting.pop()) in others:
-                return True
-            if name in self.assigned and name not in seen:
-                waiting += _names_in(self.assigned[name].getMath())
-            elif name in self.species and name not in seen and self._is_concentration(name):
-                waiting.append(self.species[name].getCompartment())
-            seen.add(name)
-        return False
+    def _find_uses(self, name: str) -> list[str]:
+        """Return the identifiers whose change changes this one at once."""
+        if name in self.assigned:
+            return names_in(self.assigned[name].getMath())
+        return [self.species[name].getCompartment()] if name in self.species and self._is_concentration(name) else []
+
+    def _find_uses_at_start(self, name: str) -> list[str]:
+        """Return the identifiers in the formula for this one's value at time zero."""
+        if name in self._reactions:
+            law = self._reactions[name].getKineticLaw()
+            return [] if law is None else names_in(law.getMath())
+        if rule := self.assigned.get(name) or self._initial.get(name):
+            return names_in(rule.getMath())
+        return [self.species[name].getCompartment()] if name in self.species and self._number(name) is None else []
+
+    def _users(self, uses: Uses) -> Uses:
+        users = defaultdict(list)
+        for name in (*self.parts, *self._reactions):
+            for used in uses(name):
+                users[used].append(name)
+        return users.__getitem__
 
     def _is_concentration(self, name: str) -> bool:
         with self._at(species := self.species[name]):
-            self.name(species.getCompartment())
-        compartment = self.parts[species.getCompartment()]
+            compartment = self.parts.get(species.getCompartment())
+            if compartment is None or compartment.getElementName() != "compartment":
+                raise Unsupported(f"'{species.getCompartment()}' is not a compartment")
         return not species.getHasOnlySubstanceUnits() and compartment.getSpatialDimensionsAsDouble() != 0
 
     def _is_diluted(self, name: str) -> bool:
@@ -145,9 +208,19 @@ class Network:
         is_set = getattr(part, f"isSet{getter}")() or (getter == "Stoichiometry" and part.getLevel() < 3)
         return float(getattr(part, f"get{getter}")()) if is_set else None
 
+    def _replaceable_start(self, name: str) -> str:
+        """Return its value at time zero, which is the condition's if that gives one."""
+        if name not in self._outside.settings:
+            return self._start(name)
+        self._replaced[name] = is_replaced, replacement = self.fresh(f"{name}_is_set"), self.fresh(f"{name}_set")
+        self.values |= {is_replaced: 0.0, replacement: 0.0}
+        return f"where({is_replaced} > 0, {replacement}, {self._start(name)})"
+
     def _start(self, name: str) -> str:
-        """Its value at time zero, before any event."""
+        """Return the model's own value for it at time zero, before any event."""
         part = self.parts.get(name)
+        if name in self._start_parameters:
+            return self._start_parameters[name]
         if name in self._reactions:
             return self._rate(self._reactions[name], self._starting)
         if rule := self.assigned.get(name) or self._initial.get(name):
@@ -190,19 +263,19 @@ class Network:
     def _build(self) -> None:
         tables, self._locals = self.tables, defaultdict[str, dict[str, str]](dict)
         for name, reaction in self._reactions.items():
-            law = reaction.getKineticLaw()
-            for it in map(law.getParameter, range(law.getNumParameters())) if law else ():
+            for it in local_parameters(reaction):
                 own = self._locals[name][it.getId()] = self.fresh(f"{name}_{it.getId()}")
                 self.values[own] = it.getValue() if it.isSetValue() else None
             tables["definitions"][self.name(name)] = bare(self._rate(reaction, self.name))
         changes = self._changes()
-        sizeless = [it for it in self.parts if self._is_sizeless(it)]
+        sizeless = dict.fromkeys(it for it in self.parts if self._is_sizeless(it))
         for identifier in (it for it in self.parts if it not in sizeless):
             self._add(identifier, self.name(identifier), changes.get(identifier, "0"))
-        self._add_events()
+        add_events(self)
         while self._waiting:
             identifier = self._waiting.pop()
-            tables["definitions"][self._at_start[identifier]] = bare(self._start(identifier))
+            tables["definitions"][self._at_start[identifier]] = bare(self._replaceable_start(identifier))
+        self._require_one_start()
         used = set(re.findall(r"\w+", repr(tables))) if sizeless else set()
         for identifier in (it for it in sizeless if self.name(it) in used):
             self._start(identifier)
@@ -219,10 +292,10 @@ class Network:
             tables["definitions"][name] = bare(self._formula(self.assigned[identifier], self.name))
         elif identifier in self._solved:
             equation = bare(self._formula(self._solved[identifier], self.name))
-            tables["algebraic"][name] = {"equation": equation, "guess": self._number(identifier) or 0.0}
+            tables["algebraic"][name] = {"equation": equation, "guess": self._guess(identifier)}
         elif amount := self._amounts.get(identifier):
             tables["definitions"][name] = f"{amount}/{self.name(compartment)}"
-            tables["states"][amount] = f"{self._start(identifier)}*{self._starting(compartment)}"
+            tables["states"][amount] = f"{self._starting(identifier)}*{self._starting(compartment)}"
             tables["dynamics"][amount] = change
         elif identifier in self.states:
             tables["states"][name] = bare(self._start(identifier))
@@ -231,17 +304,27 @@ class Network:
             elif identifier in self._reacting and self._is_concentration(identifier):
                 change = f"({change})/{self.name(compartment)}"
             tables["dynamics"][name] = change
+        elif identifier in self._outside.blanks and self.has_start(identifier) and not self.has_own_value(identifier):
+            tables["definitions"][name] = self._replaceable_start(identifier)
         elif identifier in self._given or self.has_own_value(identifier):
             self.values[name] = self._number(identifier)
         else:
             tables["definitions"][name] = bare(self._start(identifier))
+
+    def _guess(self, identifier: str) -> str | float:
+        """Return the stated initial value of an algebraic unknown, which chooses among several solutions."""
+        needed = reached(self._uses_at_start(identifier), self._uses_at_start)
+        if identifier in self._initial and needed.isdisjoint(self._solved):
+            return bare(self._formula(self._initial[identifier], self._starting))
+        return self._number(identifier) or 0.0
 
     def _changes(self) -> dict[str, str]:
         """What the reactions do to each species' amount."""
         terms = defaultdict(list)
         for reaction, reference, sign in self._references:
             with self._at(reference):
-                self.name(name := reference.getSpecies())
+                if (name := reference.getSpecies()) not in self.species:
+                    raise Unsupported(f"'{name}' is not a species")
                 if name not in self._reacting:
                     continue
                 if reference.isSetStoichiometryMath():
@@ -253,55 +336,32 @@ class Network:
             terms[name].append(f"{sign} {'*'.join(factors)}")
         return {name: " ".join(own).removeprefix("+ ") for name, own in terms.items()}
 
-    def _add_events(self) -> None:
-        by_trigger: dict[tuple[str, str], dict[str, str]] = {}
-        for k, event in enumerate(it for it in self._events if it.getNumEventAssignments()):
-            with self._at(event):
-                if (trigger := event.getTrigger()) is None:
-                    raise Unsupported("an event without a trigger is not supported")
-                when, provided = Writer(self.name, self.functions).trigger(trigger.getMath())
-                resets = self._resets(event, self.name)
-                earlier = by_trigger.get((when, provided)) if event.getUseValuesFromTriggerTime() else None
-                if provided:
-                    resets = {state: f"where({provided}, {value}, {state})" for state, value in resets.items()}
-                if earlier is None:
-                    by_trigger[when, provided] = resets
-                    self.tables["events"][event.getId() or f"event_{k + 1}"] = {"when": bare(when), "set": resets}
-                else:
-                    # As one event, both take the values from before either.
-                    earlier |= resets
-                if event.getLevel() > 2 and not trigger.getInitialValue():
-                    # Such an event also fires if its trigger holds from the start.
-                    holds = Writer(self._starting, self.functions).condition(trigger.getMath())
-                    states = self.tables["states"]
-                    for state, value in self._resets(event, self._starting).items():
-                        states[state] = f"where({holds}, {value}, {states[state]})"
-
-    def _resets(self, event: Any, names: Names) -> dict[str, str]:
-        values = {it.getVariable(): self._formula(it, names) for it in event.getListOfEventAssignments()}
+    def resets(self, event: Any) -> dict[str, str]:
+        """Return the new value of each state that an event changes."""
+        values = {it.getVariable(): self._formula(it, self.name) for it in event.getListOfEventAssignments()}
 
         def after(identifier: str) -> str:
             if identifier in self.assigned and self._varies(identifier):
                 return self._formula(self.assigned[identifier], after)
-            return values.get(identifier) or names(identifier)
+            return values.get(identifier) or self.name(identifier)
 
         resets = {}
         for target, value in values.items():
             if target in self._amounts:
-                resets[self._amounts[target]] = f"{value}*{names(self.species[target].getCompartment())}"
+                resets[self._amounts[target]] = f"{value}*{self.name(self.species[target].getCompartment())}"
             else:
                 resets[self.name(target)] = bare(value)
         for name in (it for it in self._rates if it in self.species and self._is_concentration(it)):
             # Its state is a concentration, but what a jump of its compartment keeps is the amount.
             compartment = self.species[name].getCompartment()
-            if self._depends_on(compartment, values):
-                resets[self.name(name)] = f"{after(name)}*{names(compartment)}/{after(compartment)}"
+            if not reached([compartment], self._uses).isdisjoint(values):
+                resets[self.name(name)] = f"{after(name)}*{self.name(compartment)}/{after(compartment)}"
         return resets
 
 
 def model_document(text: str, label: str) -> dict[str, Any]:
     """Every parameter is to be estimated, and any species may be measured."""
-    network = Network(text, label)
+    network = Network(text, label, Outside())
     kinds = {network.name(name): it.getElementName() for name, it in network.parts.items()}
     constants = {name: it for name, it in network.values.items() if kinds.get(name, "parameter") != "parameter"}
     parameters: dict[str, Any] = {
@@ -309,7 +369,11 @@ def model_document(text: str, label: str) -> dict[str, Any]:
     }
     shown = [it for it in network.parts if it in network.species or it in network.states or it in network.assigned]
     outputs = [name for name in map(network.name, shown) if name not in network.values]
-    return document_of(network, {"parameters": parameters, "constants": constants}, {"outputs": outputs})
+    return document_of(
+        network,
+        {"parameters": parameters, "constants": constants},
+        {"outputs": outputs, "time_unit": time_unit(network.model)},
+    )
 
 
 def document_of(network: Network, values: dict[str, Any], others: dict[str, Any]) -> dict[str, Any]:
@@ -317,21 +381,7 @@ def document_of(network: Network, values: dict[str, Any], others: dict[str, Any]
     return {key: it for key, it in (settings | values | network.tables | others).items() if it not in ("", {})}
 
 
-def _sides(reaction: Any) -> tuple[tuple[str, Any], ...]:
-    return ("-", reaction.getListOfReactants()), ("+", reaction.getListOfProducts())
-
-
 def _stoichiometry(reference: Any) -> float:
     if math.isnan(value := reference.getStoichiometry()):
         raise Unsupported(f"the stoichiometry of '{reference.getSpecies()}' is not given")
     return float(value / reference.getDenominator())
-
-
-def _names_in(tree: Tree) -> list[str]:
-    names: list[str] = []
-    waiting = [] if tree is None else [tree]
-    while waiting:
-        part = waiting.pop()
-        names += [TIME if part.getDefinitionURLString().endswith("time") else part.getName()] if part.isName() else []
-        waiting += map(part.getChild, range(part.getNumChildren()))
-    return names

@@ -300,7 +300,12 @@ class Model:
             [_text(output.equation) for output in self.outputs],
             [(delay.name, delay.kind, delay.source, _text(delay.length)) for delay in self.delays],
         )
-        events = [([state.name for state, _ in it.resets], list(map(_text, it.expressions))) for it in self.events]
+        events: list[Any] = [
+            ([state.name for state, _ in it.resets], list(map(_text, it.expressions))) for it in self.events
+        ]
+        # A model without these options has the digest that stored results hold.
+        options = [(it.persistent, it.from_trigger, it.armed_at) for it in self.events]
+        events += options if set(options) - {(False, False, None)} else []
         marks = ["core"] if self._is_core else []
         if self._stage:
             marks.append(f"after {self._stage.structure} {[output.name for output in self._stage.outputs]}")
@@ -334,7 +339,11 @@ class Model:
                 continue
             entry = document[section][key]
             entry = entry if isinstance(entry, dict) else {} if entry == "unknown" else {"guess": entry}
-            entry |= {"guess": values[name]} if name in values else {}
+            nominal = entry.pop("nominal", None)
+            if name in values:
+                entry |= {"guess": values[name]}
+            elif nominal is not None:
+                entry = {"guess": nominal}
             if name in fixed:
                 entry = entry.get("guess", 0.0) if name in starts else entry | {"fixed": True}
             document[section][key] = entry

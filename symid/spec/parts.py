@@ -65,6 +65,8 @@ class Parameter(Named):
     per_experiment: bool = False
     prior: Prior | None = None
     scale: str = "linear"
+    # What a simulation uses in place of the guess. It need not keep the bounds.
+    nominal: float | None = None
 
 
 @dataclass(frozen=True)
@@ -108,10 +110,18 @@ class Network(Named):
 
 @dataclass(frozen=True)
 class Event(Named):
-    """When `guard` rises above zero, each state in `resets` is set to its expression of the values just before."""
+    """When `guard` rises above zero, each state in `resets` is set to its expression of the values just before.
+
+    Among the events of one instant, a `persistent` one fires even if an earlier one has made its condition false, and
+    one `from_trigger` uses the values from when its condition became true. In a run that begins at the time `armed_at`,
+    it fires at once if its condition holds.
+    """
 
     guard: sp.Expr
     resets: tuple[tuple[sp.Symbol, sp.Expr], ...]
+    persistent: bool = False
+    from_trigger: bool = False
+    armed_at: float | None = None
 
     @property
     def expressions(self) -> list[sp.Expr]:

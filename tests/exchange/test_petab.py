@@ -131,6 +131,12 @@ def test_check_and_sensitivity_take_a_problem(tmp_path, capsys):
         ),
         ({"measurements": {"observableParameters": "s1;s2"}}, "1 placeholder"),
         ({"measurements": {"measurement": -1}}, "must be above zero"),
+        ({"conditions": {"onn": 1}}, "the column 'onn' is no species.*did you mean 'on'"),
+        ({"conditions": {"A": "on"}}, "'A' is set to 'on', which this row sets too"),
+        ({"observables": {"noiseFormula": "2 sd"}}, "cannot be read"),
+        ({"observables": {"noiseFormula": "!" * 5000 + "sd"}}, "limit"),
+        ({"observables": {"noiseFormula": "+".join(["sd"] * 200_000)}}, "limit"),
+        ({"parameters": {"objectivePriorType": "uniform", "objectivePriorParameters": "2e3;3e3"}}, "allows no value"),
         ({"conditions": {"on": "missing"}}, "conditions.tsv, line 2: 'missing' is not defined"),
     ],
 )
@@ -145,6 +151,7 @@ def test_a_fault_in_a_table_names_its_line(tmp_path, changes, message):
         ("[model.xml]", "['file:///model.xml']", "never fetched"),
         ("format_version: 1", "format_version: 2.0.0", "only PEtab format 1"),
         ("parameters.tsv", "&a parameters.tsv\nother: *a", "aliases"),
+        ("  measurement_files", "  measurement_files: [other.tsv]\n  measurement_files", "stands twice"),
         ("conditions.tsv", "absent.tsv", "absent.tsv"),
     ],
 )

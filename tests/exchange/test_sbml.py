@@ -1,3 +1,5 @@
+import io
+import math
 import sys
 
 import numpy as np
@@ -94,11 +96,17 @@ def test_a_fit_may_measure_some_species_only(load):
     ("changes", "message"),
     [
         ({"fast": True}, "fast reaction 'r0'"),
-        ({"events": {"late": ("time > 1", {"A": "0"}, "2")}}, "delay of the event 'late'"),
-        ({"starts": {"A": "floor(k)"}}, r"line \d+: the function 'floor'"),
+        ({"events": {"late": ("time > 1", {"A": "0"}, {"delay": "2"})}}, "delay of the event 'late'"),
+        ({"starts": {"A": "factorial(k)"}}, r"line \d+: the function 'factorial'"),
         ({"rates": {"k": "delay(A, 1)"}, "free": ["k"]}, "the function 'delay'"),
         ({"starts": {"A": "nobody"}}, "'nobody' is not defined"),
-        ({"starts": {"A": "piecewise(1, k > 0)"}}, "without 'otherwise'"),
+        ({"events": {name: ("time > 1", {"A": "0"}, {"priority": "k"}) for name in "ab"}}, "priority of the event 'a'"),
+        ({"rates": {"A": "1"}}, "'A' has a rule and reactions"),
+        ({"rates": {"k": "1"}, "rules": {"k": "1"}}, "'k' has two rules"),
+        ({"starts": {"k": "1"}, "rules": {"k": "1"}}, "'k' is set by a rule"),
+        ({"starts": {"K": "1"}}, "'K' is set, but is no species"),
+        ({"parameters": {"k": 1.0, "A": 1.0}}, "'A' is defined twice"),
+        ({"reactions": [({"k": 1}, {}, "1", {})]}, "'k' is not a species"),
         ({"starts": {"A": "f(1)"}, "functions": {"f": "lambda(x, f(x))"}}, "calls itself"),
         ({"starts": {"A": "f(" * 20 + "k" + ")" * 20}, "functions": {"f": "lambda(x, x*x + x)"}}, "passes the limit"),
     ],
@@ -124,3 +132,123 @@ def test_without_the_extra_it_says_how_to_install_it(load, monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(symid.ModelError, match=r'pip install "symid\[petab\]"'):
         load(text)
+
+
+def test_mathml_functions_agree_with_pythons(load):
+    expected = {
+        "floor(x)": math.floor,
+        "ceil(x)": math.ceil,
+        "rem(x, -0.7)": lambda x: math.fmod(x, -0.7),
+        "quotient(x, -0.7)": lambda x: math.trunc(x / -0.7),
+        "coth(x)": lambda x: 1 / math.tanh(x),
+        "arccot(x)": lambda x: math.atan(1 / x),
+        "arccsch(x) + arccoth(x + 3)": lambda x: math.asinh(1 / x) + math.atanh(1 / (x + 3)),
+        "arcsec(x + 3) - arccsc(x - 3)": lambda x: math.acos(1 / (x + 3)) - math.asin(1 / (x - 3)),
+        "arcsech(1/(x + 3))": lambda x: math.acosh(x + 3),
+        "xor(x > -1, x > 0, x > 1)": lambda x: (x > -1) ^ (x > 0) ^ (x > 1),
+        "!xor(x > 0, x > 1)": lambda x: (x > 0) == (x > 1),
+        "implies(x > 0, x > 1)": lambda x: x <= 0 or x > 1,
+        "1 - (x - 2) - -x" + " - x + 1" * 60: lambda x: 63 - 60 * x,
+    }
+    rules = {f"y{k}": it for k, it in enumerate(expected)} | {"x": "time - 1.6"}
+    model = load(sbml({}, dict.fromkeys(rules, 0.0), level=(3, 2), rules=rules, free=rules))
+    found = symid.simulate(model, {"t": T}).outputs
+    for k, (formula, function) in enumerate(expected.items()):
+        assert_allclose(found[f"y{k}"], [float(function(x)) for x in T - 1.6], atol=1e-12, err_msg=formula)
+
+
+def test_pieces_need_no_otherwise_until_none_applies(load):
+    rates = {"A": "piecewise(1, time < 1, 2, time >= 1 && time <= 3)", "B": "piecewise(2, B < 1, 1, B > 1)"}
+    model = load(sbml({"A": 0.0, "B": 0.1}, rates=rates))
+    found = symid.simulate(model, {"t": T[:-1]}).outputs
+    assert_allclose(found["A"], np.maximum(T, 2 * T - 1)[:-1], rtol=1e-6)
+    assert_allclose(found["B"], np.minimum(0.1 + 2 * T, 0.55 + T)[:-1], rtol=1e-6)
+    with pytest.raises(symid.SimulationError):
+        symid.simulate(model, {"t": T[:-1] * 2})
+
+
+def test_an_algebraic_unknown_starts_from_its_initial_assignment(load):
+    model = load(sbml({"Z": 1.0}, algebraic=["Z^2 - 4 - time"], starts={"Z": "-2"}))
+    assert_allclose(symid.simulate(model, {"t": T}).outputs["Z"], -np.sqrt(4 + T))
+
+
+def with_package(name, content="", required="true"):
+    declared = f'xmlns:p="http://www.sbml.org/sbml/level3/version1/{name}/version1" p:required="{required}" level='
+    return sbml(**DECAY).replace("level=", declared, 1).replace("</model>", f"{content}</model>")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *map(with_package, ("comp", "distrib", "qual", "invented")),
+        with_package("comp", '<p:listOfPorts><p:port p:id="in" p:idRef="A"/></p:listOfPorts>'),
+        with_package("fbc", required="false"),
+        with_package("invented", "<p:drawing/>", required="false"),
+    ],
+    ids=range(7),
+)
+def test_a_package_that_changes_nothing_is_passed_over(load, text):
+    assert load(text).to_dict() == load(sbml(**DECAY)).to_dict()
+
+
+def test_a_package_that_changes_the_model_is_refused(load):
+    with pytest.raises(symid.ModelError, match=r"line \d+: the SBML package 'comp' .* 'submodel'"):
+        load(with_package("comp", '<p:listOfSubmodels><p:submodel p:id="a" p:modelRef="b"/></p:listOfSubmodels>'))
+    with pytest.raises(symid.ModelError, match="package 'invented'"):
+        load(with_package("invented", "<p:rule/>"))
+
+
+def test_a_stated_unit_of_time_is_kept(load):
+    minutes = '<unit kind="second" exponent="1" scale="1" multiplier="6"/>'
+    units = f'<listOfUnitDefinitions><unitDefinition id="u"><listOfUnits>{minutes}</listOfUnits></unitDefinition>'
+    text = sbml(**DECAY).replace('id="network">', f'id="network" timeUnits="u">{units}</listOfUnitDefinitions>')
+    assert load(text).to_dict()["time_unit"] == "min"
+    assert "time_unit" not in load(sbml(**DECAY, level=(2, 4))).to_dict()
+
+
+def nested_calls(body):
+    functions = {"f0": "lambda(x, x)"} | {f"f{k + 1}": f"lambda(x, {body.format(f'f{k}')})" for k in range(30)}
+    return sbml(**DECAY, functions=functions, starts={"A": "f30(k)"})
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: sbml(**DECAY).replace("<times/>", "<plus/>" + "<ci>k</ci>" * 200_000), "more terms than the limit"),
+        (lambda: sbml(**DECAY).replace("<model ", "<model " + "".join(f'a{k}="" ' for k in range(999))), "attributes"),
+        (lambda: nested_calls("{0}({0}(x))"), "limit of 50,000 terms"),
+        (lambda: nested_calls("{0}(x) + {0}(x)"), "limit"),
+    ],
+    ids=["sum", "attributes", "calls without text", "calls with text"],
+)
+def test_what_would_take_long_to_read_is_refused(load, make, message):
+    with pytest.raises(symid.ModelError, match=message):
+        load(make())
+
+
+def test_tracking_starts_at_time_zero_and_needs_only_some_species(load, cli, tmp_path, monkeypatch):
+    model = load(sbml({"A": 2.0, "B": 0.0}, {"k": 0.8}, [({"A": 1}, {"B": 1}, "k*A", {})]))
+    t = np.linspace(1, 4, 60)
+    b = -2 * np.expm1(-0.8 * t)
+    result = symid.track(model, {"t": t, "B": b})
+    assert result.parameters["k"].value == pytest.approx(0.8, rel=1e-6) and "k" in str(result)
+    monkeypatch.setattr("sys.stdin", io.StringIO("t,B\n" + "".join(f"{x},{y}\n" for x, y in zip(t, b, strict=True))))
+    done = cli("track", tmp_path / "model.xml", "-", "--set", "k=0.7", "--json")
+    assert done.json["parameters"]["k"]["value"] == pytest.approx(0.8, rel=1e-2)
+    with pytest.raises(symid.DataError, match="before the start_time"):
+        symid.track(model, {"t": t - 2, "B": b})
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "<cn>1,5</cn>",
+        '<cn type="integer">1.5</cn>',
+        '<cn base="2">10</cn>',
+        "<cn>1<sep/>2</cn>",
+        "<apply><log/><cn>8</cn><logbase><cn>2</cn></logbase></apply>",
+    ],
+)
+def test_mathml_that_libsbml_would_misread_is_refused(load, term):
+    with pytest.raises(symid.ModelError, match=r"line \d+: not valid SBML: '"):
+        load(sbml(**DECAY).replace("<ci> k </ci>", term))

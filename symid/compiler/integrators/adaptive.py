@@ -18,7 +18,7 @@ from symid.compiler.dynamics.timeline import Segment
 from symid.compiler.integrators.delay_line import DelayLine, Past
 from symid.compiler.integrators.events import after_step, find_crossing
 from symid.compiler.integrators.march import Controls, Integrator, Loop, Observer, Outcome, Status
-from symid.compiler.integrators.resets import chattering, fired
+from symid.compiler.integrators.resets import chattering, fired, first_modes
 from symid.compiler.integrators.solvers import Field, Linearised, try_step
 from symid.compiler.integrators.switches import Switched, SwitchedEquations, resynchronised
 from symid.compiler.symbolic.equations import Valuation
@@ -98,7 +98,7 @@ class AdaptiveSteps(Integrator):
         memory = Memory(
             step=self.longest_step,
             peaks=jax.tree.map(jnp.abs, lax.stop_gradient(start.stacked())),
-            modes=jnp.zeros(switches),
+            modes=first_modes(self.plant.system.model.events, switches, self.timeline.record.start),
             guards=jnp.full(switches, jnp.nan),
             root_peaks=jnp.zeros(len(self.equations.root_owners)),
             past=self.delay_line.start(start.stacked()),

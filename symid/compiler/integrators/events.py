@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from symid.compiler.dynamics.system import States, moved
-from symid.compiler.integrators.resets import fired
+from symid.compiler.integrators.resets import fired, joining
 from symid.compiler.integrators.switches import Switched, resynchronised
 from symid.compiler.symbolic.staircase import JUST_ABOVE, STRAIGHT
 from symid.compiler.symbolic.terms import Value
@@ -147,6 +147,7 @@ def _switch_over(
     instant_gradient = jnp.where(moves, -guards.gradients[switch], 0.0) / jnp.where(moves, rate, 1.0)
     counts = jnp.zeros(0, int)
     if events:
+        modes = jnp.where(joining(old, switch, crossing.slack), 1.0, modes)
         states, due = moved(states, old.slope().x, instant_gradient).stacked(), ((modes > 0) & (before < 0))[:events]
         states, modes, counts = fired(partial(at, offset + lag), states, modes, due, instant_gradient)
         states = moved(states, here(modes).slope().x, -instant_gradient).stacked()

@@ -208,7 +208,8 @@ class _Builder:
         for name, declared in self.declared.events.items():
             with self.source.at("events", name):
                 resets = ((sp.Symbol(key), expanded(self.scope.build(it))) for key, it in declared.resets.items())
-                events.append(Event(name, expanded(self.scope.guard(declared.when, is_held)), tuple(resets)))
+                guard = expanded(self.scope.guard(declared.when, is_held))
+                events.append(Event(name, guard, tuple(resets), **declared.options))
                 if self.declared.process_noise or self.delays.delayed_states:
                     raise ExpressionError("events go with neither process noise nor a delay of a state")
         return tuple(events)

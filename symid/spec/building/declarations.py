@@ -76,6 +76,8 @@ class DeclaredUnknown:
 class DeclaredEvent:
     when: Node
     resets: dict[str, Node]
+    # Further arguments of `Event`.
+    options: dict[str, Any]
 
 
 class Declarations:
@@ -262,11 +264,14 @@ class Declarations:
     def _parameter(self, name: str, entry: Any) -> Parameter:
         keys = ("parameters", name)
         table = entry if isinstance(entry, dict) else {"guess": self._number(keys, entry)}
-        self._table(keys, table, (*_RANGE, "fixed", "per_experiment"))
+        self._table(keys, table, (*_RANGE, "fixed", "per_experiment", "nominal"))
         fixed, per_experiment = (self._flag(keys, table, key) for key in ("fixed", "per_experiment"))
         if fixed and "guess" not in table:
             raise self.source.error(keys, "a fixed parameter needs its value as guess")
-        return replace(self._unknown(keys, name, table), fixed=fixed, per_experiment=per_experiment)
+        if fixed and "nominal" in table:
+            raise self.source.error(keys, "a fixed parameter has one value, its guess, and no nominal one")
+        nominal = self._number((*keys, "nominal"), table["nominal"]) if "nominal" in table else None
+        return replace(self._unknown(keys, name, table), fixed=fixed, per_experiment=per_experiment, nominal=nominal)
 
     def _unknown(self, keys: Keys, name: str, table: Mapping[str, Any]) -> Parameter:
         low, high = self._range(keys, table)
@@ -316,7 +321,9 @@ class Declarations:
 
     def _event(self, name: str, entry: Any) -> DeclaredEvent:
         keys = ("events", name)
-        table = self._table(keys, entry, ("when", "set"), needed=("when", "set"))
+        table = self._table(
+            keys, entry, ("when", "set", "persistent", "from_trigger", "at_start"), needed=("when", "set")
+        )
         if self.sample_time is not None:
             raise self.source.error(keys, "events need continuous time; in [updates], use where(condition, a, b)")
         if sum(section == "events" for section, _ in self._bound) > limits.EVENTS:
@@ -330,7 +337,12 @@ class Declarations:
             if state not in self.states:
                 raise self.source.error((*keys, "set"), f"'{state}' is not a state{did_you_mean(state, self.states)}")
         resets = {state: self._expression((*keys, "set", state), it) for state, it in given.items()}
-        return DeclaredEvent(self._expression((*keys, "when"), table["when"]), resets)
+        options: dict[str, Any] = {key: self._flag(keys, table, key) for key in ("persistent", "from_trigger")}
+        if self._flag(keys, table, "at_start"):
+            if "start_time" not in self._document:
+                raise self.source.error((*keys, "at_start"), "it needs start_time at the top of the file")
+            options["armed_at"] = self._start_time()
+        return DeclaredEvent(self._expression((*keys, "when"), table["when"]), resets, options)
 
     def _single(self, key: str, bound: Bound) -> list[str]:
         names, is_range = self.indices.names(key, bound)
