@@ -3,6 +3,9 @@
 The program gives the Jacobian `J` by the unknowns, so JAX is handed `J` as the derivative of the outputs, and a forward
 derivative of the program as that of `J`. The inputs are many, so derivatives by them come from a form of the program
 that can be differentiated in reverse.
+
+That forward derivative misses a corner which the integrator does not locate. Such a model's second derivatives are
+central differences of `J`.
 """
 
 from collections.abc import Callable
@@ -14,16 +17,20 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
+from symid.compiler.dynamics.traits import hides_corners
 from symid.compiler.integrators.assembly import Run, assemble
 from symid.compiler.integrators.march import Status
 from symid.compiler.records import padded_inputs, record_of
-from symid.compiler.runner import Runner
+from symid.compiler.runner import Runner, recipe_for
 from symid.compiler.runtime import xla
 from symid.compiler.runtime.devices import traced_for_cpu
 from symid.compiler.runtime.process import plain_promotion
 from symid.compiler.runtime.reversal import along, is_moving
 from symid.compiler.symbolic.terms import Value
 from symid.errors import SymidError
+
+# The step of a central difference, as a share of the unknown, and the tolerance that leaves it four digits.
+_DIFFERENCE, _TOLERANCE_OF_DIFFERENCES = 1e-3, 1e-10
 
 
 class Traceable:
@@ -37,7 +44,8 @@ class Traceable:
         self._integrator, self._controls = runner.integrator, runner.controls()
         self._program = cache(self._assembled)
         self._outputs, self._both = self._differentiable(gradients=False), self._differentiable(gradients=True)
-        self._second = jax.jit(jax.jacfwd(lambda *arguments: self._run(*arguments, curvature=True)[0][1]))
+        exact = jax.jacfwd(lambda *arguments: self._run(*arguments, curvature=True)[0][1])
+        self._second = jax.jit(self._by_differences if hides_corners(runner.model) else exact)
 
     def outputs(self, values: Value, knowns: Value, inputs: Value) -> Value:
         return self._outputs(values, knowns, inputs)[0][0]
@@ -48,6 +56,22 @@ class Traceable:
 
     def second_by_unknowns(self, values: Value, knowns: Value, inputs: Value) -> Value:
         return self._mended(self._second(values, knowns, inputs))
+
+    def _by_differences(self, values: Value, knowns: Value, inputs: Value) -> Value:
+        runner = self._runner
+        integrator = {"rk4": "adaptive", "bdf": "stiff"}.get(self._integrator, self._integrator)
+        run, controls = assemble(runner.model, recipe_for(runner.model, integrator, False)), runner.controls(integrator)
+        controls[0] = min(controls[0], _TOLERANCE_OF_DIFFERENCES)
+        record = runner.record._replace(inputs=padded_inputs(runner.model, inputs, len(runner.record.elapsed), jnp))
+
+        def jacobian_at(point: Value) -> Value:
+            (_, jacobian), report = run(*jax.tree.map(jnp.asarray, (point, knowns, record, controls)))
+            return jnp.where(Status(*report).outcome == 0, jacobian[: self._count], jnp.nan)
+
+        with plain_promotion():
+            steps = _DIFFERENCE * jnp.where(values != 0, jnp.abs(values), _DIFFERENCE**0.5)
+            ahead, behind = jnp.split(lax.map(jacobian_at, values + jnp.vstack([jnp.diag(steps), -jnp.diag(steps)])), 2)
+            return jnp.moveaxis(ahead - behind, 0, -1) / (2 * steps)
 
     def _assembled(self, **changes: bool) -> Run:
         return assemble(self._runner.model, self._runner.recipe(self._integrator, **changes))

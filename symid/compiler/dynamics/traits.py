@@ -83,6 +83,18 @@ def has_many_coefficients(model: Model) -> bool:
     return model.kind == "discrete" and is_plain and len(model.unknowns) + len(model.knowns) >= _MANY_COEFFICIENTS
 
 
+def hides_corners(model: Model) -> bool:
+    """Return whether the slopes have corners that no integrator locates: in a large model, or in [algebraic]."""
+    if model.kind != "continuous":
+        return False
+    slopes = sp.Tuple(*(state.equation for state in model.states))
+    in_equations = any(it.has(*PIECEWISE) for solved in slopes.atoms(EquationSet) for it in solved.equations)
+    varying = varying_symbols(model)
+    return in_equations or (
+        traits_of(model).is_large and any(deciding_symbols(it) & varying for it in slopes.atoms(*PIECEWISE))
+    )
+
+
 def _solves_many(model: Model) -> bool:
     """Each unknown of a coupled set has a slope by everything in the set, and those are too many for scalars."""
     calls = {it for unknown in model.algebraic.values() for it in unknown.atoms(Implicit)}

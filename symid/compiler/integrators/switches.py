@@ -22,7 +22,7 @@ from symid.compiler.symbolic.equations import Valuation
 from symid.compiler.symbolic.nodes import Parity
 from symid.compiler.symbolic.symbols import symbols_in
 from symid.compiler.symbolic.terms import Value
-from symid.spec.language.functions import Branching, Floor, Modulo, Sign, Where
+from symid.spec.language.functions import Branching, Floor, Lookup, LookupSlope, Maximum, Minimum, Modulo, Sign, Where
 from symid.spec.parts import TIME
 
 
@@ -31,10 +31,13 @@ def _rate_symbol(symbol: sp.Symbol) -> sp.Symbol:
 
 
 class SwitchedEquations:
-    """With `kinks`, the corners of `min`, `max` and `abs` are switches too, which second derivatives need."""
+    """With `kinks`, the corners of `min`, `max`, `abs` and tables are switches too, which second derivatives need.
+
+    The corners of a table of time always are, since a step could pass a whole pulse unseen.
+    """
 
     def __init__(self, system: System, moving: set[sp.Symbol], kinks: bool) -> None:
-        self._moving, self.kinks = moving, kinks
+        self._moving, self._states, self.kinks = moving, set(system.states), kinks
         # For each guard, the weight of its positive branch when it is exactly zero.
         self.ties: dict[sp.Expr, float] = {}
         self._jumps: set[int] = set()
@@ -91,15 +94,32 @@ class SwitchedEquations:
         if kinks and self.kinks and isinstance(expression, Branching):
             guard, above, below = expression.branches(*parts).args
             return self._switch(guard, above, below, 0.0, jumps=False)
+        if type(expression) is Lookup and (used := symbols_in(expression.args[0]) & self._moving):
+            if (kinks and self.kinks) or (TIME in used and not used & self._states):
+                return self._table(Lookup(*parts))
         if isinstance(expression, Where) and symbols_in(parts[0]) & self._moving:
             return self._switch(parts[0], parts[1], parts[2], 0.0)
         return expression.func(*parts)
 
-    def _floor(self, argument: sp.Expr) -> sp.Expr:
-        guard, quarter = Parity(argument, 0), sp.Rational(1, 4)
-        frozen = self._switch(guard, 2 * Floor(argument / 2 + quarter), 2 * Floor(argument / 2 - quarter) + 1, 0.0)
+    def _floor(self, argument: sp.Expr, width: sp.Expr = sp.S.One, jumps: bool = True) -> sp.Expr:
+        guard, quarter = Parity(argument, 0) * width, sp.Rational(1, 4)
+        even, odd = 2 * Floor(argument / 2 + quarter), 2 * Floor(argument / 2 - quarter) + 1
+        frozen = self._switch(guard, even, odd, 0.0, jumps)
         self.stairs[list(self.ties).index(guard)] = argument
         return frozen
+
+    def _table(self, table: Lookup) -> sp.Expr:
+        """Return the line of the table's segment, whose number is the `floor` of a position that counts the knots."""
+        x, inner, half = table.args[0], table.knots, sp.S.Half
+        # A flat segment is added at each end, and the position stops in its middle.
+        knots = (2 * inner[0] - inner[1], *inner, 2 * inner[-1] - inner[-2])
+        values, numbers = (table.values[0], *table.values, table.values[-1]), range(-1, len(knots) - 1)
+        inside = Minimum(Maximum(x, half * (knots[0] + knots[1])), half * (knots[-2] + knots[-1]))
+        # Scaled by the segment's width, the guard has the same slope on both sides of a knot.
+        width = 1 / LookupSlope(inside, *knots, *numbers)
+        number = self._floor(Lookup(inside, *knots, *numbers), width, jumps=False)
+        slope = LookupSlope(number + half, *numbers, *values) / LookupSlope(number + half, *numbers, *knots)
+        return Lookup(number, *numbers, *values) + slope * (x - Lookup(number, *numbers, *knots))
 
     def _switch(self, guard: sp.Expr, above: sp.Expr, below: sp.Expr, tie: float, jumps: bool = True) -> sp.Expr:
         guard = guard.as_content_primitive()[1]
