@@ -10,6 +10,7 @@ from symid.arrays import Array
 from symid.compiler.integrators.march import Outcome
 from symid.compiler.runner import Runner, Trace
 from symid.errors import SimulationError, listed
+from symid.spec.language.functions import Floor, Modulo
 from symid.spec.language.implicit import EquationSet
 from symid.spec.parts import TIME, Output, State
 
@@ -99,6 +100,8 @@ def _in_states(runner: Runner, values: Array, trace: Trace) -> str:
     if status.outcome == Outcome.TOO_MANY_STEPS:
         if looped:
             return f"it takes too many steps; a delay in a feedback loop ({looped[0]}) must be at least one sample long"
+        if any(it.has(Floor, Modulo) for it in (*(state.equation for state in model.states), *model._of_events)):
+            return f"it takes too many steps before t = {status.time:.10g}; floor, ceil or mod may jump too often"
         if "stiff" not in runner.integrators:
             return (
                 f"the integrator '{runner.integrators[0]}' takes too many steps; the model may be stiff, so try 'auto'"

@@ -140,3 +140,13 @@ def test_programs_on_disk(builds, monkeypatch, tmp_path):
     (tmp_path / "not a folder").touch()
     monkeypatch.setenv("SYMID_CACHE_DIR", str(tmp_path / "not a folder"))
     assert in_a_new_process("2*x") == [2, 4]
+
+
+@pytest.mark.parametrize("unknowns", [{}, {"z": "z + 3*max(z - a, 0) + f(z) - x"}])
+def test_the_hessian_sees_the_corners_that_a_state_crosses(unknowns):
+    tables, values = {"f": {"x": [0, 0.5, 1, 2, 4], "y": [0, 0.1, 0.8, 3, 4]}}, {"a": 1.0, "b": 1.3}
+    model = ode("b*u - z" if unknowns else "b*u - a*f(x)", values, tables=tables, algebraic=unknowns)
+    t = 0.3 * np.arange(12)
+    compiled = symid.compile(model, {"t": t, "u": 1.5 + np.sin(2 * t), "x": 0.3 + np.cos(t)}, tolerance=1e-10)
+    wanted = differences(compiled.gradient, values, 1e-4)
+    np.testing.assert_allclose(compiled.hessian(), wanted, atol=1e-3 * np.abs(wanted).max())

@@ -90,9 +90,25 @@ def after_step(
     loose = crossing.taken & (first.modes == 0) & ~last.holding
     modes = jnp.where(loose, jnp.sign(lax.stop_gradient(last.levels)), first.modes)
     leaving = jnp.sign(lax.stop_gradient(jnp.where(first.margins() < 0, first.balance, last.balance)) - 0.5)
-    fire = partial(_switch_over, at, offset, crossing, leaving, first.equations.kinks)
-    never = jnp.zeros(len(first.equations.resets), int)
-    return lax.cond(crossing.fires, fire, lambda *both: (*both, never), states, modes)
+    equations, never = first.equations, jnp.zeros(len(first.equations.resets), int)
+
+    def fire(switch: Value, states: States, modes: Value) -> tuple[States, Value, Value]:
+        return _switch_over(at, offset, crossing._replace(switch=switch), leaving, equations.kinks, states, modes)
+
+    if not (equations.resets and equations.stairs):
+        return lax.cond(crossing.fires, partial(fire, crossing.switch), lambda *both: (*both, never), states, modes)
+
+    # Several periods may end on one row, which must show the events of them all. Each has its own derivative.
+    def fire_next(carry: tuple[Value, ...]) -> tuple[Value, ...]:
+        states, modes, counts, switch, waiting = carry
+        states, modes, own = fire(switch, states, modes)
+        now, waiting = at(offset, states, modes), waiting & (jnp.arange(len(modes)) != switch)
+        is_past = waiting & (now.margins() < 0) & (modes * now.rates() < 0)
+        return states, modes, counts + own, jnp.where(is_past.any(), jnp.argmax(is_past), -1), waiting
+
+    stairs = jnp.array([number in equations.stairs for number in range(len(modes))])
+    start = (states, modes, never, jnp.where(crossing.fires, crossing.switch, -1), stairs)
+    return lax.while_loop(lambda carry: carry[3] >= 0, fire_next, start)[:3]
 
 
 def _switch_over(

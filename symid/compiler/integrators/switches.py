@@ -94,9 +94,8 @@ class SwitchedEquations:
         if kinks and self.kinks and isinstance(expression, Branching):
             guard, above, below = expression.branches(*parts).args
             return self._switch(guard, above, below, 0.0, jumps=False)
-        if type(expression) is Lookup and (used := symbols_in(expression.args[0]) & self._moving):
-            if (kinks and self.kinks) or (TIME in used and not used & self._states):
-                return self._table(Lookup(*parts))
+        if type(expression) is Lookup and self._locates(expression, kinks and self.kinks):
+            return self._table(Lookup(*parts))
         if isinstance(expression, Where) and symbols_in(parts[0]) & self._moving:
             return self._switch(parts[0], parts[1], parts[2], 0.0)
         return expression.func(*parts)
@@ -107,6 +106,10 @@ class SwitchedEquations:
         frozen = self._switch(guard, even, odd, 0.0, jumps)
         self.stairs[list(self.ties).index(guard)] = argument
         return frozen
+
+    def _locates(self, table: Lookup, kinks: bool) -> bool:
+        used = symbols_in(table.args[0]) & self._moving
+        return bool(used) if kinks else TIME in used and not used & self._states
 
     def _table(self, table: Lookup) -> sp.Expr:
         """Return the line of the table's segment, whose number is the `floor` of a position that counts the knots."""

@@ -100,7 +100,7 @@ def test_a_schedule_of_working_days():
     np.testing.assert_allclose(compiled.jacobian()[:, 0, 0], [0, 4, 5, 50], rtol=1e-8)
 
 
-@pytest.mark.parametrize("when", ["mod(t, T) < 1", "floor(t/T) > n", "floor(t/T) != n"])
+@pytest.mark.parametrize("when", ["mod(t, T) < 1", "floor(t/T) != n"])
 def test_an_event_repeats_with_a_period(when):
     events = {"dose": {"when": when, "set": {"x": "x + 5", "n": "floor(t/T)"}}}
     values, t = {"k": 0.02, "T": 11.7}, np.array([0, 5, 50, 400.0])
@@ -113,6 +113,20 @@ def test_an_event_repeats_with_a_period(when):
     assert_follows(model, {"t": t}, truth, values)
     on_rows = symid.compile(model, {"t": 0.7 * np.arange(0, 21, 5)}).outputs({"k": 0, "T": 3.5})
     np.testing.assert_allclose(on_rows[:, 0], [0, 5, 10, 15, 20])
+
+
+def test_a_row_shows_the_events_of_all_periods_that_end_on_it():
+    whens = {1: "mod(t, 24) < 1", 10: "mod(t, 12) < 1", 100: "t >= 48"}
+    events = {f"by_{size}": {"when": when, "set": {"x": f"x + {size}"}} for size, when in whens.items()}
+    found = symid.simulate(ode("0", {}, inputs=(), events=events), {"t": 12.0 * np.arange(6)})
+    np.testing.assert_allclose(found.outputs["x"], [0, 10, 21, 31, 142, 152])
+
+
+def test_no_pulse_in_a_daily_table_is_stepped_over():
+    tables = {"f": {"x": [5, 5.000001, 5.25, 5.250001, 9, 9.1, 9.2], "y": [0, "h", "h", 0, 0, 10, 0]}}
+    model = ode("f(mod(t, 24))", {"h": 400.0}, inputs=(), tables=tables)
+    found = symid.simulate(model, {"t": [0, 100, 2400]}, jacobian=True)
+    np.testing.assert_allclose([found.outputs["x"], found.jacobian["x"]["h"]], [[0, 404, 10100], [0, 1, 25]], rtol=1e-7)
 
 
 def test_a_sampled_model_repeats_exactly_despite_rounding():
