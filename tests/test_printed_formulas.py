@@ -111,3 +111,10 @@ def test_the_terms_of_a_nonlinear_equation_with_their_scales():
     signals = {name: scaled[name].__getitem__ for name in "uy"}
     equation = sp.lambdify("k", sum(float(value) * sp.sympify(term) for term, value in terms), [signals])
     assert equation(np.arange(10, 400)) == pytest.approx(scaled["y"][10:], abs=1e-4)
+
+
+def test_typeset_equations_keep_their_digits_and_tell_names_apart():
+    transfer = {"y": "(a1 - a_1)/(z^2 - 1.9967526830241*z + 0.1) * u"}
+    model = {"inputs": ["u"], "outputs": ["y"], "sample_time": 1, "parameters": {"a1": 1, "a_1": 2}}
+    [text] = symid.load(model | {"transfer": transfer}).latex()
+    assert all(part in text for part in ("1.9967526830241 ", "0.1}", r"\mathrm{a1}", r"\mathrm{a\_1}"))

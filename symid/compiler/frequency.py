@@ -29,7 +29,7 @@ _MANY_STATES = 4
 
 @dataclass(frozen=True)
 class _Equations:
-    """A model, compared by all that its response depends on, so that another fit compiles nothing."""
+    """A model, compared by all that its response depends on, so that other fits and constants compile nothing."""
 
     key: tuple[object, ...]
     model: Model = field(compare=False)
@@ -40,12 +40,13 @@ def frequency_response(model: Model) -> Callable[[Value, Value], tuple[Any, Any]
     axis, their slopes.
     """
     model = model._plain(equilibrated=False)
-    key = (model.structure, model.sample_time, tuple(model.knowns.items()), model._spectral)
-    return _response(_Equations(key, model))
+    key = (model.structure, model.sample_time, model._spectral)
+    compiled, knowns = _response(_Equations(key, model)), {name: float(it) for name, it in model.knowns.items()}
+    return lambda unknowns, omega: compiled(unknowns, knowns, omega)
 
 
 @lru_cache(maxsize=16)
-def _response(equations: _Equations) -> Callable[[Value, Value], tuple[Any, Any]]:
+def _response(equations: _Equations) -> Callable[[Value, dict[str, float], Value], tuple[Any, Any]]:
     model = equations.model
     written = model._spectral.gains if model._spectral else _of_blocks_in_parallel(model)
     parts = linear_matrices(model) if written is None else None
@@ -54,9 +55,9 @@ def _response(equations: _Equations) -> Callable[[Value, Value], tuple[Any, Any]
             f"{model.label}: only a linear model with an input has a frequency response; see `symid linearise`"
         )
 
-    def gains(unknowns: Value, omega: Value) -> tuple[Any, Any]:
+    def gains(unknowns: Value, knowns: dict[str, Value], omega: Value) -> tuple[Any, Any]:
         values = dict(zip([unknown.symbol for unknown in model.unknowns], unknowns, strict=True))
-        values |= {sp.Symbol(name): value for name, value in model.knowns.items()}
+        values |= {sp.Symbol(name): value for name, value in knowns.items()}
         if parts is None:
             assert written is not None
             lower = Lowering(values | {LAPLACE: 1j * omega})
@@ -72,7 +73,7 @@ def _response(equations: _Equations) -> Callable[[Value, Value], tuple[Any, Any]
         return found, found
 
     both = jax.jit(jax.jacfwd(gains, has_aux=True))
-    return own_settings()(lambda unknowns, omega: both(unknowns, omega)[::-1])
+    return own_settings()(lambda *arguments: both(*arguments)[::-1])
 
 
 def _of_blocks_in_parallel(model: Model) -> sp.ImmutableMatrix | None:

@@ -25,6 +25,7 @@ _PAIRS = (
     ("db", "phase_rad"),
 )
 _OPTIONAL = ("amplitude", "held_for")
+_DEAD_TIME = "dead_time"
 _ALIASES = 12
 
 
@@ -40,6 +41,8 @@ class Spectrum:
     # The sample time, if the gains are those between samples of an input that was held.
     held_for: float = 0.0
     time_unit: str = ""
+    # Roughly, if it is known to be long. The phase may then turn too fast between the frequencies to show it.
+    dead_time: float = 0.0
     # Of the model's conditions, the one that it was measured under.
     condition: str = ""
 
@@ -97,13 +100,13 @@ def as_spectrum(
     """Return the response in a table. Its units are compared with those of a model, or else of the spectrum `like`."""
     table = of_path(as_table(source, path), path)
     data, understood = with_impedance_names(table)
-    names = list(dict.fromkeys([*_FREQUENCIES, *(name for pair in _PAIRS for name in pair), *_OPTIONAL]))
+    names = list(dict.fromkeys([*_FREQUENCIES, *(name for pair in _PAIRS for name in pair), *_OPTIONAL, _DEAD_TIME]))
     units = {name: gain_unit for pair in _PAIRS for name in pair if not name.startswith(("db", "phase"))}
     if time_unit:
         units |= {name: f"{'rad' if turn == 1 else 1}/{time_unit}" for name, turn in _FREQUENCIES.items()}
-        units["held_for"] = time_unit
+        units["held_for"] = units[_DEAD_TIME] = time_unit
     offered = as_experiment(
-        data, [], names, need_time=False, need_outputs=False, units=units, like=like and like.columns
+        data, [], names, need_time=False, need_outputs=False, units=units, like=like.columns if like else None
     )
     present = {name for name, column in zip(names, offered.outputs.T, strict=True) if np.isfinite(column).any()}
     axis = next((name for name in _FREQUENCIES if name in present), None)
@@ -151,4 +154,5 @@ def as_spectrum(
     amplitude = columns["amplitude"] if "amplitude" in present else np.ones(len(gain))
     held_for = float(columns["held_for"][0]) if "held_for" in present else 0.0
     time_unit = "s" if (unit := offered.labels.unit(axis)).casefold() == "hz" else unit.partition("/")[2]
-    return Spectrum(offered, columns[axis] * _FREQUENCIES[axis], gain, amplitude, tuple(notes), held_for, time_unit)
+    omega, dead_time = columns[axis] * _FREQUENCIES[axis], float(np.nan_to_num(columns[_DEAD_TIME][0]))
+    return Spectrum(offered, omega, gain, amplitude, tuple(notes), held_for, time_unit, dead_time)

@@ -210,7 +210,8 @@ def to_discrete(model: ModelLike, sample_time: float, *, method: str = "zoh") ->
     model, linear = _linear(model, method)
     if model.sample_time is not None:
         raise ModelError(f"{model.label}: the model is discrete already; to resample it, use to_continuous first")
-    paths, warnings = [], []
+    paths: list[Path] = []
+    warnings: list[str] = []
     for output, name, source in _paths(model, linear, h):
         if len(source.roots.poles) + 1 + source.delay > limits.DISCRETE_ORDER:
             raise ModelError(
@@ -234,7 +235,8 @@ def to_continuous(model: ModelLike, *, method: str = "zoh") -> Conversion:
     model, linear = _linear(model, method)
     if (h := model.sample_time) is None:
         raise ModelError(f"{model.label}: the model is continuous already: it has no sample_time")
-    paths, warnings = [], []
+    paths: list[Path] = []
+    warnings: list[str] = []
     for output, name, source in _paths(model, linear, h):
         found = _converted(model, sampling.unsampled, source, method)
         zeros, poles = found.roots.zeros / h, found.roots.poles / h

@@ -1,5 +1,6 @@
 """`symid.bode_guess`: a first model of a measured response, as corners or as a sum of modes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from symid.spec.model import Model
 
 _MOST_FREQUENCIES = 1500
 _USUAL_ERROR = 0.01
+# A table's dead time may be too long by so many rows of its record.
+_DOUBTFUL_ROWS = 4
 
 # The corners and their errors once fitted; the modes, and the weighting by which the two are compared.
 _Rivals = tuple[Asymptotes, Any, Modes, Measured]
@@ -32,6 +35,9 @@ def bode_guess(data: DataLike) -> Model:
     omega, gain, amplitude = spectrum.omega[rows], spectrum.without_hold[rows], spectrum.amplitude[rows]
     if len(np.unique(omega)) < 5 or not np.all(gain != 0):
         raise DataError(f"{spectrum.data.label}: a guess from asymptotes needs a gain at five frequencies or more")
+    step = spectrum.held_for or np.pi / omega[-1]
+    known = max(spectrum.dead_time - _DOUBTFUL_ROWS * step, 0.0)
+    gain = gain * np.exp(1j * omega * known)
     with one_blas_thread(), np.errstate(all="ignore"):
         if spectrum.held_for:
             # Without amplitudes nothing is known of the errors, and they are taken as a share of the gain.
@@ -41,6 +47,7 @@ def bode_guess(data: DataLike) -> Model:
             corners, errors, modes, measured = _of_smooth(omega, gain, amplitude)
         # The corners are easier to read.
         is_enough = measured.criterion(errors, corners.count) <= modes.score + CLEARLY
+    corners, modes = replace(corners, delay=corners.delay + known), replace(modes, delay=modes.delay + known)
     parameters, blocks = corners.written() if is_enough else _written(modes)
     return load({"name": "bode_guess", "inputs": ["u"], "outputs": ["y"], "parameters": parameters, "transfer": blocks})
 

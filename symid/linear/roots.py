@@ -18,8 +18,10 @@ from symid.arrays import Array
 Polynomials = tuple[Array, Array]
 # A sum below this share of its terms is rounding.
 _CANCELLED = 1e-11
-# A root this near to s = 0 or z = 1, beside the largest, is exactly there.
-_AT_REST = 1e-14
+# A root this near to s = 0, beside the largest, is exactly there. Near z = 1, other roots crowd in and blur it more.
+_AT_ZERO, _AT_ONE = 1e-14, 1e-10
+# Rounding splits a double integrator by less than this, so no response is judged by slower poles.
+_SLOWEST = 1e-7
 # Of a response, what lies further below its peak than this counts as if it were this large.
 _STOPBAND = 1e-3
 # A response is judged at so many frequencies, and at as many of its resonances.
@@ -82,13 +84,14 @@ class Roots:
 def telling_points(poles: np.ndarray, is_discrete: bool) -> np.ndarray:
     """Return values of z or s that span a response, from below its slowest pole, with one at each resonance."""
     rates = np.log(poles[poles != 0].astype(complex)) if is_discrete else poles
-    sizes = np.abs(rates[rates != 0])
+    rates = rates[np.abs(rates) > _SLOWEST * (1.0 if is_discrete else np.abs(rates).max(initial=0.0))]
+    sizes = np.abs(rates)
     low, high = (sizes.min(), sizes.max()) if len(sizes) else (1.0, 1.0)
     omega = (
         np.geomspace(min(low, 1.0) / 30, 3.0, _POINTS) if is_discrete else np.geomspace(low / 30, high * 30, _POINTS)
     )
     # A little off the axis, where an undamped pole would make the response infinite.
-    s = np.append(omega, np.sort(rates.imag[rates.imag > 0])[:_POINTS]) * (1j + 1e-3)
+    s = np.append(omega, np.sort(rates.imag[rates.imag > np.abs(rates.real)])[:_POINTS]) * (1j + 1e-3)
     return np.asarray(np.exp(s) if is_discrete else s)
 
 
@@ -116,7 +119,7 @@ def roots_of(system: Array, is_discrete: bool, poles: np.ndarray | None = None, 
 
     `poles` may be given where they are known better, and `excess` where there are at least so many fewer zeros.
     """
-    system = linalg.matrix_balance(system, permute=False)[0]
+    system = balanced(system)
     poles = poles_of(system[:-1, :-1], is_discrete) if poles is None else poles
     points = telling_points(poles, is_discrete)
     gains = gains_of(system, points)
@@ -129,6 +132,13 @@ def roots_of(system: Array, is_discrete: bool, poles: np.ndarray | None = None, 
         roots = Roots(_at_rest(zeros, is_discrete), poles, 1.0, is_discrete).through(points, gains)
         found.append((roots, mismatch(roots(points), gains)))
     return min(found, key=lambda each: max(each[1], 1e-3 * FAITHFUL))
+
+
+def balanced(matrix: Array) -> Array:
+    """Return a similar matrix whose rows and columns are of like size."""
+    # SciPy also casts the scales to whole numbers, which it does not use and which may be too large for that.
+    with np.errstate(invalid="ignore"):
+        return np.asarray(linalg.matrix_balance(matrix, permute=False)[0])
 
 
 def poles_of(a: Array, is_discrete: bool) -> np.ndarray:
@@ -168,7 +178,7 @@ def _zeros_of_pencil(system: Array, is_discrete: bool) -> np.ndarray:
     size = np.abs(shifted[:-1, :-1]).max(initial=0.0) or 1.0
     shifted[-1] *= size / np.abs(shifted[-1]).max()
     shifted[:, -1] *= size / np.abs(shifted[:, -1]).max()
-    shifted = linalg.matrix_balance(shifted, permute=False)[0]
+    shifted = balanced(shifted)
     found = linalg.eigvals(shifted, identity)
     found = found[np.argsort(np.abs(found))][:-1]
     upper, real = found[np.isfinite(found) & (found.imag > 0)], found[np.isfinite(found) & (found.imag == 0)]
@@ -177,8 +187,9 @@ def _zeros_of_pencil(system: Array, is_discrete: bool) -> np.ndarray:
 
 def _at_rest(roots: np.ndarray, is_discrete: bool) -> np.ndarray:
     """Return the roots with those of integrators and differentiators made exact."""
-    rest = float(is_discrete)
-    return np.where(np.abs(roots - rest) <= _AT_REST * np.abs(roots).max(initial=rest), rest, roots)
+    if is_discrete:
+        return np.where(np.abs(roots - 1) <= _AT_ONE, 1.0, roots)
+    return np.where(np.abs(roots) <= _AT_ZERO * np.abs(roots).max(initial=0.0), 0.0, roots)
 
 
 def _in_pairs(roots: np.ndarray) -> list[np.ndarray]:

@@ -13,12 +13,14 @@ from scipy import linalg
 from symid.arrays import Array
 from symid.errors import SymidError
 from symid.estimation.optimiser import least_squares
-from symid.linear.roots import Roots, roots_of
+from symid.linear.roots import Roots, balanced, roots_of
 
 # A root this near to z = 0 or z = -1 is there but for rounding.
 _ROUNDING = 1e-12
 # Zeros that together change the response by less than this share, up to the sampling rate, are left by rounding.
 _NEGLIGIBLE = 1e-6
+# In radians per sample. A zero beyond this acts as a delay does, to 0.6 % at the Nyquist frequency.
+_FAR = 30
 
 
 class Converted(NamedTuple):
@@ -87,11 +89,14 @@ def unsampled(roots: Roots, delay: float, method: str) -> Converted:
     _, into_b, into_d = _held(a, method)
     b, c = np.linalg.solve(into_b, system[:-1, -1]), system[-1, :-1]
     d = system[-1, -1] - c @ into_d @ b
-    if method == "zoh" and delay and d and (early := _onset(a, b, c, d)):
+    if early := _onset(a, b, c, d) if method == "zoh" and delay and d else 0.0:
         b, d, delay = linalg.expm(-a * early) @ b, 0.0, delay - early
     rates = np.log(poles.astype(complex))
     found, error = roots_of(np.block([[a, b[:, None]], [c, d]]), False, rates, _relative_degree(a, b, c, d, rates))
-    return Converted(found, delay, error)
+    # A smooth start shows its onset only roughly, and far zeros make up for the rest. They are part of the delay.
+    far = (np.abs(found.zeros) > _FAR) & bool(early)
+    lead, delay = found.lead * np.prod(-found.zeros[far]).real, delay + np.sum(1 / found.zeros[far]).real
+    return Converted(replace(found, zeros=found.zeros[~far], lead=float(lead)), float(delay), error)
 
 
 def _relative_degree(a: Array, b: Array, c: Array, d: float, poles: np.ndarray) -> int:
@@ -129,7 +134,7 @@ def _in_series(roots: Roots) -> Array:
     system[-1] = signal
     # With the last section first, A is block upper triangular, which keeps the sections apart in its Schur form.
     places = [*range(size - 1, -1, -1), size]
-    system = linalg.matrix_balance(system[np.ix_(places, places)], permute=False)[0]
+    system = balanced(system[np.ix_(places, places)])
     system[-1] *= lead
     return system
 

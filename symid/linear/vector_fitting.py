@@ -21,6 +21,8 @@ _EXACT = 1e-7
 CLEARLY = 15
 # The factor by which a larger model with unstable poles must lower the errors.
 _FAR_BETTER = 3
+# More unstable poles than this are no plant's. They mimic a response that comes before its input.
+_MOST_UNSTABLE = 4
 
 
 class Measured(NamedTuple):
@@ -171,7 +173,8 @@ def best_modes(weightings: Sequence[Measured], delay: float) -> tuple[Modes, Mea
     found, own = _best_modes(free, delay)
     found = _without_spare_unstable(own, found)
     needed = CLEARLY if found.order <= stable.order else 4 * len(own.omega) * np.log(_FAR_BETTER)
-    return (found, own) if found.score < stable.score - needed else (stable, measured)
+    is_likely = sum(1 + bool(it.imag) for it in found.poles if it.real > 0) <= _MOST_UNSTABLE
+    return (found, own) if is_likely and found.score < stable.score - needed else (stable, measured)
 
 
 def _without_spare_unstable(measured: Measured, found: Modes) -> Modes:

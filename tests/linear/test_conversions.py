@@ -147,3 +147,12 @@ def test_states_in_any_coordinates_give_the_same_zeros_and_samples():
     t = np.arange(3000) / 1000
     found = signal.dstep(symid.to_scipy(to_discrete(model, 1e-3)), n=len(t))[1][0][:, 0]
     assert found == pytest.approx(signal.step(plant, T=t)[1], abs=1e-7)
+
+
+@pytest.mark.parametrize("text", ["1/(s*(s + 1)^5)", "1/(s^2*(s + 1)^2*(s + 2))"])
+def test_integrators_and_a_delay_between_samples_come_back_from_fast_sampling(text):
+    back = to_continuous(to_discrete(block(f"exp(-0.0123*s)*{text}"), 1e-3))
+    omega = np.geomspace(0.01, 100, 30)
+    expected = symid.linearise(block(f"exp(-0.0123*s)*{text}")).response(omega)
+    assert symid.linearise(back).response(omega) == pytest.approx(expected, rel=1e-4, abs=0)
+    assert len(back.numerator) == 1 and back.delay == pytest.approx(0.0123, rel=1e-4)

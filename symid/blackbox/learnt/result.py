@@ -62,7 +62,7 @@ class LearntResult(Assessed):
         """The long dead times after which each input acts. Short ones are part of the model's own dynamics."""
         taps = self._learnt.taps if isinstance(self._learnt, Delayed) else ()
         found = {
-            name: [tap.delay * self.sample_time for tap in taps if tap.input == j]
+            name: [float(f"{tap.delay * self.sample_time:.12g}") for tap in taps if tap.input == j]
             for j, name in enumerate(self._inputs)
         }
         return {name: times for name, times in found.items() if any(times)}
@@ -183,7 +183,7 @@ class LearntResult(Assessed):
                 (f"delay({sources[j][0]}, {rows * self.sample_time:.15g})" if rows else sources[j][0], *sources[j][1:])
                 for j, rows in learnt.taps
             ]
-            learnt, start = learnt.inner, start[: len(learnt.spreads)]
+            start, learnt = start[: len(learnt.spreads)], learnt.inner
         scaled = [f"{stem}in{k + 1}" for k in range(len(sources))]
         tables, formulas = learnt.tables(scaled, start, stem)
         down = (f"({name} - {level!r})/{spread!r}".replace("- -", "+ ") for name, level, spread in sources)

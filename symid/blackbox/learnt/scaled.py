@@ -59,6 +59,17 @@ class Scaled:
     is_transient: bool = False
     complete: Sequence[Array] = ()
 
+    @classmethod
+    def of(cls, u: Sequence[Array], y: Sequence[Array]) -> "Scaled":
+        """Return the records with each signal centred and of unit spread."""
+
+        def scaled(records: Sequence[Array]) -> list[Array]:
+            whole = np.vstack(records)
+            level, spread = np.nanmean(whole, axis=0), np.nanstd(whole, axis=0) + 1e-300
+            return [(it - level) / spread for it in records]
+
+        return cls(scaled(u), scaled(y))
+
     @property
     def rows(self) -> int:
         return sum(int(np.isfinite(it).all(axis=1).sum()) for it in self.y)
@@ -112,7 +123,7 @@ class Scaled:
 
     def error_of(self, model: Learnt) -> float:
         """The mean of the outputs' errors, on all rows."""
-        nothing = Scaled(*([it[:0] for it in part] for part in (self.u, self.y)))
+        nothing = Scaled([it[:0] for it in self.u], [it[:0] for it in self.y])
         return float(self.errors_after(nothing, self.simulated_by(model))[0].mean())
 
     def simulated_by(self, model: Learnt) -> list[Array]:

@@ -218,12 +218,7 @@ def _require_room(experiments: Sequence[Experiment], columns: int) -> None:
 
 
 def _is_looped(records: Records) -> bool:
-    scaled = Scaled(
-        *(
-            [(it - np.nanmean(np.vstack(part), 0)) / (np.nanstd(np.vstack(part), 0) + 1e-300) for it in part]
-            for part in (records.u, records.y)
-        )
-    )
+    scaled = Scaled.of(records.u, records.y)
     return looped_input(scaled.u, scaled.filled) is not None
 
 

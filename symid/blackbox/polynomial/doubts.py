@@ -68,13 +68,8 @@ def findings(result: "ArxResult", fitted: Fitted) -> Iterator[Finding]:
 
 def beyond_the_search(result: "ArxResult", reach: int) -> Iterator[Finding]:
     """Yield what a search for orders could not see, whose candidates read at most `reach` earlier rows."""
-    u, y = ([getattr(it, key) for it in result._experiments] for key in ("inputs", "outputs"))
-    levels, spreads = ([measure(np.vstack(part), axis=0) for part in (u, y)] for measure in (np.nanmean, np.nanstd))
-    u, y = (
-        [(it - level) / np.where(spread > 0, spread, 1.0) for it in part]
-        for part, level, spread in zip((u, y), levels, spreads, strict=True)
-    )
-    y = Scaled(u, y).filled
+    scaled = Scaled.of([it.inputs for it in result._experiments], [it.outputs for it in result._experiments])
+    u, y = scaled.u, scaled.filled
     if (transients := transients_of(u, y)) and all(it.first < reach for it in transients):
         text = f"the inputs move within the first {reach} rows, which the search for orders leaves out"
         yield Finding(text, "poor_input", "Give --orders, lower --max-delay, or use symid statespace")

@@ -59,6 +59,8 @@ class SpectrumResult(LearntResult):
     coherence: Array
     impulse: Array
     _freedom: Array
+    # Of each output and input.
+    _dead_times: Array
 
     _name = "spectrum"
     _next_step = "write the table (--output) for symid frequency"
@@ -92,6 +94,7 @@ class SpectrumResult(LearntResult):
             "coherence": np.repeat(self.coherence.T, self.gain.shape[2], axis=0).ravel(),
             "amplitude": 1 / np.maximum(std, 1e-9 * np.abs(gain).max()),
             **({"held_for": np.full(len(gain), self.sample_time)} if self.hold == "zero" else {}),
+            **({"dead_time": np.repeat(self._dead_times.ravel(), rows)} if self._dead_times.any() else {}),
         }
 
     def _table(self) -> dict[str, Any]:
@@ -100,7 +103,7 @@ class SpectrumResult(LearntResult):
         time = labels.unit("t")
         gains = {labels.quotient(y, u) for y in setting.outputs.names for u in setting.inputs.names}
         shared = gains.pop() if len(gains) == 1 else ""
-        units = {"f": "Hz" if time == "s" else time and f"1/{time}", "held_for": time}
+        units = {"f": "Hz" if time == "s" else time and f"1/{time}", "held_for": time, "dead_time": time}
         return _headed(self._columns(), units | dict.fromkeys(("re", "im", "radius"), shared))
 
     def _impulse_table(self) -> dict[str, Any]:
@@ -202,6 +205,7 @@ def spectrum(
         coherence=found.coherence,
         impulse=_by_input(impulse, list(alignment.taps)) * units,
         _freedom=found.freedom,
+        _dead_times=_delays(alignment)[0] * setting.sample_time,
     )
 
 
@@ -215,6 +219,16 @@ def _by_input(impulse: Array, taps: Sequence[Tap]) -> Array:
     return whole
 
 
+def _delays(alignment: Alignment) -> tuple[np.ndarray, int]:
+    """Return the rows after which each output first answers each input, and the longest that an echo comes later."""
+    shape = alignment.records.y[0].shape[1], alignment.records.u[0].shape[1]
+    first, echo = np.zeros(shape, int), 0
+    for i, j in np.ndindex(shape):
+        if delays := [tap.delay for tap, outputs in alignment.taps.items() if tap.input == j and i in outputs]:
+            first[i, j], echo = min(delays), max(echo, max(delays) - min(delays))
+    return first, echo
+
+
 def _after_dead_times(
     setting: Setting, alignment: Alignment, method: str, segment: int | None, memory: int
 ) -> tuple[str, int, estimates.Response]:
@@ -223,27 +237,19 @@ def _after_dead_times(
     Otherwise the phase would turn faster than a band can follow.
     """
     records = alignment.records
-    inputs, outputs = range(records.u[0].shape[1]), range(records.y[0].shape[1])
     longest, period = max((tap.delay for tap in alignment.taps), default=0), estimates.period_of(records.u[0])
     # Two whole periods are worth more than the rows that a dead time spoils.
     if not longest or (period and len(records.u[0]) - longest < 2 * period):
         return _estimated(setting, records, method, segment, memory)
-    parts = []
-    for i in outputs:
-        acting = [[tap.delay for tap, seen in alignment.taps.items() if tap.input == j and i in seen] for j in inputs]
-        delays = [min(it, default=0) for it in acting]
-        memory = max(memory, *(max(it) - min(it) for it in acting if it), 1)
-        parts.append(
-            (np.array(delays), replace(alignment, taps={Tap(j, delays[j]): [] for j in inputs}).aligned(longest))
-        )
-    estimated = [
-        _estimated(setting, replace(own, y=[y[:, [i]] for y in own.y]), method, segment, memory)
-        for i, (_, own) in enumerate(parts)
-    ]
+    (delays, echo), estimated = _delays(alignment), []
+    for i, rows in enumerate(delays.tolist()):
+        shifted = replace(alignment, taps={Tap(*it): [i] for it in enumerate(rows)}).aligned(longest)
+        alone = replace(shifted, y=[y[:, [i]] for y in shifted.y])
+        estimated.append(_estimated(setting, alone, method, segment, max(memory, echo)))
     frequency = reduce(np.intersect1d, (found.frequency for *_, found in estimated))
     each = [estimates.Response(*(it[np.isin(found.frequency, frequency)] for it in found)) for *_, found in estimated]
     gain, variance, coherence = (np.concatenate([it[k] for it in each], axis=1) for k in (1, 2, 3))
-    lag = np.exp(-2j * np.pi * np.multiply.outer(frequency, [delays for delays, _ in parts]))
+    lag = np.exp(-2j * np.pi * np.multiply.outer(frequency, delays))
     return *estimated[0][:2], estimates.Response(frequency, gain * lag, variance, coherence, each[0].freedom)
 
 

@@ -1,6 +1,7 @@
 """A model's equations as LaTeX, as they were written: definitions keep their names."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
 import sympy as sp
@@ -18,10 +19,14 @@ def equations(declared: Declarations) -> list[str]:
     functions |= {name: (1, _named(name)) for name in declared.tables}
     functions |= {name: (len(it.ranges), _named(name)) for name, it in declared.networks.items()}
     scope = Scope(lambda name: sp.pi if name == "pi" else sp.Symbol(name), functions)
+    names = _names([*declared.section_of, *declared.outputs, *declared.derived])
+
+    def written(node: Node) -> str:
+        return _latex(scope.build(node), names)
 
     def lines(table: Mapping[str, Node], left: str = "{}") -> list[str]:
         shown = {name: node for name, node in table.items() if left != "{}" or node != Node("name", (name,))}
-        return [f"{left.format(_name(name))} = {_latex(scope.build(node))}" for name, node in shown.items()]
+        return [f"{left.format(names.get(name, _name(name)))} = {written(node)}" for name, node in shown.items()]
 
     change = r"\frac{{d\,{}}}{{dt}}" if declared.sample_time is None else "{}(k + 1)"
     outputs = {name: output.equation for name, output in declared.outputs.items()}
@@ -29,21 +34,25 @@ def equations(declared: Declarations) -> list[str]:
     noises = {name: output.noise for name, output in declared.outputs.items() if isinstance(output.noise, Node)}
     return [
         *lines(declared.definitions),
-        *(f"0 = {_latex(scope.build(it.equation))}" for it in declared.algebraic.values()),
+        *(f"0 = {written(it.equation)}" for it in declared.algebraic.values()),
         *lines(declared.equations, change),
-        *(line for it in declared.events.values() for line in lines(it.resets, _when(scope, it.when) + r":\quad {}^+")),
+        *(
+            line
+            for it in declared.events.values()
+            for line in lines(it.resets, _when(written, it.when) + r":\quad {}^+")
+        ),
         *(line for table in others for line in lines(table)),
         *lines(declared.process_noise, r"\mathrm{{process\ noise}}({})"),
         *lines(noises, r"\mathrm{{noise}}({})"),
     ]
 
 
-def _when(scope: Scope, condition: Node) -> str:
+def _when(written: Callable[[Node], str], condition: Node) -> str:
     """With its braces doubled, as a pattern for `format`."""
     if condition.kind == "comparison":
-        parts = [_latex(scope.build(it)).replace("{", "{{").replace("}", "}}") for it in condition.operands]
+        parts = [written(it).replace("{", "{{").replace("}", "}}") for it in condition.operands]
     else:
-        parts = [f"({_when(scope, it)})" for it in condition.operands]
+        parts = [f"({_when(written, it)})" for it in condition.operands]
     words = {"<=": r"\leq", ">=": r"\geq", "&": r"\wedge", "|": r"\vee"}
     return " ".join(
         [parts[0], *(f"{words.get(word, word)} {it}" for word, it in zip(condition.words, parts[1:], strict=True))]
@@ -59,22 +68,37 @@ def _root(argument: sp.Expr) -> sp.Expr:
     return sp.Pow(argument, sp.S.Half, evaluate=False)
 
 
+def _names(names: Iterable[str]) -> dict[str, str]:
+    """Return how each name is typeset. Those that would look alike, as `a1` and `a_1` do, stay as they were typed."""
+    found = {name: _name(name) for name in names}
+    counts = Counter(found.values())
+    return {name: text if counts[text] == 1 else _as_typed(name) for name, text in found.items()}
+
+
+def _as_typed(name: str) -> str:
+    return r"\mathrm{" + name.replace("_", r"\_") + "}"
+
+
 def _name(name: str) -> str:
     stem, _, subscript = name.partition("_")
     letters = stem.rstrip("0123456789")
     if not letters:
-        return r"\mathrm{" + name.replace("_", r"\_") + "}"
+        return _as_typed(name)
     subscript = ",".join(part for part in (stem[len(letters) :], *subscript.split("_")) if part)
     greek = sp.latex(sp.Symbol(letters))
     head = greek if greek == "\\" + letters or len(letters) == 1 else rf"\mathrm{{{letters}}}"
     return rf"{head}_{{\mathrm{{{subscript}}}}}" if subscript else str(head)
 
 
-def _latex(expression: sp.Expr) -> str:
+def _decimal(number: sp.Rational) -> sp.Float:
+    """Return a number with all the digits that it was typed with, or with ten if it has no end."""
+    is_typed = sp.Rational(str(sp.Float(number, 17))) == number
+    return sp.Float(number, 17 if is_typed else 10)
+
+
+def _latex(expression: sp.Expr, names: Mapping[str, str]) -> str:
     decimals = {
-        number: sp.Float(number, 10)
-        for number in expression.atoms(sp.Rational)
-        if max(number.q, abs(number.p) / 1e6) > 4
+        number: _decimal(number) for number in expression.atoms(sp.Rational) if max(number.q, abs(number.p) / 1e6) > 4
     }
-    names = {symbol: _name(symbol.name) for symbol in expression.free_symbols}
-    return str(sp.latex(expression.xreplace(decimals), symbol_names=names, mul_symbol="dot"))
+    symbols = {symbol: names.get(symbol.name) or _name(symbol.name) for symbol in expression.free_symbols}
+    return str(sp.latex(expression.xreplace(decimals), symbol_names=symbols, mul_symbol="dot"))

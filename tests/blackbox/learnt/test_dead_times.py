@@ -82,6 +82,12 @@ def test_a_state_space_model_behind_a_dead_time(delay):
     assert_allclose(symid.simulate(result, data).outputs["y"][first:], result.simulate(data)["y"][first:], atol=1e-6)
 
 
+def test_the_table_of_a_spectrum_leads_to_its_long_delay():
+    guess = symid.bode_guess(symid.spectrum(record(4000, 600)).to_frame())
+    expected = {"K": 2, "T1": -0.5 / np.log(0.8), "L": 300}
+    assert {it.name: it.guess for it in guess.parameters} == pytest.approx(expected, rel=0.02)
+
+
 def test_a_nonlinear_model_behind_a_dead_time():
     result = symid.nonlinear(record(800, 40, bend=1.0), structure="polynomial", order=1, budget=2)
     assert "u(k - 41)^2" in [term for _, term, _ in result.terms]
