@@ -1,7 +1,7 @@
 """`symid design`."""
 
 import math
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -107,7 +107,8 @@ def design(
     if given := [option for option, value in unsuited.items() if value or isinstance(value, float)]:
         raise SymidError(f"{listed(given)} cannot be used with --signal {signal}")
     result: Any
-    with progress("Compiling the model") as show, nullcontext({}) if optimised else running.keywords() as keywords:
+    job: AbstractContextManager[dict[str, Any]] = nullcontext({}) if optimised else running.keywords()
+    with progress("Compiling the model") as show, job as keywords:
         if optimised:
             from symid.design.free_form import design_free_form
             from symid.design.multisine import design_multisine

@@ -68,7 +68,7 @@ def _add_event(network: Host, event: Any, name: str, stages: tuple[Entries, Entr
     # At infinite time nothing starts anew.
     if at_start and network.name(TIME) != "t":
         when += f" & ({network.time_offset} == 0)"
-    entry = {"when": bare(when), "set": network.resets(event), "at_start": at_start}
+    entry: dict[str, Any] = {"when": bare(when), "set": network.resets(event), "at_start": at_start}
     entry |= {"persistent": persistent, "from_trigger": event.getUseValuesFromTriggerTime()}
     if provided:
         # An instant cannot be part of a condition that is watched. So one event notes there whether the rest holds.

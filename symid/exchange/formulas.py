@@ -22,6 +22,8 @@ _DEEPEST = 100
 _MOST_TERMS_IN_A_FORMULA, _MOST_TERMS = 50_000, 500_000
 # Text that is only copied counts too, as it must be parsed afterwards.
 _CHARACTERS_PER_TERM = 20
+# A shorter sum keeps its brackets, as a fleet's store knows its model by this text.
+_LONGEST_BRACKETED_SUM = 50
 # NaN where the condition fails, and else 0. A simulation that gets there then fails.
 _ZERO_IF = "log(where({0}, 1, -1))"
 # Before the package `distrib`, a function with this annotation stood for a random draw, and its body for the mean.
@@ -244,7 +246,7 @@ class Writer:
             return self.condition(parts[0], not holds)
         if kind in (libsbml.AST_LOGICAL_AND, libsbml.AST_LOGICAL_OR) and parts:
             word = both if kind == libsbml.AST_LOGICAL_AND else either
-            return f"({word.join(self.condition(it, holds) for it in _flattened(tree) or parts)})"
+            return f"({word.join(self.condition(it, holds) for it in parts)})"
         if kind == libsbml.AST_LOGICAL_IMPLIES and len(parts) == 2:
             return f"({self.condition(parts[0], not holds)}{either}{self.condition(parts[1], holds)})"
         if kind == libsbml.AST_LOGICAL_XOR and parts:
@@ -279,7 +281,7 @@ def _is_sum(tree: Tree) -> bool:
 
 
 def _signed_terms(tree: Tree) -> list[tuple[str, Tree]]:
-    """Return the terms of `a + b - c ...` with their signs, so that a long one is not nested deeply."""
+    """Return the terms of a sum with their signs. A long one loses its inner brackets, which would nest too deeply."""
     terms, waiting = [], [("+", tree)]
     while waiting:
         sign, part = waiting.pop()
@@ -288,11 +290,15 @@ def _signed_terms(tree: Tree) -> list[tuple[str, Tree]]:
             waiting += [("-" if k and is_difference else "+", it) for k, it in enumerate(_children(part))][::-1]
         else:
             terms.append((sign, part))
-    return terms
+    if len(terms) > _LONGEST_BRACKETED_SUM:
+        return terms
+    if tree.getType() == libsbml.AST_PLUS:
+        return [("+", it) for it in _flattened(tree)]
+    return list(zip("+-", _children(tree), strict=True))
 
 
 def _flattened(tree: Tree) -> list[Tree]:
-    """Return the operands of a product, an `and` or an `or`, which libSBML nests in pairs."""
+    """Return the operands of a sum, a product or an `and`, which libSBML nests in pairs."""
     terms, waiting = [], [tree]
     while waiting:
         if (part := waiting.pop()).getType() == tree.getType():

@@ -167,7 +167,7 @@ class _Converter:
             is_compartment = network.parts[key].getElementName() == "compartment"
             if follows and is_compartment and key in self.problem.conditions[path[0]].cells:
                 raise row.error(f"'{key}' is blank, and PEtab does not say whether the size under '{path[0]}' lasts")
-        entries = {}
+        entries: dict[str, str | float] = {}
         for key, cell in given.items():
             if given.get(cell, cell) != cell:
                 raise row.error(f"'{key}' is set to '{cell}', which this row sets too; give the value itself")

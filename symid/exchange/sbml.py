@@ -295,7 +295,8 @@ class Network:
             tables["algebraic"][name] = {"equation": equation, "guess": self._guess(identifier)}
         elif amount := self._amounts.get(identifier):
             tables["definitions"][name] = f"{amount}/{self.name(compartment)}"
-            tables["states"][amount] = f"{self._starting(identifier)}*{self._starting(compartment)}"
+            start = self._starting(identifier) if identifier in self._outside.settings else self._start(identifier)
+            tables["states"][amount] = f"{start}*{self._starting(compartment)}"
             tables["dynamics"][amount] = change
         elif identifier in self.states:
             tables["states"][name] = bare(self._start(identifier))

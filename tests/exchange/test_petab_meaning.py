@@ -104,3 +104,17 @@ def test_what_the_tables_say_in_vain_is_noted_or_refused(tmp_path):
         table.write_text(changed)
         with pytest.raises(symid.ModelError, match=message):
             symid.load(path)
+
+
+def test_an_event_at_time_zero_fires_once_in_the_equilibration_and_once_after_it(tmp_path):
+    model = sbml(
+        {"A": 0.0},
+        {"k": 2.0, "n": 0.0},
+        free=["n"],
+        rates={"A": "n - k*A"},
+        events={"e": ("time >= 0", {"n": "n + 1"})},
+    )
+    path = written(tmp_path, model, "An", [("c", "c", 0), ("c", "c", 1)])
+    expected = [[0.5, 2], [1 - 0.5 * np.exp(-2), 2]]
+    assert_allclose(simulated(path), expected, rtol=1e-5)
+    assert_allclose(symid.compile(path, path).outputs({}), expected, rtol=1e-5)

@@ -114,9 +114,8 @@ class Physical(Structure):
     def identity(self) -> dict[str, Any]:
         noise = [str(it.noise) if isinstance(it.noise, sp.Expr) else it.noise for it in self.model.outputs]
         equations = {"model": self._stepper.model.structure, "constants": dict(self.model.knowns), "noise": noise}
-        if self.start_time is not None:
-            equations["start_time"] = self.start_time
-        return equations | {"sample_time": self.sample_time, "integrator": self._stepper.integrator}
+        start = {} if self.start_time is None else {"start_time": self.start_time}
+        return equations | start | {"sample_time": self.sample_time, "integrator": self._stepper.integrator}
 
     def start(self) -> Memory:
         model = self._stepper.model
