@@ -151,7 +151,9 @@ def warn_of_timed_equilibrations(model: Model, experiments: Sequence[Experiment]
 def _timed_equilibrations(model: Model, experiments: Sequence[Experiment]) -> list[str]:
     """Return a warning for each equilibration in which something happens at a set time."""
     study = model._study or model
-    names = dict.fromkeys(it.condition or model._condition for it in experiments) if study.conditions else {}
+    # A record of one instant shows the equilibrium itself, and nothing that happens later can belong to it.
+    lasting = [it for it in experiments if it.time[-1] > it.time[0]]
+    names = dict.fromkeys(it.condition or model._condition for it in lasting) if study.conditions else {}
     stages = {stage.name: stage for name in names for stage in study._chain(name)[1:]}
     return [
         f"time runs on during the equilibration under '{name}', so what {listed(parts)} does at a set time has "

@@ -36,6 +36,7 @@ def test_infinite_time_comes_after_all_that_happens_at_a_set_time(tmp_path):
     model = sbml({"A": 0.0}, {"k": 2.0, "u": 0.0, "n": 0.0}, free=["u", "n"], **parts)
     path = written(tmp_path, model, ["A", "k*u", "time/(1 + time)", "n"], [("", "c", 0), ("", "c", np.inf)])
     assert_allclose(simulated(path), [[0, 2, 0, 1], [1.5, 6, 1, 11]], rtol=1e-5)
+    assert not symid.simulate(path, path).warnings
 
 
 def test_species_without_dynamics_keep_the_value_of_the_equilibration(tmp_path):
@@ -117,4 +118,5 @@ def test_an_event_at_time_zero_fires_once_in_the_equilibration_and_once_after_it
     path = written(tmp_path, model, "An", [("c", "c", 0), ("c", "c", 1)])
     expected = [[0.5, 2], [1 - 0.5 * np.exp(-2), 2]]
     assert_allclose(simulated(path), expected, rtol=1e-5)
-    assert_allclose(symid.compile(path, path).outputs({}), expected, rtol=1e-5)
+    with pytest.warns(symid.errors.InputWarning, match="time runs on"):
+        assert_allclose(symid.compile(path, path).outputs({}), expected, rtol=1e-5)
