@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import sympy as sp
 
-from symid.identifiability.systems.system import SmoothSystem, pruned, substitute
+from symid.identifiability.systems.system import SmoothSystem, pruned, reached, substitute
 from symid.identifiability.systems.tape import parts_of
 from symid.identifiability.systems.work import Undecided
 from symid.spec.language.expressions import exact
@@ -21,13 +21,15 @@ from symid.spec.parts import TIME
 def without_staircases(system: SmoothSystem, model: Model) -> SmoothSystem:
     while remainder := _innermost(system, Modulo):
         system = system.substituted({remainder: remainder.with_floor()})
+    arguments: dict[sp.Symbol, sp.Expr] = {}
     while stairs := _innermost(system, Floor):
         system = replace(system, has_all_solutions=False, has_only_solutions=False)
         if stairs.free_symbols & {TIME, *system.inputs, *system.equations}:
-            system = _as_input(system, stairs)
+            count = sp.Symbol(f"count {len(arguments)}")
+            system, arguments[count] = _as_input(system, stairs, count), stairs.args[0]
         else:
             system = _at_guesses(system, stairs, model)
-    return system
+    return _with_jumps_shown(system, arguments) if arguments else system
 
 
 def _innermost(system: SmoothSystem, kind: type[sp.Function]) -> sp.Expr | None:
@@ -42,19 +44,24 @@ def _at_guesses(system: SmoothSystem, stairs: Floor, model: Model) -> SmoothSyst
     return system.substituted({stairs: exact(value)})
 
 
-def _as_input(system: SmoothSystem, stairs: Floor) -> SmoothSystem:
-    argument, count = stairs.args[0], sp.Symbol(f"count {len(system.inputs)}")
+def _as_input(system: SmoothSystem, stairs: Floor, count: sp.Symbol) -> SmoothSystem:
     at_start = [*system.initial.values(), *(it for rest in system.rests for it in rest.values())]
     if any(substitute(it, {stairs: count}).has(count) for it in at_start):
         raise Undecided("floor, ceil or mod is taken of an initial value")
     # Between the jumps, ceil is one more than floor.
-    system = system.substituted({stairs: count, Floor(-argument): -1 - count})
-    system = pruned(replace(system, inputs=(*system.inputs, count)))
-    if count not in system.inputs:
-        return system
+    system = system.substituted({stairs: count, Floor(-stairs.args[0]): -1 - count})
+    return replace(system, inputs=(*system.inputs, count))
+
+
+def _with_jumps_shown(system: SmoothSystem, arguments: dict[sp.Symbol, sp.Expr]) -> SmoothSystem:
+    """Samples place a jump only to within an interval, unless it acts on a slope in continuous time."""
+    seen = reached([*system.outputs, *system.doubtful], {**system.equations, **arguments})
+    states = reached(system.outputs, system.equations) & system.equations.keys() if system.step is None else ()
+    sharp = reached((system.equations[state] for state in states), {})
+    system = replace(
+        system,
+        outputs=(*system.outputs, *(it for count, it in arguments.items() if count in sharp)),
+        doubtful=(*system.doubtful, *(it for count, it in arguments.items() if count in seen - sharp)),
+    )
     note = "The model has floor, ceil or mod: the verdicts hold only if the data show many of their jumps."
-    system = system if note in system.notes else system.noting(note)
-    # Samples place a jump only to within an interval, unless it acts on a slope in continuous time.
-    if system.step is None and any(it.has(count) for it in system.equations.values()):
-        return replace(system, outputs=(*system.outputs, argument))
-    return replace(system, doubtful=(*system.doubtful, argument))
+    return pruned(system).noting(note)

@@ -162,6 +162,11 @@ def test_check_sees_a_period_and_a_phase_but_no_product():
     assert verdicts == {"a": "unidentifiable", "b": "unidentifiable", "T": "identifiable", "k": "identifiable"}
 
 
+def test_check_calls_nothing_unidentifiable_behind_a_quantiser():
+    model = ode("b*u - k*x", {"q": 0.1, "k": 1.0, "b": 2.0}, outputs={"y": "q*floor(x/q)"})
+    assert symid.check(model).parameters == {"q": "identifiable", "k": "undecided", "b": "undecided"}
+
+
 def test_linearise_takes_the_slope_between_jumps():
     model = ode("floor(u)*u - mod(x, 2)*ceil(x)", {})
     found = symid.linearise(model, {"u": 2.5, "x": 4.5})
