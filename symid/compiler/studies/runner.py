@@ -125,7 +125,7 @@ class StudyRunner:
                 break
             cells = self.needed & self._logarithmic & (finer.outputs > 0)
             relative = np.abs(trace.outputs[cells] / finer.outputs[cells] - 1).max(initial=0.0)
-            self.error = max(difference(self._where_needed(trace), self._where_needed(finer), values), relative / 100)
+            self.error = max(difference(self._shown(trace), self._shown(finer), values), relative / 100)
             # A finer run must remain possible, to measure the error by.
             room = self.tolerance / self._course.refinement / (300 * TIGHTEST)
             if self.error <= self.tolerance or room < 2:
@@ -134,8 +134,9 @@ class StudyRunner:
             trace = self.run(values)
         return trace, self.error
 
-    def _where_needed(self, trace: Trace) -> Trace:
-        kept = self.needed.any(axis=0)
+    def _shown(self, trace: Trace) -> Trace:
+        """Return the outputs that have a meaning under this condition, whether they were measured or not."""
+        kept = listed_outputs(self.model, self.experiment)
         return trace._replace(outputs=trace.outputs[:, kept], jacobian=trace.jacobian[:, kept])
 
     def failure(self, values: Array, occasion: str) -> SimulationError:
