@@ -7,11 +7,13 @@ when their costs differ by under 1 % of the residuals' variance; of those, the o
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import count
 
 import numpy as np
 
 from symid.arrays import Array
+from symid.estimation.aliases import Aliases
 from symid.estimation.batched import Descents
 from symid.estimation.objective import Objective
 from symid.estimation.optimiser import Descent, minimise
@@ -29,17 +31,26 @@ _SCOUTING_ITERATIONS = 80
 _DECADES = 15
 # The first starts learn from those before them.
 _ONE_BY_ONE = 12
+# So many of the rivals nearest the guesses are refitted, to see whether they are more than aliases.
+_RIVALS_TRIED = 4
 
 
 @dataclass(frozen=True)
 class Starts:
-    """`rival` is a different point that fits as well as the best one, if the search met one."""
+    """`rival` is a different point that fits as well as the best one, if the search met one.
+
+    `faster` and `slower` fit as well too, on the other side of the Nyquist frequency.
+    """
 
     tried: int = 1
     agreed: int = 1
     rival: Array | None = None
     # How far each start that could be simulated ended above the best, in variances and in order.
     rises: tuple[float, ...] = (0.0,)
+    faster: Array | None = None
+    slower: Array | None = None
+    # Whether the periodogram led to the best one, and only noise is left. Random starts seldom find such an optimum.
+    is_at_a_peak: bool = False
 
 
 class Search:
@@ -51,8 +62,13 @@ class Search:
         self.best: Descent[Point] | None = None
         self.ends: list[tuple[Array, float]] = []
         self.tried = 0
+        self._has_peak = False
         self._free = objective.layout.lower < objective.layout.upper
         self._states = self._free & np.array([it.name.endswith("(0)") for it in objective.layout.parameters], bool)
+
+    @cached_property
+    def _aliases(self) -> Aliases:
+        return Aliases(self.objective, self.problem, self.start, self.random.blind)
 
     def consider(self, descent: Descent[Point] | None) -> None:
         self.tried += 1
@@ -110,8 +126,13 @@ class Search:
         """Go on from the descents considered so far: up to `starts` in all, or by default until the best is
         credible.
         """
-        if starts == 1:
-            return
+        if starts != 1:
+            self._search(starts, segmented)
+        if self.best is not None and self.best.stop.converged:
+            self.best = self._aliases.meant(self.best)
+
+    def _search(self, starts: int | None, segmented: Callable[[Array], Array | None]) -> None:
+        self._search_frequencies()
         if self.best is not None:
             self._search_delays()
             if starts is None and is_convincing(self.best):
@@ -257,6 +278,17 @@ class Search:
     def _likeliest(self, decades: float, flips: float, tries: int) -> Array:
         return self._cheapest([self.random.around(self.start, decades, flips, anywhere=True) for _ in range(tries)])
 
+    def _search_frequencies(self) -> None:
+        """Try each sine at the peaks of the periodogram. The cost has a minimum for each cycle that a sine is off."""
+        began = self.objective.work
+        for sine in self._aliases.sines:
+            if (self.best and is_convincing(self.best)) or self.objective.work - began > _BUDGET:
+                return
+            best = self.best and self.best.point
+            if (x := self._aliases.at_a_peak(sine, best, self._revived(best) if best else self.start)) is not None:
+                self.descend(x)
+                self._has_peak = bool(self.best and is_convincing(self.best))
+
     def _search_delays(self) -> None:
         """The cost has a corner wherever a delay is a whole number of samples, and often minima far apart."""
         layout, experiment = self.objective.layout, self.objective.experiments[0]
@@ -309,4 +341,16 @@ class Search:
             if np.any(np.abs(x - best.x) > 0.02 * np.abs(best.x))
         ]
         rises = tuple(sorted(max(cost - best.cost, 0.0) / max(variance, 1e-300) for _, cost in self.ends))
-        return Starts(self.tried, len(agreeing), min(rivals, key=self._distance) if rivals else None, rises)
+        meant = map(self._meant, sorted(rivals, key=self._distance)[:_RIVALS_TRIED])
+        rival = next((x for x in meant if not self._is_known(x)), None)
+        fast = sorted((x for x, _ in agreeing if self._aliases.is_faster(x, best.x)), key=self._distance)
+        faster = next((x for x in fast[:1] if self._is_known(self._meant(x))), None)
+        slower = self._aliases.slower(self.best) if self.best.stop.converged else None
+        return Starts(self.tried, max(len(agreeing), 1), rival, rises, faster, slower, self._has_peak)
+
+    def _meant(self, x: Array) -> Array:
+        """Return the values that the optimum `x` is an alias of, which may be itself."""
+        assert self.best is not None
+        if not (self._aliases.oscillations or self._aliases.phases) or (point := self.objective.evaluate(x)) is None:
+            return x
+        return self._aliases.meant(replace(self.best, point=point)).point.x

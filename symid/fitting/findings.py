@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from symid.analysis.uncertainty import Uncertainty
+from symid.arrays import Array
 from symid.compiler.records import rows_at_rest
 from symid.errors import listed
 from symid.estimation.point import Point
@@ -100,7 +101,7 @@ def _is_opposed(point: Point) -> bool:
 
 def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iterator[Finding]:
     point, starts = solution.point, solution.starts
-    model, layout = point.objective.model, point.objective.layout
+    model = point.objective.model
     # On uneven rows, a wrong frequency leaves residuals that pass for noise.
     is_aimless = unexplained(point) > (0.8 if starts.agreed <= starts.tried / 2 else 1.03)
     if is_aimless or is_poor(point, 0.6):
@@ -125,7 +126,7 @@ def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iter
     if model.networks:
         # Many sets of weights give much the same function.
         return
-    if starts.tried > 4 and starts.agreed == 1:
+    if starts.tried > 4 and starts.agreed == 1 and not starts.is_at_a_peak:
         yield Finding(
             f"only one of {starts.tried} starts reached this optimum, so a better one may exist; "
             "try more with --starts",
@@ -136,16 +137,30 @@ def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iter
     for a, b in pairs:
         yield Finding(f"{a} and {b} can be swapped: the model is the same either way")
     if starts.rival is not None and not pairs and not any(it.status == UNDETERMINED for it in estimates.values()):
-        differ = np.abs(starts.rival - point.x) > 0.02 * np.abs(point.x)
-        values = ", ".join(
-            f"{name} = {value:.4g}" for name, value, it in zip(layout.names, starts.rival, differ, strict=True) if it
-        )
         yield Finding(
-            f"other values fit equally well ({values}); those nearest the guesses are shown",
+            f"other values fit equally well ({_differences(point, starts.rival)}); those nearest the guesses are shown",
             # The same values under other names are the same plant.
             "ambiguous" * (not np.allclose(np.sort(starts.rival), np.sort(point.x), rtol=0.02, atol=0)),
             shifts=partial(shifts_to, point, [starts.rival]),
         )
+    if starts.faster is not None:
+        yield Finding(
+            f"an alias fits equally well ({_differences(point, starts.faster)}), because the samples cannot tell the "
+            "two apart; the values below the Nyquist frequency are shown"
+        )
+    if starts.slower is not None:
+        yield Finding(
+            "the fitted oscillation is above the Nyquist frequency, as its guess is. An alias below it fits equally "
+            f"well ({_differences(point, starts.slower)})",
+            "ambiguous",
+            "Rule that out with a bound, or sample faster",
+            partial(shifts_to, point, [starts.slower]),
+        )
+
+
+def _differences(point: Point, other: Array) -> str:
+    each = zip(point.objective.layout.names, point.x, other, strict=True)
+    return ", ".join(f"{name} = {value:.4g}" for name, own, value in each if abs(value - own) > 0.02 * abs(own))
 
 
 def about_data(point: Point) -> Iterator[Finding]:
