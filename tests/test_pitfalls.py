@@ -168,7 +168,8 @@ def test_unstable_plant():
     assert (result.parameters["a"].value, result.parameters["b"].value) == pytest.approx((0.5, 2), rel=2e-3)
     assert "50 segments" in result.outputs["x"].initial_state
     free = symid.fit(model, data)
-    assert not free.converged
+    assert free.converged
+    assert (free.parameters["a"].value, free.parameters["b"].value) == pytest.approx((0.5, 2), rel=2e-3)
     assert any("--segments" in warning for warning in free.warnings)
 
 

@@ -56,7 +56,8 @@ def comparable_log_likelihood(point: Point) -> float:
     model, log_area = point.objective.model, point.objective.weighting.log_area
     for term in point.diffuse.values():
         start, outputs = term.start, len(model.outputs)
-        total += term.log_determinant / 2
+        # A start with a prior stays integrated out, or the first reading alone could make the result infinite.
+        total += 0.0 if len(start.prior_weights) else term.log_determinant / 2
         for cell in start.used_up:
             alike = start.others[start.others % outputs == cell % outputs]
             typical = log_normalisers(np, model, alike if len(alike) else np.array([cell]), term.spreads).mean()
@@ -76,4 +77,6 @@ def _likeliest_level(residuals: Array, weighting: Weighting) -> float:
 def parameter_count(point: Point) -> int:
     """The unknowns, and the noise levels that came from the residuals."""
     objective = point.objective
-    return len(point.x) + int(np.sum((objective.weighting.groups >= 0) & (objective.counts > 0)))
+    # Of pooled starts, only the mean and the spread are fitted.
+    pooled = objective.population.places[2:].size if objective.population else 0
+    return len(point.x) - pooled + int(np.sum((objective.weighting.groups >= 0) & (objective.counts > 0)))

@@ -38,6 +38,9 @@ class Searching:
         ),
     ] = "squares"
     starts: Annotated[int | None, typer.Option(help="Starts to try; by default, as many as seem needed.")] = None
+    ignore_guesses: Annotated[
+        bool, typer.Option("--ignore-guesses", help="Draw every start from the priors and the bounds alone.")
+    ] = False
     seed: options.Seed = 0
     max_iterations: Annotated[int | None, typer.Option(min=0, help="Stop after this many.")] = None
 

@@ -22,7 +22,17 @@ _OPTIONS = {
     "Several records": ("each", "by", "conditions", "condition"),
     "Validation": ("validate", "split", "initial_samples", "horizon"),
     "Noise and errors": ("weights", "loss", "noise", "zero_input", "error_filter", "prefilter"),
-    "The search": ("starts", "seed", "max_iterations", "segments", "budget", "criterion", "max_order", "max_delay"),
+    "The search": (
+        "starts",
+        "ignore_guesses",
+        "seed",
+        "max_iterations",
+        "segments",
+        "budget",
+        "criterion",
+        "max_order",
+        "max_delay",
+    ),
     "Further analysis": ("profile", "bootstrap", "details"),
     "Results": (
         "json",

@@ -6,6 +6,7 @@ The second needs `dE/dp`, which is the change of the whole Jacobian with the sta
 each of the start's unknowns, and exact for a linear model.
 """
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 _STEP = 1e-3
 # The filter has forgotten its start once the leverages are this small.
 _FORGOTTEN = 1e-10
+# As a share of its size: a start that is off by more may be beyond a linear correction.
+_NEARLY_RIGHT = 0.1
 
 
 def diffuse_starts(objective: "Objective", x: Array) -> list[DiffuseStart | None]:
@@ -47,6 +50,29 @@ def diffuse_starts(objective: "Objective", x: Array) -> list[DiffuseStart | None
     return found
 
 
+def with_best_starts(objective: "Objective", share: float, x: Array, lower: Array, upper: Array) -> Array:
+    """Return `x` with each diffuse start corrected for the other unknowns, if it is nearly right.
+
+    As a sensor's noise falls, the start must match its first reading ever more closely. Straight steps would creep
+    along that funnel.
+    """
+    if (point := objective.evaluate(x, share)) is None:
+        return x
+    x, pooled = x.copy(), objective.population
+    for k, term in point.diffuse.items():
+        places = objective.layout.columns[k][term.start.columns]
+        is_pooled = pooled is not None and k in pooled.records
+        is_plain = (is_pooled or not len(term.start.prior_weights)) and not objective.intervals[k].cells.any()
+        if len(places) and is_plain and (lower[places] < upper[places]).all():
+            step, covariance = term.own_estimate(term.start.columns)
+            if pooled and is_pooled:
+                apart = x[places] + step - point.x[pooled.places].mean(axis=0)
+                step = step - covariance @ np.linalg.solve(covariance + np.diag(pooled.spreads**2), apart)
+            if (np.abs(step) <= _NEARLY_RIGHT / _STEP * term.steps.sum(axis=1)).all():
+                x[places] = np.clip(x[places] + step, lower[places], upper[places])
+    return x
+
+
 class DiffuseTerm:
     """The term of record `k` at one point. `std` is the spread of each cell's prediction error."""
 
@@ -59,6 +85,7 @@ class DiffuseTerm:
             objective.peaks,
         )
         self.jacobian, self._std = trace.noise.centre_jacobian, std
+        self._errors = trace.noise.centre - objective.targets[k][: len(std)]
         self.spreads = np.hypot(std, rounding_spreads(objective.model))
         self._factors = start.factors(np, self.jacobian, self.spreads)
         self._cells = np.concatenate([start.anchors, start.others])
@@ -83,6 +110,14 @@ class DiffuseTerm:
         reach = 1 / np.maximum(np.abs(effects[self._cells]).max(axis=0, initial=0.0), 1e-30)
         sizes = np.clip(np.abs(self.values[columns]), 0.01 * reach, reach)
         return np.asarray(_STEP * sizes[:, None] * np.eye(len(self.values))[columns])
+
+    def own_estimate(self, columns: Sequence[int] | Array) -> tuple[Array, Array]:
+        """Return the step of these unknowns that the record's readings alone would choose, and its covariance."""
+        spreads = self.spreads.ravel()[self._cells]
+        slopes = self.jacobian[..., columns].reshape(self._std.size, -1)[self._cells] / spreads[:, None]
+        norms = np.linalg.norm(slopes, axis=0) + 1e-150
+        inverse = np.linalg.pinv(slopes / norms) / norms[:, None]
+        return -inverse @ (self._errors.ravel()[self._cells] / spreads), inverse @ inverse.T
 
     def slope(self) -> Array:
         """Return half the gradient of `cost` by the record's unknowns, at fixed spreads."""

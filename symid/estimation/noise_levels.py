@@ -13,6 +13,8 @@ from symid.estimation.optimiser import Descent, minimise
 from symid.estimation.point import Point
 
 _SHARES_OF_THE_START = 10.0 ** -np.arange(0.0, 4.0)
+# Below this share of its start, a level has too little slope to recover.
+_VANISHED = 0.01
 
 
 def tidied(descent: Descent[Point], start: Array) -> Descent[Point]:
@@ -36,3 +38,11 @@ def tidied(descent: Descent[Point], start: Array) -> Descent[Point]:
         if mirrored and mirrored.cost < descent.point.cost + 1e-6:
             descent = replace(descent, point=mirrored)
     return descent
+
+
+def lifted(descent: Descent[Point], start: Array) -> Descent[Point]:
+    """Return the point with each such parameter that has all but vanished back at its start, for another objective."""
+    objective, x = descent.point.objective, descent.point.x
+    is_noise = np.array([it.name in objective.model.noise_only for it in objective.layout.parameters], bool)
+    moved = np.where(is_noise & (np.abs(x) < _VANISHED * np.abs(start)), start, x)
+    return replace(descent, point=objective.evaluate(moved) or descent.point)

@@ -9,7 +9,7 @@ The cost is the sum of `r^2`, or of a robust loss of `r`.
 import copy
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import takewhile
 from typing import Any, Protocol
 
@@ -24,9 +24,10 @@ from symid.data.experiment import Experiment
 from symid.errors import DataError, SymidError
 from symid.estimation import likelihood
 from symid.estimation.constraints import Constraints
-from symid.estimation.diffuse import diffuse_starts
+from symid.estimation.diffuse import diffuse_starts, with_best_starts
 from symid.estimation.layout import Layout
 from symid.estimation.point import Point
+from symid.estimation.population import FEWEST_RECORDS, Population
 from symid.estimation.problem import Problem
 from symid.estimation.weighting import MODELLED, Weighting
 from symid.spec.language.functions import PIECEWISE
@@ -140,8 +141,11 @@ class Objective:
         if self.is_minimax and (self.priors or self.is_likelihood):
             raise SymidError(f"{model.label}: the loss 'max' goes with neither a prior nor a model of the noise")
         self.monitor = Monitor()
+        # So many responders in a row are the segments of one record.
+        self.segments = 1
         # Under process noise, one for each record, chosen when the model first runs.
         self.diffuse_starts: list[DiffuseStart | None] = []
+        self.population: Population | None = None
         # If the tolerance was tightened to resolve the errors, what it had been.
         self.asked_precision = 0.0
         # Until there is a fit, the measurements stand in for the model, and those near zero are mostly noise.
@@ -183,7 +187,15 @@ class Objective:
         return max(1e-14 if responder.is_exact else responder.tolerance for responder in self.responders)
 
     @property
+    def may_pool_starts(self) -> bool:
+        """Whether parameters are fitted to so many records that their starts may be taken for a `Population`."""
+        is_free = (self.layout.lower < self.layout.upper) & ~self.layout.of_record
+        return sum(map(bool, self.diffuse_starts)) >= FEWEST_RECORDS and bool(is_free.any())
+
+    @property
     def depends_on_noise(self) -> bool:
+        if self.may_pool_starts:
+            return True
         return (not self.weighting.is_uniform and not self.modelled.all()) or bool(
             self.priors and self.weighting.groups[0] >= 0
         )
@@ -229,7 +241,10 @@ class Objective:
         problem: Problem[Point] = Problem(
             lambda x: self.evaluate(x, share), layout.lower, layout.upper, freedom, noise, closeness, self.has_corners
         )
-        problem = replace(problem, stops_creeping=self.precision >= 1e-13 or bool(self.model.networks))
+        may_creep = self.precision >= 1e-13 or bool(self.model.networks) or self.is_prediction
+        problem = replace(problem, stops_creeping=may_creep)
+        if self.is_prediction and self.model.record_parameters and self.weighting.loss == "squares":
+            problem = replace(problem, restore=partial(with_best_starts, self, share))
         problem = replace(problem, restore=self.constraints.restored) if self.constraints else problem
         return replace(problem, watch=self.monitor.see) if share >= 1 else problem
 
@@ -264,8 +279,10 @@ class Objective:
         weighting = self.weighting.renewed(point.residuals_by_output(), leverages, floor)
         result = copy.copy(renewed)
         result.weighting = weighting
+        if self.may_pool_starts:
+            result.population = Population.at(point)
         result._set_weights(levels, floors)
         moved = Point(result, point.x, point.traces)
-        if weighting.is_uniform and not self.priors:
+        if weighting.is_uniform and not self.priors and not self.may_pool_starts:
             moved.triangle = point.triangle.times(self.weighting.noise[0] / weighting.noise[0])
         return moved

@@ -35,6 +35,8 @@ class Point:
             self.diffuse: dict[int, DiffuseTerm] = {}
             self.extra = 0.0
             self.residuals = [self._residual(k) for k in range(len(traces))]
+            if objective.population:
+                self.extra += float(np.sum(objective.population.residuals(x) ** 2))
             self.prior_residuals, self._prior_slopes = np.reshape(
                 [it.distance(x[i]) for i, it in objective.priors], (-1, 2)
             ).T
@@ -85,6 +87,7 @@ class Point:
                 np.where(cells & objective.laplace, likelihood.rounded_size(errors / std) ** -0.5, 1.0)
             )
         if objective.diffuse_starts and (start := objective.diffuse_starts[k]):
+            start = objective.population.anchoring(k, start) if objective.population else start
             self.diffuse[k] = term = DiffuseTerm(objective, k, start, self.x, self.traces[k], std)
             terms = likelihood.restricted(terms, term.leverages)
             self.extra += term.cost
@@ -128,6 +131,8 @@ class Point:
             if descends and self._sharpness:
                 residual, jacobian = residual / self._sharpness[k], jacobian * self._sharpness[k][..., None]
             yield self._block(k, residual, jacobian)
+        if objective.population:
+            yield from objective.population.blocks(self.x)
         if objective.priors:
             roots = np.where(self._of_laplace & descends, likelihood.rounded_size(self.prior_residuals) ** -0.5, 1.0)
             columns = np.array([i for i, _ in objective.priors])
@@ -149,6 +154,11 @@ class Point:
             for k, term in self.diffuse.items():
                 slope[self.objective.layout.columns[k]] += term.slope()
             triangle = triangle.with_gradient_added(slope)
+            # The cost is a function of a noise level's square. Scoring misses that curvature, and creeps towards zero.
+            is_noise = [it.name in self.objective.model.noise_only for it in self.objective.layout.parameters]
+            falling = np.where(is_noise & (self.x != 0), triangle.gradient / np.where(self.x != 0, self.x, 1.0), 0.0)
+            if (falling > 0).any():
+                triangle = triangle.with_curvature_added(np.maximum(falling, 0.0))
         return constraints.around(self.x, triangle) if constraints else triangle
 
     def residuals_by_output(self) -> list[Array]:

@@ -63,6 +63,13 @@ class Problem(Generic[E]):
     def holding(self, held: Array, x: Array) -> "Problem[E]":
         return replace(self, lower=np.where(held, x, self.lower), upper=np.where(held, x, self.upper))
 
+    def also_watched_by(self, watch: Callable[[E], None]) -> "Problem[E]":
+        def both(point: E) -> None:
+            self.watch(point)
+            watch(point)
+
+        return replace(self, watch=both)
+
     def feasible(self, x: Array) -> Array:
         return x if self.restore is None else self.restore(x, self.lower, self.upper)
 

@@ -27,15 +27,15 @@ from symid.estimation.layout import Layout
 from symid.estimation.methods import check_method, descend
 from symid.estimation.minimax import largest_residual, least_largest
 from symid.estimation.misfit import FINEST_NOISE
-from symid.estimation.noise_levels import tidied
+from symid.estimation.noise_levels import lifted, tidied
 from symid.estimation.objective import Filter, Objective
-from symid.estimation.optimiser import Descent, minimise
+from symid.estimation.optimiser import Descent
 from symid.estimation.point import Point
 from symid.estimation.problem import Stop
-from symid.estimation.quality import is_poor, unexplained
 from symid.estimation.search import Search, Starts
-from symid.estimation.segments import cut_into_segments, most_segments
-from symid.estimation.starts import first_start
+from symid.estimation.segments import cut_into_segments
+from symid.estimation.shooting import Hopeless, Shooting
+from symid.estimation.starts import first_start, may_be_drawn
 from symid.estimation.threads import one_blas_thread
 from symid.estimation.weighting import LOSSES, WEIGHTS
 from symid.spec.model import Model
@@ -45,7 +45,6 @@ R = TypeVar("R")
 
 _MOST_STARTS = 10_000
 _WEIGHTING_ROUNDS = 50
-_TRIAL_SEGMENTS = 40
 # Errors must be this many times the tolerance to be told from those of the integration.
 _CLEAR_OF_THE_TOLERANCE = 12
 _TIGHTEST_ASKED = 1e-12
@@ -62,6 +61,7 @@ class Settings:
     integrator: str = "auto"
     tolerance: float = DEFAULT_TOLERANCE
     max_iterations: int | None = None
+    ignore_guesses: bool = False
 
     def __post_init__(self) -> None:
         require_choice("weights", self.weights, WEIGHTS)
@@ -105,7 +105,9 @@ def time_objective(
         guesses = layout.gather([guesses_for(model, experiment) for experiment in experiments])
         for runner, columns in zip(runners, layout.columns, strict=True):
             require_process_noise_above_zero(runner.model, guesses[columns])
-    return Objective(model, runners, layout, settings.weights, settings.loss, error_filter), guesses
+    objective = Objective(model, runners, layout, settings.weights, settings.loss, error_filter)
+    objective.segments = settings.segments
+    return objective, guesses
 
 
 class Interrupted(KeyboardInterrupt):
@@ -136,60 +138,95 @@ def estimate(
 
 
 def _estimate(objective: Objective, guesses: Array, settings: Settings) -> Solution:
-    layout, monitor = objective.layout, objective.monitor
+    model, records, layout, monitor = objective.model, objective.experiments, objective.layout, objective.monitor
     if (values := int(objective.counts.sum())) + len(objective.priors) < len(layout):
         labels = listed(dict.fromkeys(experiment.label for experiment in objective.experiments))
         raise DataError(f"{labels}: {values} measured value(s) cannot determine {len(layout)} unknowns")
-    start = first_start(objective.model, layout, guesses)
-    start = _within_constraints(objective, start)
-    blind = [name for name, guess in zip(layout.names, guesses, strict=True) if np.isnan(guess)]
-    monitor.begin("Compiling the model")
-    if settings.method == "evolution":
-        # A run at the guess chooses the integrator.
-        objective.evaluate(start)
-        guesses = start = (
-            evolved(objective, guesses, start, settings.seed, settings.max_iterations) if len(layout) else start
-        )
-        settings, blind = replace(settings, method="lm", max_iterations=None, starts=settings.starts or 1), []
-    search = Search(objective, guesses, start, settings.seed)
-    # Asking for a method or a limit is asking for that one descent.
-    as_asked = (settings.method != "lm" or settings.max_iterations is not None) and not blind
-    # A network has no end of optima, all much alike.
-    starts = settings.starts or (1 if as_asked or (objective.model.networks and not blind) else None)
-    if (first := objective.evaluate(start, trial=bool(blind))) is not None:
-        monitor.begin("Fitting from the guess")
-        monitor.keep(first)
-        search.consider(descend(search.problem, first, settings.method, settings.max_iterations))
-        del first
-    elif not blind:
-        raise failure_at(objective, start, "at its guess")
-    shooting = _Shooting(objective, settings)
-    if len(layout):
-        search.run(starts, shooting)
+    guesses = np.where(may_be_drawn(layout) & settings.ignore_guesses, np.nan, guesses)
+    start = _within_constraints(objective, first_start(model, layout, guesses))
+    shooting = Shooting(objective, start, lambda it: time_objective(model, records, replace(settings, segments=it)))
+    try:
+        search, warnings = _searched(objective, guesses, start, settings, shooting)
+    except Hopeless:
+        return _in_segments(shooting, settings)
+    if shooting.is_needed(search.best and search.best.point):
+        return _in_segments(shooting, settings)
     if search.best is None:
-        raise failure_at(
-            objective, start, f"at any of {search.tried} start(s) for {listed(blind)}; give guesses. At the first"
-        )
+        raise failure_at(objective, start, f"at any of {search.tried} start(s); give better guesses. At the first")
+    if settings.method == "evolution":
+        settings = replace(settings, method="lm", max_iterations=None)
     outcome, best = search.outcome(), search.best
     del search
     monitor.begin("Settling the weights and the integration")
     if objective.is_likelihood and settings.max_iterations is None:
-        best = tidied(best, start)
-    descent, warnings = settle(best, settings)
+        best = lifted(best, start) if objective.may_pool_starts else tidied(best, start)
+    descent, inaccuracies = settle(best, settings)
+    if objective.may_pool_starts and settings.max_iterations is None:
+        descent = tidied(descent, start)
     if settings.max_iterations is None and (finer := _finer_than_the_noise(descent, settings)):
-        descent, warnings = settle(tidied(finer, start) if objective.is_likelihood else finer, settings)
+        descent, inaccuracies = settle(tidied(finer, start) if objective.is_likelihood else finer, settings)
     if objective.is_minimax and len(layout):
         # After a population has found the valley of the largest error, the squares may have led out of it.
         begins = filter(None, [descent.point, descent.point.objective.evaluate(start)])
         descent = least_largest(replace(descent, point=min(begins, key=largest_residual)), settings.max_iterations)
     if objective.is_likelihood and descent.point.is_exact:
         descent = replace(descent, stop=Stop.EXACT)
-    if blind:
-        warnings.append(f"{listed(blind)} had no guess, so starts were drawn at random; a guess makes the result surer")
-    unstable = shooting.shows_instability(descent.point)
-    return Solution(
-        descent.point, Stop.UNSTABLE if unstable else descent.stop, descent.iterations, outcome, tuple(warnings)
+    stop = Stop.UNSTABLE if shooting.hints_at_instability(descent.point) else descent.stop
+    return Solution(descent.point, stop, descent.iterations, outcome, (*inaccuracies, *warnings))
+
+
+def _searched(
+    objective: Objective, guesses: Array, start: Array, settings: Settings, shooting: Shooting
+) -> tuple[Search, list[str]]:
+    """Return the finished search, which has no best if no start could be simulated, and warnings."""
+    layout, monitor, first = objective.layout, objective.monitor, start
+    drawn = may_be_drawn(layout) & settings.ignore_guesses
+    blind = [name for name, it in zip(layout.names, np.isnan(guesses) & ~drawn, strict=True) if it]
+    monitor.begin("Compiling the model")
+    search = Search(objective, guesses, start, settings.seed, draws_all=settings.ignore_guesses)
+    if settings.method == "evolution":
+        # A run at the guess chooses the integrator.
+        objective.evaluate(start)
+        first = evolved(objective, guesses, start, settings.seed, settings.max_iterations) if len(layout) else start
+        settings, blind = replace(settings, method="lm", max_iterations=None, starts=settings.starts or 1), []
+    elif drawn.any():
+        first = search.problem.feasible(search.drawn())
+    is_guessed = not blind and not drawn.any()
+    # Asking for a method or a limit is asking for that one descent. A network has no end of optima, all much alike.
+    is_one_descent = settings.method != "lm" or settings.max_iterations is not None or objective.model.networks
+    starts = settings.starts or (1 if is_one_descent and is_guessed else None)
+    if starts != 1:
+        search.problem = search.problem.also_watched_by(shooting.watch)
+    if (point := objective.evaluate(first, trial=not is_guessed)) is not None:
+        monitor.begin("Fitting from the guess")
+        monitor.keep(point)
+        search.consider(descend(search.problem, point, settings.method, settings.max_iterations))
+        del point
+    elif is_guessed and starts in (None, 1):
+        raise failure_at(objective, first, "at its guess")
+    else:
+        search.consider(None)
+    if len(layout):
+        search.run(starts, shooting)
+    warning = f"{listed(blind)} had no guess, so starts were drawn at random; a guess makes the result surer"
+    return search, [warning] if blind else []
+
+
+def _in_segments(shooting: Shooting, settings: Settings) -> Solution:
+    """Return the solution that goes on from the segments of a search."""
+    assert shooting.point is not None
+    cut = shooting.point.objective
+    cut.monitor = shooting.objective.monitor
+    if settings.method == "evolution":
+        settings = replace(settings, method="lm", max_iterations=None)
+    solution = _estimate(
+        cut, shooting.point.x, replace(settings, segments=cut.segments, starts=1, ignore_guesses=False)
     )
+    warning = (
+        "the plant is unstable or chaotic, so that no free simulation follows a whole record. It was fitted in "
+        f"{cut.segments} segments, each from an estimated state; --segments chooses another number"
+    )
+    return replace(solution, warnings=(warning, *solution.warnings))
 
 
 def _finer_than_the_noise(descent: Descent[Point], settings: Settings) -> Descent[Point] | None:
@@ -263,36 +300,6 @@ def settle(descent: Descent[Point], settings: Settings, held: Array | None = Non
             break
         descent = refitted(Point(objective, point.x, traces))
     return replace(descent, point=descent.point.objective.reweighted(descent.point, int(held.sum()))), warnings
-
-
-class _Shooting:
-    """Multiple shooting as a source of starts. It remembers a fit that no free simulation could follow."""
-
-    def __init__(self, objective: Objective, settings: Settings) -> None:
-        self.objective, self.settings = objective, settings
-        most = 1 if objective.model.conditions else most_segments(objective.model, objective.experiments)
-        self.count = min(most, _TRIAL_SEGMENTS)
-        self.unexplained_if_unstable = np.inf
-
-    def shows_instability(self, point: Point) -> bool:
-        found = self.unexplained_if_unstable
-        return bool(found < np.inf and found < 0.2 * unexplained(point) and is_poor(point, 0.3))
-
-    def __call__(self, start: Array) -> Array | None:
-        objective = self.objective
-        if self.count < 2 or self.settings.segments != 1 or not isinstance(objective.responders[0], Runner):
-            return None
-        cut, x = time_objective(objective.model, objective.experiments, replace(self.settings, segments=self.count))
-        given = dict(zip(objective.layout.names, start, strict=True))
-        x = np.where(np.isnan(x), [given.get(name, np.nan) for name in cut.layout.names], x)
-        if (point := cut.evaluate(np.clip(x, cut.layout.lower, cut.layout.upper))) is None:
-            return None
-        point = minimise(cut.problem(), point, most_iterations=40).point
-        found = dict(zip(cut.layout.names, point.x, strict=True))
-        x = np.array([found.get(name, value) for name, value in given.items()])
-        if (whole := objective.evaluate(x)) is None or unexplained(whole) > 1:
-            self.unexplained_if_unstable = unexplained(point)
-        return x
 
 
 def failure_at(objective: Objective, x: Array, occasion: str) -> SimulationError:

@@ -5,7 +5,7 @@ when their costs differ by under 1 % of the residuals' variance; of those, the o
 `sum of log(x / guess)^2` is taken.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
@@ -20,7 +20,8 @@ from symid.estimation.optimiser import Descent, minimise
 from symid.estimation.point import Point
 from symid.estimation.problem import Stop
 from symid.estimation.quality import is_convincing, is_poor
-from symid.estimation.starts import RandomStarts
+from symid.estimation.shooting import Shooting
+from symid.estimation.starts import RandomStarts, has_a_range
 
 # In the rough seconds that `Objective.work` counts.
 _BUDGET = 8.0
@@ -29,6 +30,8 @@ _ENOUGH_AGREE = 4
 _MOST_STARTS = 100
 _SCOUTING_ITERATIONS = 80
 _DECADES = 15
+# A random start is the cheapest of so many, since one run costs little beside a descent.
+_DRAWS = 4
 # The first starts learn from those before them.
 _ONE_BY_ONE = 12
 # So many of the rivals nearest the guesses are refitted, to see whether they are more than aliases.
@@ -54,8 +57,9 @@ class Starts:
 
 
 class Search:
-    def __init__(self, objective: Objective, guesses: Array, start: Array, seed: int) -> None:
-        self.objective, self.start = objective, start
+    def __init__(self, objective: Objective, guesses: Array, start: Array, seed: int, draws_all: bool = False) -> None:
+        """With `draws_all`, each start is drawn afresh from the priors and bounds of what has no guess."""
+        self.objective, self.start, self._draws_all = objective, start, draws_all
         self.problem = objective.problem()
         self.random = RandomStarts(objective.layout, guesses, seed)
         # Only the best descent keeps its simulation; of the others, the end and the cost.
@@ -122,23 +126,23 @@ class Search:
             share *= 1.6
         return x
 
-    def run(self, starts: int | None, segmented: Callable[[Array], Array | None]) -> None:
+    def run(self, starts: int | None, shooting: Shooting | None = None) -> None:
         """Go on from the descents considered so far: up to `starts` in all, or by default until the best is
         credible.
         """
         if starts != 1:
-            self._search(starts, segmented)
+            self._search(starts, shooting)
         if self.best is not None and self.best.stop.converged:
             self.best = self._aliases.meant(self.best)
 
-    def _search(self, starts: int | None, segmented: Callable[[Array], Array | None]) -> None:
+    def _search(self, starts: int | None, shooting: Shooting | None) -> None:
         self._search_frequencies()
         if self.best is not None:
             self._search_delays()
             if starts is None and is_convincing(self.best):
                 return
         began = self.objective.work
-        for x, horizon in self._candidates(segmented):
+        for x, horizon in self._candidates(shooting):
             spent = self.objective.work - began
             if self.tried >= starts if starts else self._is_settled(spent):
                 break
@@ -156,10 +160,19 @@ class Search:
         if (descents := Descents.of(self.objective, count * work_of_each)) is None:
             return False
         random = self.random
-        starts = (
-            random.spread() if random.has_ranges else random.around(self.start, 1.0 + k % 3 * 0.75, 0.1, anywhere=True)
-            for k in range(count)
-        )
+
+        def start(number: int) -> Array:
+            if self._draws_all:
+                return random.drawn(self.start, random.blind)
+            if self.best is None:
+                return self._far_off()
+            return (
+                random.spread()
+                if random.has_ranges
+                else random.around(self.start, 1.0 + number % 3 * 0.75, 0.1, anywhere=True)
+            )
+
+        starts = map(start, range(count))
         for _, report in descents.all(map(descents.task, starts)):
             x, best = report.values[: len(self.start)], self.best
             if (
@@ -195,22 +208,41 @@ class Search:
         agreed = self.outcome().agreed
         return agreed >= enough and (spent > _QUICK_BUDGET or agreed >= 3 * enough)
 
-    def _candidates(self, segmented: Callable[[Array], Array | None]) -> Iterator[tuple[Array, bool]]:
+    def drawn(self) -> Array:
+        """Return the best of a few starts from the priors and bounds of the unknowns that have no guess."""
+        return self._cheapest([self.random.drawn(self.start, self.random.blind) for _ in range(_DRAWS)])
+
+    def _far_off(self) -> Array:
+        """Return a start that owes little to the guesses, for when nothing near them can be simulated."""
+        random = self.random
+        near = random.around(self.start, 3.0, 0.25, anywhere=True)
+        return random.drawn(near, has_a_range(self.objective.layout))
+
+    def _is_poor(self) -> bool:
+        return self.best is None or is_poor(self.best.point, 0.3)
+
+    def _candidates(self, shooting: Shooting | None) -> Iterator[tuple[Array, bool]]:
         dynamic, blind = self.objective.model.needs_time, self.random.blind.any()
         if dynamic and not blind:
             yield self.start, True
+        has_converged = self.best is not None and self.best.stop.converged
+        if shooting and (self._is_poor() or not has_converged) and (x := shooting.start) is not None:
+            yield x, True
         for number in count():
-            poor = self.best is not None and is_poor(self.best.point, 0.3)
-            if number == 0 and poor and not blind:
+            if number == 0 and not blind and self._is_poor():
                 yield from ((x, False) for x in self._other_decades())
-            if number == 2 and poor and (x := segmented(self.start)) is not None:
-                yield x, True
+            if self._draws_all:
+                yield self.drawn(), False
+                continue
+            if self.best is None and number % 2:
+                yield self._cheapest([self._far_off() for _ in range(_DRAWS)]), dynamic and number % 4 == 3
+                continue
             if self.best is not None and self._states.any() and (number % 3 == 1 or self._states[self._free].all()):
                 yield self._other_states(self.best.point), dynamic and number % 4 != 2
                 if self._states[self._free].all():
                     continue
             if self.random.has_ranges and number % 4 != 3:
-                yield self._cheapest([self.random.spread() for _ in range(4)]), False
+                yield self._cheapest([self.random.spread() for _ in range(_DRAWS)]), False
             elif self.best is not None and self.best.stop is Stop.CORNER and number % 2:
                 # Corners come in clusters.
                 yield self.random.around(self.best.point.x, 0.01), False

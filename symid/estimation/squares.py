@@ -54,6 +54,11 @@ class Triangle:
         residual = self.residual + np.nan_to_num(gradient) @ inverse
         return Triangle(self.factor, residual, None if self.best_step is None else -inverse @ residual)
 
+    def with_curvature_added(self, diagonal: Array) -> "Triangle":
+        """Return the triangle with more curvature along each unknown, and the same gradient."""
+        orthonormal, factor = np.linalg.qr(np.vstack([self.factor, np.diag(np.sqrt(diagonal))[diagonal > 0]]))
+        return Triangle(factor, self.residual @ orthonormal[: len(self.residual)])
+
     def gain(self, step: Array) -> Any:
         """The fall in the sum of squares that the linear model predicts."""
         change = self.factor @ step

@@ -13,6 +13,9 @@ from symid.arrays import Array
 from symid.estimation.layout import Layout
 from symid.spec.model import Model
 
+# A prior that misses the bounds so many times gives way to them.
+_TRIES = 100
+
 
 @lru_cache(maxsize=64)
 def exchangeable(model: Model) -> tuple[tuple[str, str], ...]:
@@ -60,6 +63,16 @@ def _neutral(layout: Layout) -> Array:
     return np.where(np.isnan(means), neutral, means)
 
 
+def has_a_range(layout: Layout) -> Array:
+    """Return which unknowns have a prior or both bounds."""
+    return np.isfinite(layout.upper - layout.lower) | np.array([it.prior is not None for it in layout.parameters], bool)
+
+
+def may_be_drawn(layout: Layout) -> Array:
+    """Return which guesses can be ignored: all but those of initial states and operating points without a range."""
+    return (layout.lower < layout.upper) & (~layout.of_record | has_a_range(layout))
+
+
 class RandomStarts:
     """Guesses are varied by factors, since their errors are. Unknowns without one range over all sizes."""
 
@@ -94,6 +107,19 @@ class RandomStarts:
         low, high = self.layout.lower, self.layout.upper
         is_log = np.array([it.scale == "log" for it in self.layout.parameters], bool)
         return np.where(is_log, self._anywhere(), self.random.uniform(low, high))
+
+    def drawn(self, centre: Array, which: Array) -> Array:
+        """Return `centre` with these unknowns drawn from their priors, or else evenly within their bounds."""
+        layout, random = self.layout, self.random
+        is_linear = np.array([it.scale != "log" for it in layout.parameters], bool)
+        with np.errstate(invalid="ignore"):
+            even = layout.lower + (layout.upper - layout.lower) * random.random(len(centre))
+        x = np.where(is_linear & np.isfinite(even), even, self._anywhere())
+        for i, prior in ((i, it.prior) for i, it in enumerate(layout.parameters) if it.prior):
+            shifts = prior.std * (random.laplace if prior.distribution == "laplace" else random.normal)(size=_TRIES)
+            values = prior.mean * np.exp(shifts) if prior.scale == "log" else prior.mean + shifts
+            x[i] = next((it for it in values if layout.lower[i] <= it <= layout.upper[i]), x[i])
+        return np.where(which, x, centre)
 
     def _anywhere(self) -> Array:
         low, high, random = self.layout.lower, self.layout.upper, self.random

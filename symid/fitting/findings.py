@@ -14,12 +14,15 @@ from symid.estimation.point import Point
 from symid.estimation.problem import Stop
 from symid.estimation.procedure import Solution
 from symid.estimation.quality import is_poor, unexplained
+from symid.estimation.shooting import astray_segments
 from symid.estimation.starts import exchangeable
 from symid.fitting.doubts import beyond_interval, shifts_to
 from symid.results.estimates import AT_BOUND, UNDETERMINED, Estimate
 from symid.results.verdict import Finding
 
 _FEWEST_TO_BE_STUCK = 10
+# Among so many segments, noise does not make one's squares so many times the median's.
+_FEWEST_SEGMENTS, _FAR_WORSE = 5, 25.0
 
 
 def _are(names: list[str]) -> str:
@@ -122,6 +125,13 @@ def about_optimum(solution: Solution, estimates: Mapping[str, Estimate]) -> Iter
         yield Finding(
             "the error keeps falling ever more slowly as some unknown runs off; the model may have a part too many",
             "runaway",
+        )
+    if point.objective.segments >= _FEWEST_SEGMENTS and len(astray := astray_segments(point, _FAR_WORSE)):
+        yield Finding(
+            f"{len(astray)} segment(s), the first from t = {point.objective.experiments[astray[0]].time[0]:.6g}, fit "
+            "far worse than the others, so their states may lie in a wrong minimum",
+            "local_optimum",
+            "Look at the data there, or try another number of --segments",
         )
     if model.networks:
         # Many sets of weights give much the same function.

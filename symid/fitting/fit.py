@@ -35,6 +35,7 @@ def fit(
     method: Any = "lm",
     loss: str = "squares",
     starts: int | None = None,
+    ignore_guesses: bool = False,
     seed: int = 0,
     segments: int = 1,
     error_filter: FilterLike | None = None,
@@ -55,7 +56,9 @@ def fit(
     method: "lm", "gauss-newton", "newton", "adam", "lbfgs", an optax optimiser, or "evolution" for a population.
     loss: "squares", or "huber" or "cauchy" for data with outliers, or "max" for the largest error.
     starts: how many starts to try. By default, more than one only when the first leaves doubt.
+    ignore_guesses: draw every start from the priors and the bounds alone.
     segments: cut each record into this many, each with an estimated initial state (for unstable plants).
+        With 1, the search may still do so, and then says so.
     error_filter, prefilter: "lowpass:F", "highpass:F", "bandpass:F1:F2", or coefficients (b, a).
     integrator, tolerance: see `symid.compile`.
     device: "cpu", which is the default and the faster for a single fit, or "gpu".
@@ -64,7 +67,9 @@ def fit(
     Ctrl-C raises a `KeyboardInterrupt` whose `result`, once there is one, is the best fit so far.
     """
     model = holding_all_but(load(model), only)
-    settings = Settings(weights, method, loss, starts, seed, segments, integrator, tolerance, max_iterations)
+    settings = Settings(
+        weights, method, loss, starts, seed, segments, integrator, tolerance, max_iterations, ignore_guesses
+    )
     notes = []
     if model.has_noise_model and weights != "auto":
         model = model.holding_noise()
@@ -75,12 +80,8 @@ def fit(
     # Read now, so that a fault in the validation data does not come to light after a long fit.
     fresh = experiments_for(model, validate, every_output=False, like=whole[0]) if validate is not None else []
     experiments, ends = (whole, []) if split is None else _halves(whole, split)
-    if segments > 1:
-        # A plant that needs segments cannot be simulated for long.
-        fresh, ends = [*ends, *fresh], []
-    initial_rows(initial_samples, fresh)
-    is_filtered = prefilter is not None or error_filter is not None
-    unfiltered = time_objective(model, experiments, settings)[0] if is_filtered else None
+    initial_rows(initial_samples, [*ends, *fresh] if segments > 1 else fresh)
+    unfiltered = experiments if prefilter is not None or error_filter is not None else None
     if prefilter is not None:
         experiments = prefiltered(model, experiments, prefilter)
     errors = None if error_filter is None else filter_for(error_filter, experiments)
@@ -88,11 +89,14 @@ def fit(
 
     def finish(solution: Solution) -> Fit:
         result = Fit(model, replace(solution, warnings=(*solution.warnings, *notes)), settings)
-        result._unfiltered = unfiltered
+        result._unfiltered = time_objective(model, unfiltered, result._settings)[0] if unfiltered else None
         return result
 
     with on_device(device):
         result = estimate(objective, guesses, settings, progress, finish)
+    if result._settings.segments > 1:
+        # A plant that needs segments cannot be simulated for long.
+        fresh, ends = [*ends, *fresh], []
     try:
         if fresh or ends:
             continued = [_continued(result, k, *both) for k, both in enumerate(zip(whole, ends, strict=False))]

@@ -176,6 +176,7 @@ def fit_frequency(
     method: Any = "lm",
     loss: str = "squares",
     starts: int | None = None,
+    ignore_guesses: bool = False,
     seed: int = 0,
     max_iterations: int | None = None,
     progress: Progress | None = None,
@@ -188,7 +189,9 @@ def fit_frequency(
     """
     model = holding_all_but(load(model), only).holding_noise()
     require_choice("weights", weights, ("amplitude", "relative"))
-    settings = Settings("none", method, loss, starts, seed, max_iterations=max_iterations)
+    settings = Settings(
+        "none", method, loss, starts, seed, max_iterations=max_iterations, ignore_guesses=ignore_guesses
+    )
     path = _number(model, "output", output, model.outputs), _number(model, "input", input, model.inputs)
     y, u = model.outputs[path[0]], model.inputs[path[1]]
     gain_unit = Labels({"y": y.unit, "u": u.unit}).quotient("y", "u")

@@ -181,6 +181,9 @@ def plant_around(uncertainty: Uncertainty, case: Case, expressions: Mapping[str,
             own if objective.weighting.loss == "squares" else own * objective.weighting.trust(residuals) ** 0.5
         )
     distances = [(i, *prior.distance(point.x[i])) for i, prior in objective.priors]
+    if pooled := objective.population:
+        slopes = np.broadcast_to(1 / pooled.spreads, pooled.places.shape)
+        distances += zip(pooled.places.flat, pooled.residuals(point.x).flat, slopes.flat, strict=True)
     of_noise = np.array([it.name in model.noise_only for it in layout.parameters], bool)
     guesses = np.array([it.guess for it in layout.parameters], float)
     evaluations = max(objective.monitor.evaluations, 1)

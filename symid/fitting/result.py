@@ -68,7 +68,9 @@ class Fit(Assessed):
     def __init__(
         self, model: Model, solution: Solution, settings: Settings, validation: Validation | None = None
     ) -> None:
-        self._solution, self._settings, self._point = solution, settings, solution.point
+        self._solution, self._point = solution, solution.point
+        # A search may have found that the records need segments.
+        self._settings = replace(settings, segments=solution.point.objective.segments)
         self._objective, self._layout = solution.point.objective, solution.point.objective.layout
         self.model = model
         self.validation = validation
@@ -108,6 +110,14 @@ class Fit(Assessed):
     @property
     def _physical(self) -> dict[str, Estimate]:
         return {name: it for name, it in self._parameters.items() if name not in self.model._weights}
+
+    def _of_first_segments(self, estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
+        """Return the estimates without the states at which later segments start."""
+        layout, count = self._layout, self._settings.segments
+        later = {layout.names[i] for i in np.setdiff1d(layout.columns, layout.columns[::count])}
+        kept = {name: it for name, it in estimates.items() if name not in later}
+        # A single record's initial state has no number.
+        return {name.removesuffix("[1]"): it for name, it in kept.items()} if len(layout.columns) == count else kept
 
     def network(self, name: str, *arguments: Any) -> tuple[Array, Array]:
         """What a network has learnt, at numbers or arrays: its values, and the half-widths of their 95 % intervals."""
@@ -426,7 +436,7 @@ class Fit(Assessed):
         caption = caption if self._kind == "simulation" else f"The weighted parts of the {self._kind}"
         blocks: list[Table | str] = [
             status,
-            estimate_table(self._with_model_errors(self._physical)),
+            estimate_table(self._of_first_segments(self._with_model_errors(self._physical))),
             *(
                 f"The network '{it.name}' has {len(it.weights)} weights; --plot-networks shows what it has learnt."
                 for it in self.model.networks

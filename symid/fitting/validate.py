@@ -281,7 +281,7 @@ def _refitted(model: Model, whole: Sequence[Experiment], settings: Settings, row
         raise failure_at(objective, given, "for validation")
     has_free_start = any(it.name.endswith("(0)") for it in model.record_parameters)
     if has_free_start and not linear_matrices(model._plain(whole[0].condition)).is_linear:
-        search.run(None, lambda _: None)
+        search.run(None)
     descent, warnings = settle(search.best, settings, held)
     if search.tried > 4 and search.outcome().agreed == 1:
         warnings.append(f"only one of {search.tried} starts found this initial state, so a better one may exist")

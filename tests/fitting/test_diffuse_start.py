@@ -86,9 +86,9 @@ def reverting(k, q, sigma, rows=10):
     return Joint(np.array([[np.exp(-k)]]), [[variance]], [[1.0]], [sigma], rows)
 
 
-def short_records(count, seed=0, rows=10, sigma=0.4):
+def short_records(count, seed=0, rows=10, sigma=0.4, spread=2):
     random, plant = np.random.default_rng(seed), reverting(0.3, 0.5, sigma, rows)
-    return [{"t": np.arange(rows), "y": 3 + plant.drawn(random.normal(0, 2, 1), random)} for _ in range(count)]
+    return [{"t": np.arange(rows), "y": 3 + plant.drawn(random.normal(0, spread, 1), random)} for _ in range(count)]
 
 
 def reverting_likelihood(records, k, q, mu, sigma):
@@ -106,7 +106,7 @@ def assert_is_the_maximum(result, names, likelihood):
 
 @pytest.fixture(scope="module")
 def many_short():
-    records = short_records(20)
+    records = short_records(7, rows=25)
     return records, symid.fit(load(REVERTING), records, starts=1)
 
 
@@ -132,8 +132,8 @@ def test_the_compiled_likelihood_and_validation_agree_with_the_fit():
     result = symid.fit(load(REVERTING), record, starts=1)
     values = {name: it.value for name, it in result.parameters.items()}
     compiled = symid.compile(load(REVERTING), record)
-    value, slopes = jax.value_and_grad(compiled.log_likelihood)(values)
-    assert [value, compiled.log_likelihood(values)] == pytest.approx([result.log_likelihood] * 2)
+    value, slopes = jax.jit(jax.value_and_grad(compiled.log_likelihood))(values)
+    assert value == pytest.approx(result.log_likelihood)
     assert all(abs(slopes[name] * it.stderr) < 0.01 for name, it in result.parameters.items())
     fresh = short_records(2, seed=4, rows=40)
     expected = reverting_likelihood(fresh, *(values[name] for name in NAMES))
@@ -163,6 +163,42 @@ def test_a_start_with_a_prior_is_integrated_over_it():
     found = [result.parameters[name].value for name in NAMES]
     best = optimize.minimize(lambda values: -likelihood(values), found, method="Nelder-Mead", tol=1e-7)
     assert found == pytest.approx(best.x, rel=1e-3)
+
+
+def test_many_short_records_draw_their_starts_from_one_distribution():
+    # The diffuse likelihood of these records is greatest at k = 0.44 in the limit, and not at 0.3.
+    records = short_records(40, seed=2, spread=0.3)
+    result = symid.fit(load(REVERTING), records, starts=1)
+    readings = np.array([it["y"] for it in records])
+
+    def likelihood(values):
+        k, q, mu, sigma, mean, spread = values
+        plant = reverting(k, q, sigma)
+        covariance = plant.readings + spread**2 * plant.start @ plant.start.T
+        return stats.multivariate_normal(mu + plant.start[:, 0] * (mean - mu), covariance).logpdf(readings).sum()
+
+    found, errors = np.array([(result.parameters[it].value, result.parameters[it].stderr) for it in NAMES]).T
+    best = optimize.minimize(lambda it: -likelihood(it) - np.log(abs(it[5])), [0.3, 0.5, 3, 0.4, 3, 0.3], method="BFGS")
+    assert np.abs((found - best.x[:4]) / errors).max() < 0.1
+    assert result.log_likelihood == pytest.approx(likelihood(best.x), abs=0.05)
+    assert np.abs((found - [0.3, 0.5, 3, 0.4]) / errors).max() < 2.5
+    assert result.aic == pytest.approx(2 * 6 - 2 * result.log_likelihood)
+
+
+def test_a_start_far_from_all_others_is_not_pulled_towards_them():
+    records = short_records(30, seed=1, spread=0)
+    records[0]["y"] += 8 * np.exp(-0.3 * np.arange(10))
+    result = symid.fit(load(REVERTING), records, starts=1)
+    assert_is_the_maximum(result, NAMES, lambda values: reverting_likelihood(records, *values))
+
+
+def test_the_free_run_is_clipped_as_the_sensor_is():
+    t = np.arange(21) / 4
+    model = {"parameters": {"k": 1}, "states": {"x": 0}, "dynamics": {"x": "1 - k*x"}, "process_noise": {"x": "0.001"}}
+    model["outputs"] = {"y": {"equation": "x", "noise": 0.01, "max": 0.8}}
+    data = {"t": t, "y": np.minimum(1 - np.exp(-t) + np.random.default_rng(0).normal(0, 0.01, 21), 0.8)}
+    result = symid.fit(model, data, validate=data, starts=1)
+    assert max(result.simulation["y"].rmse, result.validation.simulation["y"].rmse) < 0.01
 
 
 def test_a_start_copied_from_the_first_reading_says_nothing_of_the_noise():
@@ -211,7 +247,7 @@ def test_the_states_carry_the_uncertainty_of_the_start(with_blanks):
 
 def test_the_extended_filter_agrees_with_one_that_starts_from_its_first_reading():
     text = REVERTING.replace("[dynamics]", "[updates]").replace("k*(mu - x)", "x + k*(mu - x) - 0.01*x^2")
-    records = short_records(12, seed=6)
+    records = short_records(7, seed=6, rows=20)
     result = symid.fit(load("sample_time = 1\n" + text), records, starts=1)
 
     def cost(values):

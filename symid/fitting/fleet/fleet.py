@@ -40,6 +40,7 @@ def fit_each(
     only: Iterable[str] | None = None,
     loss: str = "squares",
     starts: int | None = None,
+    ignore_guesses: bool = False,
     seed: int = 0,
     integrator: str = "auto",
     tolerance: float = DEFAULT_TOLERANCE,
@@ -55,7 +56,9 @@ def fit_each(
         With conditions, a record may hold several, which are then fitted together.
     device, store, client, chunk_size: see `symid.sweep`. The other options are those of `symid.fit`.
     """
-    settings = Settings(weights, "lm", loss, starts, seed, integrator=integrator, tolerance=tolerance)
+    settings = Settings(
+        weights, "lm", loss, starts, seed, integrator=integrator, tolerance=tolerance, ignore_guesses=ignore_guesses
+    )
     chosen = holding_all_but(load(model), only)
     running = {"device": device, "store": store, "client": client, "chunk_size": chunk_size}
     return fit_fleet(chosen, sources_of(records, by), settings, progress=progress, **running).to_frame()
@@ -109,6 +112,7 @@ def _job_for(model: Model, sources: list[Source], settings: Settings, device: st
     stepping = None
     if (
         is_plain
+        and not settings.ignore_guesses
         and len(model._measured_conditions) <= 1
         and len(sources) >= _FEWEST_IN_A_BATCH
         and not obstacle(model, settings.weights, settings.loss)

@@ -33,12 +33,13 @@ class Row:
     @classmethod
     def of_fit(cls, result: Fit) -> "Row":
         # Copies, with their model errors read, so that no row keeps its whole fit alive.
-        estimates = {
-            name: replace(it) for name, it in (result.parameters | result.derived).items() if it.status != FIXED
-        }
+        found = result._of_first_segments(result.parameters) | result.derived
+        estimates = {name: replace(it) for name, it in found.items() if it.status != FIXED}
         scores = {name: _score(it.rmse, it.fit_percent, it.samples) for name, it in result.outputs.items()}
         is_accurate = all(it.error <= 10 * it.tolerance for it in result._objective.responders)
-        notes = tuple(result._notes)
+        notes, segments = tuple(result._notes), result._settings.segments
+        if segments > 1:
+            notes += (f"{result._experiments[0].label}: unstable or chaotic, so it was fitted in {segments} segments",)
         return cls(
             estimates, scores, result.converged, is_accurate, result.iterations, result.doubts, "", notes, result.grade
         )

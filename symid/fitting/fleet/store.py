@@ -25,8 +25,9 @@ class FleetStore:
     """
 
     def __init__(self, folder: PathLike, model: Model, settings: Settings, chunk_size: int) -> None:
+        named = (*_SETTINGS, "ignore_guesses") if settings.ignore_guesses else _SETTINGS
         given = json.dumps(
-            [model.to_dict(), {key: it for key, it in asdict(settings).items() if key in _SETTINGS}], sort_keys=True
+            [model.to_dict(), {key: it for key, it in asdict(settings).items() if key in named}], sort_keys=True
         )
         found = open_store(folder, "fleet", _FORMAT, hashlib.sha256(given.encode()).hexdigest(), chunk_size)
         self.folder, self.chunk_size = Path(folder), int(found["chunk_size"])
