@@ -95,6 +95,12 @@ def oscillations_of(objective: Objective) -> list[Oscillation]:
     return found
 
 
+def has_sines(model: Model) -> bool:
+    """Return whether an unknown sets the frequency of a sine of time or of an input."""
+    unknowns = {it.symbol for it in model.unknowns}
+    return any(is_sine and rates[0].free_symbols & unknowns for rates, _, is_sine in _oscillating_parts(model))
+
+
 def phases_of(objective: Objective) -> list[Phase]:
     model, found = objective.model, {}
     for angle in _angles(model):

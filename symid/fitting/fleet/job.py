@@ -23,6 +23,7 @@ from symid.compiler.runtime.process import own_settings
 from symid.data.experiment import Experiment
 from symid.errors import SymidError
 from symid.estimation.layout import Layout
+from symid.estimation.oscillations import has_sines, oscillations_of
 from symid.estimation.procedure import Settings, estimate, time_objective
 from symid.estimation.starts import RandomStarts, exchangeable, first_start
 from symid.estimation.traced.batch import LONGEST_RECORD, Task, fit_all
@@ -96,9 +97,18 @@ class FleetJob:
         again = [task._replace(start=x) for task, own in zip(tasks, starts, strict=True) for x in own]
         others = iter(fit_all(scheme, again, devices, self.chunk_size))
         return [
-            report if self._is_borne_out(report, [next(others) for _ in own]) else None
-            for report, own in zip(reports, starts, strict=True)
+            report
+            if self._is_borne_out(report, [next(others) for _ in own]) and not self._is_fast(report, it)
+            else None
+            for report, own, it in zip(reports, starts, experiments, strict=True)
         ]
+
+    def _is_fast(self, report: Report, experiment: Experiment) -> bool:
+        """Return whether a sine is above the Nyquist frequency, so that a single fit must look at its aliases."""
+        if not has_sines(self.model):
+            return False
+        found = oscillations_of(time_objective(self.model, [experiment], self.settings)[0])
+        return any(it.frequencies(report.values[: len(self._layout)]).max() > it.nyquist for it in found)
 
     def _refitted(self, experiments: Sequence[Experiment], reports: Sequence[Report]) -> list[Report]:
         """Return the optimum of each experiment that is nearest to its report's."""
