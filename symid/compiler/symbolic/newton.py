@@ -53,6 +53,7 @@ class Line(NamedTuple):
 
     values: Any
     matrix: Any
+    inverse: Any
     sizes: Any
     step: Any
     is_regular: Any
@@ -64,6 +65,7 @@ class Descent(NamedTuple):
 
     z: Any
     branch: Any
+    inverse: Any
     passes: Any
     is_lost: Any
 
@@ -90,6 +92,7 @@ def linearised(residuals: Residuals, z: Any, arguments: Any) -> Line:
     return Line(
         values=values,
         matrix=matrix,
+        inverse=inverse,
         sizes=residuals.sizes(z, arguments) + matmul(jnp.abs(matrix), jnp.abs(z)),
         step=-matmul(inverse, values),
         is_regular=condition * _precision(z) < 1,
@@ -143,7 +146,7 @@ def descended(
     )
     is_solved = end.found & end.line.is_regular & jnp.all(low <= high)
     z = jnp.where(is_solved, jnp.clip(end.z + end.line.step, low, high), jnp.nan)
-    return Descent(z, end.line.branch, end.passes, jnp.isinf(end.merit))
+    return Descent(z, end.line.branch, end.line.inverse, end.passes, jnp.isinf(end.merit))
 
 
 def nudged(residuals: Residuals, z: Any, arguments: Any, step: Any) -> Any:

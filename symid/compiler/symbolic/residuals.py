@@ -19,8 +19,13 @@ def residuals_of(equations: EquationSet, lower: Lower) -> Residuals:
     symbols = [*equations.unknowns, *map(argument, range(equations.argument_count))]
 
     def function(expressions: list[sp.Expr]) -> Function:
+        used = sp.Tuple(*expressions).free_symbols
+
         def values(z: Value, arguments: Value) -> Value:
-            return jnp.array(list(map(lower(dict(zip(symbols, [*z, *arguments], strict=True))), expressions)), z.dtype)
+            if not used:
+                return jnp.asarray(np.array(expressions, float), z.dtype)
+            known = {it: z[k] if k < size else arguments[k - size] for k, it in enumerate(symbols) if it in used}
+            return jnp.array(list(map(lower(known), expressions)), z.dtype)
 
         return values
 

@@ -37,6 +37,7 @@ class Solution(NamedTuple):
 class _Search(NamedTuple):
     z: Any
     branch: Any
+    inverse: Any
     # The share of the way from the anchor's arguments that is done, and that of the next stage, or 0 to give up.
     done: Any
     stage: Any
@@ -56,7 +57,9 @@ def root_of(residuals: Residuals, size: int, count: int, is_linear: bool) -> Sol
     def slopes(z: Any, arguments: Any) -> Any:
         if not count:
             return jnp.zeros((size, len(arguments)), z.dtype)
-        return jnp.pad(_slopes(residuals, z, arguments[:count]), ((0, 0), (0, len(arguments) - count)))
+        own = arguments[:count]
+        found = -solve(residuals.by_unknowns(z, own), residuals.by_arguments(z, own))
+        return jnp.pad(found, ((0, 0), (0, len(arguments) - count)))
 
     @jax.custom_jvp
     def root(arguments: Any) -> Any:
@@ -73,10 +76,6 @@ def root_of(residuals: Residuals, size: int, count: int, is_linear: bool) -> Sol
     return Solution(jax.jit(root, inline=True), jax.jit(slopes, inline=True))
 
 
-def _slopes(residuals: Residuals, z: Any, arguments: Any) -> Any:
-    return -solve(residuals.by_unknowns(z, arguments), residuals.by_arguments(z, arguments))
-
-
 def _searched(residuals: Residuals, arguments: Any, anchor: Any, earlier: Any) -> Any:
     guess, low, high = residuals.limits(arguments)
     guess, zero = jnp.clip(jnp.nan_to_num(guess), low, high), jnp.zeros((), guess.dtype)
@@ -86,21 +85,24 @@ def _searched(residuals: Residuals, arguments: Any, anchor: Any, earlier: Any) -
         anchor, earlier = guess, arguments
 
     def attempt(at: _Search) -> _Search:
-        follows, share = at.stage > 0, jnp.minimum(at.done + at.stage, 1.0)
+        # The first stage goes nowhere, and only finds the anchor's branch.
+        follows, is_first = at.stage > 0, at.stages == 0
+        share = jnp.where(is_first, 0.0, jnp.minimum(at.done + at.stage, 1.0))
         here = jnp.where(follows & (share < 1), earlier + share * (arguments - earlier), arguments)
         start = _beside(guess, low, high, at.starts - 1)
         if has_anchor:
             before = earlier + at.done * (arguments - earlier)
-            tangent = matmul(_slopes(residuals, at.z, before), here - before)
-            start = jnp.where(follows, nudged(residuals, at.z, here, tangent), start)
+            change = jax.jvp(lambda it: residuals.values(at.z, it), (before,), (here - before,))[1]
+            start = jnp.where(follows, nudged(residuals, at.z, here, -matmul(at.inverse, change)), start)
         passes = jnp.where(follows, _PASSES_PER_STAGE, _PASSES_PER_START)
         is_careful = follows | (at.starts != 1)
         end = descended(residuals, start, here, is_careful, jnp.where(is_careful & ~follows, PROBE, 1.0), passes)
-        found = jnp.all(jnp.isfinite(end.z)) & (~follows | jnp.all(end.branch == at.branch))
-        stage = jnp.where(found, 2 * at.stage, at.stage / 2)
+        found = jnp.all(jnp.isfinite(end.z)) & (~follows | is_first | jnp.all(end.branch == at.branch))
+        stage = jnp.where(found, 2 * at.stage, jnp.where(is_first, 0.0, at.stage / 2))
         return _Search(
             z=jnp.where(found, end.z, at.z),
-            branch=at.branch,
+            branch=jnp.where(is_first, end.branch, at.branch),
+            inverse=jnp.where(found, end.inverse, at.inverse),
             done=jnp.where(found, share, at.done),
             stage=jnp.where((stage >= _SHORTEST_STAGE) & (at.stages < _MOST_STAGES), stage, 0.0),
             stages=at.stages + 1,
@@ -113,11 +115,14 @@ def _searched(residuals: Residuals, arguments: Any, anchor: Any, earlier: Any) -
     def is_hopeful(at: _Search) -> Any:
         has_starts = (at.starts < 2 + _MOST_RESTARTS * at.may_restart) & (at.passes < _MOST_PASSES)
         # An integration that has failed goes on with NaN, which must cost no search.
-        return ~at.found & has_starts & ((at.stages == 0) | ~jnp.any(jnp.isnan(arguments)))
+        return ~at.found & has_starts & (((at.stages == 0) & ~is_anchored) | ~jnp.any(jnp.isnan(arguments)))
 
-    branch, none = linearised(residuals, anchor, earlier).branch, jnp.array(0)
+    branch = jnp.zeros(len(jax.eval_shape(residuals.divisors, guess, arguments)) + 1, guess.dtype)
+    inverse, none = jnp.zeros((len(guess), len(guess)), guess.dtype), jnp.array(0)
     is_bounded = jnp.any(jnp.isfinite(low) | jnp.isfinite(high))
-    first = _Search(anchor, branch, zero, zero + is_anchored, none, none, none, is_bounded, jnp.array(False))
+    first = _Search(
+        anchor, branch, inverse, zero, zero + is_anchored / 2, none, none, none, is_bounded, jnp.array(False)
+    )
     end = lax.while_loop(is_hopeful, attempt, first)
     return jnp.where(end.found, end.z, jnp.nan)
 
