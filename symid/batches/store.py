@@ -9,9 +9,12 @@ from symid.files import PathLike, strict_json, write_atomically
 
 
 def open_store(
-    folder: PathLike, job: str, version: int, fingerprint: str, chunk_size: int, **more: Any
+    folder: PathLike, job: str, version: int, fingerprint: str, chunk_size: int, equivalent: str = "", **more: Any
 ) -> dict[str, Any]:
-    """The store's description, which is written as `JOB.json` if the store is new. It must be that of the same job."""
+    """Return the store's description, which is written as `JOB.json` if the store is new.
+
+    It must be that of the same job, with this `fingerprint` or the `equivalent` one.
+    """
     manifest, kind = Path(folder) / f"{job}.json", f"symid {job}"
     try:
         manifest.parent.mkdir(exist_ok=True)
@@ -21,7 +24,8 @@ def open_store(
             content = {"kind": kind, "format": version, "fingerprint": fingerprint, "chunk_size": chunk_size}
             write_atomically(manifest, strict_json(content | more, indent=1))
         found: dict[str, Any] = json.loads(manifest.read_text(encoding="utf-8"))
-        is_known, is_same = (found["kind"], found["format"]) == (kind, version), found["fingerprint"] == fingerprint
+        is_known = (found["kind"], found["format"]) == (kind, version)
+        is_same = found["fingerprint"] in (fingerprint, equivalent or fingerprint)
         found["chunk_size"] = int(found["chunk_size"])
     except OSError as error:
         raise SymidError(f"{folder}: cannot be used as a store: {error.strerror}") from None

@@ -8,6 +8,8 @@ from networks import sbml
 from numpy.testing import assert_allclose
 
 import symid
+from symid.estimation.procedure import Settings
+from symid.fitting.fleet.store import FleetStore
 
 T = np.linspace(0, 3, 13)
 DECAY = {"species": {"A": 2.0}, "parameters": {"k": 0.5}, "reactions": [({"A": 1}, {}, "cell*k*A", {})]}
@@ -252,3 +254,12 @@ def test_tracking_starts_at_time_zero_and_needs_only_some_species(load, cli, tmp
 def test_mathml_that_libsbml_would_misread_is_refused(load, term):
     with pytest.raises(symid.ModelError, match=r"line \d+: not valid SBML: '"):
         load(sbml(**DECAY).replace("<ci> k </ci>", term))
+
+
+def test_a_fleets_store_that_knows_no_unit_of_time_is_resumed(load, tmp_path):
+    plain = load(sbml(**DECAY))
+    timed = load(sbml(**DECAY).replace('id="network"', 'id="network" timeUnits="second"'))
+    FleetStore(tmp_path / "store", plain, Settings(), 7)
+    assert FleetStore(tmp_path / "store", timed, Settings(), 9).chunk_size == 7
+    with pytest.raises(symid.SymidError, match="different fleet"):
+        FleetStore(tmp_path / "store", timed.with_values({"k": 1}), Settings(), 7)

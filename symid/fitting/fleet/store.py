@@ -5,6 +5,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from symid.batches.store import open_store
 from symid.compiler.records import signature
@@ -26,10 +27,14 @@ class FleetStore:
 
     def __init__(self, folder: PathLike, model: Model, settings: Settings, chunk_size: int) -> None:
         named = (*_SETTINGS, "ignore_guesses") if settings.ignore_guesses else _SETTINGS
-        given = json.dumps(
-            [model.to_dict(), {key: it for key, it in asdict(settings).items() if key in named}], sort_keys=True
-        )
-        found = open_store(folder, "fleet", _FORMAT, hashlib.sha256(given.encode()).hexdigest(), chunk_size)
+        chosen = {key: it for key, it in asdict(settings).items() if key in named}
+
+        def digest(document: Mapping[str, Any]) -> str:
+            return hashlib.sha256(json.dumps([document, chosen], sort_keys=True).encode()).hexdigest()
+
+        # Released stores know an SBML model without its unit of time.
+        unitless = {key: it for key, it in model.to_dict().items() if key != "time_unit"}
+        found = open_store(folder, "fleet", _FORMAT, digest(model.to_dict()), chunk_size, equivalent=digest(unitless))
         self.folder, self.chunk_size = Path(folder), int(found["chunk_size"])
 
     def path(self, records: Mapping[int, Sequence[Experiment]]) -> Path:
