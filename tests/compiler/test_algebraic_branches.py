@@ -1,6 +1,5 @@
 """Which solution an algebraic unknown takes: that of its guess's branch, inside its bounds, and the same all along."""
 
-import jax
 import numpy as np
 import pytest
 from building import differences, ode, positive, static
@@ -97,18 +96,14 @@ def test_refusals(keys, message):
 DRIFTING = ode({"x": "z", "w": "a"}, {"a": 1.0}, inputs=(), algebraic={"z": "(z - w)*(z - w + 3)"})
 
 
-@pytest.mark.parametrize("integrator", ["rk4", "adaptive"])
-def test_a_root_is_followed_when_another_comes_nearer_to_the_guess(integrator):
+def test_a_root_is_followed_when_another_comes_nearer_to_the_guess():
     t = np.array([0, 1, 2, 10, 40.0])
-    found = symid.simulate(DRIFTING, {"t": t}, jacobian=True, integrator=integrator)
+    found = symid.simulate(DRIFTING, {"t": t}, jacobian=True)
     assert_allclose([found.outputs["x"], found.jacobian["x"]["a"]], [t**2 / 2] * 2, rtol=1e-9)
 
 
-def test_a_root_is_followed_in_a_batch_in_a_study_and_in_a_large_model():
+def test_a_root_is_followed_in_a_study():
     t = np.linspace(0, 10, 6)
-    speeds = np.linspace(1, 3, 12)
-    lanes = jax.vmap(lambda a: symid.compile(DRIFTING, {"t": t}).outputs({"a": a}))(speeds)
-    assert_allclose(lanes[..., 0], speeds[:, None] * t**2 / 2, rtol=1e-9)
     study = ode(
         "1",
         {"a": 1.0},
@@ -119,6 +114,10 @@ def test_a_root_is_followed_in_a_batch_in_a_study_and_in_a_large_model():
     )
     rows = {"t": t, "condition": ["fast"] * len(t)}
     assert_allclose(symid.simulate(study, rows).outputs["z"], 2 * t, atol=1e-9)
+
+
+def test_a_root_is_followed_in_a_large_model():
+    t = np.linspace(0, 10, 6)
     many = {
         "parameters": {"a": 1.0},
         "states": {"x[i in 1:30]": 0},

@@ -140,7 +140,8 @@ def descended(
 
     shapes = jax.eval_shape(lambda: linearised(residuals, start, arguments))
     blank, one = jax.tree.map(lambda it: jnp.zeros(it.shape, it.dtype), shapes), jnp.ones((), start.dtype)
-    first = _Iterate(jnp.clip(start, low, high), blank, one * jnp.inf, one, *jnp.zeros(2, int), jnp.array(False))
+    none = jnp.array(0)
+    first = _Iterate(jnp.clip(start, low, high), blank, one * jnp.inf, one, none, none, jnp.array(False))
     end = lax.while_loop(
         lambda at: ~at.found & (at.passes < most_passes) & (at.halvings < _MOST_HALVINGS), improve, first
     )
@@ -152,7 +153,8 @@ def descended(
 def nudged(residuals: Residuals, z: Any, arguments: Any, step: Any) -> Any:
     """Return `z + step`, or as far that way as the poles and the bounds allow."""
     share = jnp.minimum(_short_of_poles(residuals, z, arguments, step), 1.0)
-    return _bounded(z, z + share * jnp.nan_to_num(step, posinf=0.0, neginf=0.0), *residuals.limits(arguments)[1:], True)
+    _, low, high = residuals.limits(arguments)
+    return _bounded(z, z + share * jnp.nan_to_num(step, posinf=0.0, neginf=0.0), low, high, True)
 
 
 def _bounded(z: Any, target: Any, low: Any, high: Any, is_careful: Any) -> Any:

@@ -66,7 +66,8 @@ def root_of(residuals: Residuals, size: int, count: int, is_linear: bool) -> Sol
         if not is_linear:
             return _searched(residuals, arguments[:count], arguments[count:][:size], arguments[count + size :])
         line = linearised(residuals, jnp.zeros(size, arguments.dtype), arguments)
-        return within(line.step, *residuals.limits(arguments)[1:], line.is_regular)
+        _, low, high = residuals.limits(arguments)
+        return within(line.step, low, high, line.is_regular)
 
     @root.defjvp
     def _(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:

@@ -22,24 +22,29 @@ from symid.compiler.symbolic.terms import Value
 from symid.spec.language.graph import Graph
 from symid.spec.language.implicit import EquationSet, Implicit
 
-# The equations, and the arguments of each of their solutions.
-Calls = dict[EquationSet | Graph, list[tuple[sp.Expr, ...]]]
+# The equations and their number of arguments, which an anchor adds to; and the arguments of each of their solutions.
+Kind = tuple[EquationSet | Graph, int]
+Calls = dict[Kind, list[tuple[sp.Expr, ...]]]
+# A single equation that is solved this often is compiled once for all its calls, whatever terms they stand in.
+_MANY_CALLS = 4
 
 
 def shapes_of(expressions: Sequence[sp.Expr], places: Mapping[sp.Symbol, int], moving: int, lenient: bool) -> Shapes:
-    found: defaultdict[EquationSet | Graph, dict[tuple[sp.Expr, ...], None]] = defaultdict(dict)
+    found: defaultdict[Kind, dict[tuple[sp.Expr, ...], None]] = defaultdict(dict)
     seen, waiting = set(), list(expressions)
     while waiting:
         if (node := waiting.pop()) in seen:
             continue
         seen.add(node)
-        if isinstance(node, Implicit) and node.args[1] == 0 and node.args[3:] and _count(node.args[0]) > 1:
-            found[node.args[0]][node.args[3:]] = None
-        else:
-            waiting += node.args
-    if not found:
+        if isinstance(node, Implicit) and node.args[1] == 0 and node.args[3:]:
+            found[node.args[0], len(node.args) - 3][node.args[3:]] = None
+            if _count(node.args[0]) > 1:
+                continue
+        waiting += node.args
+    shared = {key: list(calls) for key, calls in found.items() if _count(key[0]) > 1 or len(calls) >= _MANY_CALLS}
+    if not shared:
         return Shapes(expressions, places, moving, partial(Lowering, lenient=lenient))
-    return _SolvedShapes(expressions, {key: list(it) for key, it in found.items()}, places, moving, lenient)
+    return _SolvedShapes(expressions, shared, places, moving, lenient)
 
 
 def _count(equations: EquationSet | Graph) -> int:
@@ -75,7 +80,7 @@ class _SolvedShapes(Shapes):
     def __init__(
         self, expressions: Sequence[sp.Expr], calls: Calls, places: Mapping[sp.Symbol, int], moving: int, lenient: bool
     ) -> None:
-        results = [(key, 0, k, *it) for key, own in calls.items() for it in own for k in range(_count(key))]
+        results = [(key, 0, k, *it) for (key, _), own in calls.items() for it in own for k in range(_count(key))]
         leaves = {Implicit(*it): sp.Symbol(f"solution {k}") for k, it in enumerate(results)}
         self._size, self._leaves = len(expressions), len(leaves)
         shifted = {it: k for k, it in enumerate(leaves.values())} | {it: k + len(leaves) for it, k in places.items()}
@@ -85,10 +90,10 @@ class _SolvedShapes(Shapes):
         self._outer, self._inner, self._sets, first = outer, inner, list[_Solutions](), 0
         # For each leaf, the places in `v` that it depends on.
         reach: list[Array] = []
-        for equations, own in calls.items():
-            self._sets.append(_Solutions(equations, (len(own), len(own[0])), inner, first))
+        for (equations, count), own in calls.items():
+            self._sets.append(_Solutions(equations, (len(own), count), inner, first))
             reach += list(np.repeat(self._sets[-1].columns, _count(equations), axis=0))
-            first += len(own) * len(own[0])
+            first += len(own) * count
         starts = np.cumsum([0, *map(len, reach)])
         # Each product is of an entry of `outer` and a slope; the slope past the last is 1.
         products = [(np.zeros(0, int),) * 3]
