@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from symid.fitting.estimator import estimator
     from symid.fitting.fit import fit
     from symid.fitting.fleet.fleet import fit_each
+    from symid.fitting.fleet.spectra import fit_frequency_each
     from symid.fitting.frequency import fit_frequency
     from symid.fitting.result import Fit
     from symid.fitting.validate import validate
@@ -64,6 +65,7 @@ _HOMES = {
     "fit": "fitting.fit",
     "fit_each": "fitting.fleet.fleet",
     "fit_frequency": "fitting.frequency",
+    "fit_frequency_each": "fitting.fleet.spectra",
     "from_system": "linear.interop",
     "grid": "sweeps.members",
     "linearise": "linear.linearisation",
@@ -109,6 +111,7 @@ __all__ = [
     "fit",
     "fit_each",
     "fit_frequency",
+    "fit_frequency_each",
     "from_system",
     "grid",
     "linearise",

@@ -118,3 +118,11 @@ def test_typeset_equations_keep_their_digits_and_tell_names_apart():
     model = {"inputs": ["u"], "outputs": ["y"], "sample_time": 1, "parameters": {"a1": 1, "a_1": 2}}
     [text] = symid.load(model | {"transfer": transfer}).latex()
     assert all(part in text for part in ("1.9967526830241 ", "0.1}", r"\mathrm{a1}", r"\mathrm{a\_1}"))
+
+
+def test_the_estimates_of_a_fit_that_nearly_cancel():
+    x = np.linspace(1000, 1001, 50)
+    y = 0.123456789 * (x - 1000) + 1e-5 * np.random.default_rng(0).normal(size=50)
+    line = {"inputs": ["x"], "parameters": {"a": 1, "b": 1}, "outputs": {"y": "a + b*x"}}
+    table = column(repr(symid.fit(line, {"x": x, "y": y}, starts=1)), "Estimate", 2)
+    assert table["a"] + table["b"] * x == pytest.approx(y, abs=5e-5)

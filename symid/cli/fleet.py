@@ -1,4 +1,4 @@
-"""`symid fit --each`."""
+"""`--each`, of `symid fit` and `symid frequency`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -17,6 +17,7 @@ from symid.errors import SymidError
 
 if TYPE_CHECKING:
     from symid.data.record import Data
+    from symid.fitting.fleet.result import Fleet
     from symid.fitting.fleet.sources import Source
     from symid.spec.model import Model
 
@@ -29,10 +30,15 @@ class Each:
         None
     )
 
-    def refuse_unsuited(self, running: Running, of_one_fit: Mapping[str, Any]) -> None:
+    def refuse_unsuited(self, running: Running | None, of_one_fit: Mapping[str, Any]) -> None:
         """`of_one_fit` has the options that need a single fit, which are given if they are true."""
-        of_fleets: dict[str, Any] = {"--output": self.output, "--store": running.store}
-        of_fleets |= {"--scheduler": running.scheduler, "--chunk-size": running.chunk_size}
+        of_fleets: dict[str, Any] = {"--output": self.output}
+        if running:
+            of_fleets |= {
+                "--store": running.store,
+                "--scheduler": running.scheduler,
+                "--chunk-size": running.chunk_size,
+            }
         given = [name for name, it in (of_one_fit if self.each else of_fleets).items() if it]
         if given:
             raise SymidError(
@@ -55,7 +61,10 @@ class Each:
             from symid.fitting.fleet.fleet import fit_fleet
 
             model = holding_all_but(model, options.pop("only"))
-            fleet = fit_fleet(model, self._sources(files, reading), Settings(**options), progress=show, **keywords)
+            fleet = fit_fleet(model, self.sources(files, reading), Settings(**options), progress=show, **keywords)
+        self.deliver(fleet, plot, json)
+
+    def deliver(self, fleet: "Fleet", plot: Path | None, json: bool) -> None:
         with Delivery() as delivery:
             if self.output:
                 delivery.table(self.output, {str(name): it.to_numpy() for name, it in fleet.to_frame().items()})
@@ -67,7 +76,7 @@ class Each:
         if not all(row.converged for row in fleet.rows):
             raise typer.Exit(2 if all(row.failure for row in fleet.rows) else 1)
 
-    def _sources(self, files: list[str], reading: Reading) -> list["Source"]:
+    def sources(self, files: list[str], reading: Reading) -> list["Source"]:
         from symid.fitting.fleet.sources import Source
 
         if reading.join:

@@ -1,7 +1,7 @@
-"""`symid.fit_frequency`: a linear model fitted to a measured frequency response."""
+"""`symid.fit_frequency`: a linear model fitted to measured frequency responses."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -15,10 +15,11 @@ from symid.arrays import Array
 from symid.assessment.fitted import Case, Observed, Plant, Subject
 from symid.compiler.frequency import frequency_response
 from symid.compiler.integrators.march import Status
+from symid.compiler.matching import by_condition
 from symid.compiler.runner import DEFAULT_TOLERANCE, Trace
 from symid.compiler.runtime.process import own_settings
-from symid.data.experiment import DataLike, Experiment
-from symid.data.spectrum import Spectrum, as_spectrum, with_aliases
+from symid.data.experiment import DataLike, Experiment, several
+from symid.data.spectrum import Spectrum, as_spectrum, as_table, with_aliases
 from symid.errors import SymidError, listed, require_choice
 from symid.estimation.layout import Layout
 from symid.estimation.objective import Objective
@@ -34,6 +35,14 @@ from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
 from symid.spec.parts import Output
 from symid.spec.units import time_unit
+
+# The outputs of a fit to a frequency response.
+PARTS = (Output("re", sp.S.Zero), Output("im", sp.S.Zero))
+
+
+def _plant_under(model: Model, condition: str) -> Model:
+    """Return the plain model that a spectrum was measured on, without the unknowns that only a record in time has."""
+    return replace(model._plain(condition, equilibrated=False), record_parameters=())
 
 
 def _as_measured(model: Model, spectrum: Spectrum) -> Callable[[Array, Array], tuple[Any, Any]]:
@@ -56,11 +65,19 @@ class _Responder:
     integrator, is_exact, tolerance, error = "direct", True, DEFAULT_TOLERANCE, 0.0
 
     def __init__(self, model: Model, spectrum: Spectrum, path: tuple[int, int], weights: Array) -> None:
-        self.gains, self.omega, self.path, self.weights = _as_measured(model, spectrum), spectrum.omega, path, weights
+        self.gains = _as_measured(_plant_under(model, spectrum.condition), spectrum)
+        self.omega, self.path, self.weights = spectrum.omega, path, weights
         nothing = np.empty((len(weights), 0))
         labels = Labels({"t": spectrum.time_unit} if spectrum.time_unit else {})
         self.experiment = Experiment(
-            spectrum.data, spectrum.omega, nothing, self._parts(spectrum.gain), False, spectrum.notes, labels=labels
+            spectrum.data,
+            spectrum.omega,
+            nothing,
+            self._parts(spectrum.gain),
+            False,
+            spectrum.notes,
+            condition=spectrum.condition,
+            labels=labels,
         )
         self.operating_point: dict[str, float] = {}
         self.work = 0.0
@@ -94,8 +111,7 @@ class _Responder:
 
 def _uncertainty_of(point: Point) -> Uncertainty:
     """Return the error bars of a fit, whose noise in both parts may follow the size of the gain."""
-    parts = point.traces[0].outputs
-    return Uncertainty(point, [np.hypot(parts, parts[:, ::-1])])
+    return Uncertainty(point, [np.hypot(it.outputs, it.outputs[:, ::-1]) for it in point.traces])
 
 
 def _relative_to_the_model(point: Point) -> Uncertainty:
@@ -103,12 +119,11 @@ def _relative_to_the_model(point: Point) -> Uncertainty:
 
     Weights that hold the noise put it into the Jacobian too, and it then passes for a pattern.
     """
-    objective, responder = point.objective, point.objective.responders[0]
-    assert isinstance(responder, _Responder)
-    factors = 1 / np.clip(np.hypot(*point.traces[0].outputs.T), 0.5, 2)
-    other = Objective(
-        objective.model, [responder.reweighted(factors)], objective.layout, "none", objective.weighting.loss
-    )
+    objective, responders = point.objective, []
+    for responder, trace in zip(objective.responders, point.traces, strict=True):
+        assert isinstance(responder, _Responder)
+        responders.append(responder.reweighted(1 / np.clip(np.hypot(*trace.outputs.T), 0.5, 2)))
+    other = Objective(objective.model, responders, objective.layout, "none", objective.weighting.loss)
     other.priors = objective.priors
     with own_settings():
         moved = other.evaluate(point.x)
@@ -116,7 +131,10 @@ def _relative_to_the_model(point: Point) -> Uncertainty:
 
 
 class FrequencyFit(Fit):
-    """A `Fit` whose outputs, `re` and `im`, are the weighted parts of the response."""
+    """A `Fit` whose outputs, `re` and `im`, are the weighted parts of the response.
+
+    `omega` and `measured` have the rows of all spectra, one after another.
+    """
 
     _kind, _method = "frequency response", FREQUENCY
 
@@ -125,23 +143,27 @@ class FrequencyFit(Fit):
         model: Model,
         solution: Solution,
         settings: Settings,
-        spectrum: Spectrum,
+        spectra: Sequence[Spectrum],
         path: tuple[int, int],
         again: Callable[[Model], "FrequencyFit"],
         is_relative: bool,
     ) -> None:
         super().__init__(model, solution, settings)
-        self._again, self._is_relative = again, is_relative
-        self.omega, self.measured, self._time_unit = spectrum.omega, spectrum.gain, spectrum.time_unit
-        if spectrum.held_for:
-            # As it would have been without the hold, so that it can stand beside the model's own response.
-            plant = replace(model, record_parameters=())
-            own, sampled = (
-                np.asarray(it(solution.point.x, self.omega)[0])[:, *path]
-                for it in (frequency_response(plant), _as_measured(plant, spectrum))
-            )
-            self.measured = spectrum.gain * own / sampled
+        self._again, self._is_relative, self._spectra, self._path = again, is_relative, spectra, path
+        self.omega, self._time_unit = np.concatenate([it.omega for it in spectra]), spectra[0].time_unit
+        self.measured = np.concatenate([self._measured(k) for k in range(len(spectra))])
         self.output, self.input = model.outputs[path[0]].name, model.inputs[path[1]].name
+
+    def _gains(self, k: int, omega: Array, as_measured: bool = False) -> Any:
+        """Return the fitted response under the condition of spectrum `k`, and with its own unknowns."""
+        plant = _plant_under(self.model, self._spectra[k].condition)
+        gains = _as_measured(plant, self._spectra[k]) if as_measured else frequency_response(plant)
+        return np.asarray(gains(self._point.x[self._layout.columns[k]], omega)[0])[:, *self._path]
+
+    def _measured(self, k: int) -> Any:
+        """Return spectrum `k` as it would have been without a hold, so that it can stand beside the model's."""
+        it = self._spectra[k]
+        return it.gain * self._gains(k, it.omega) / self._gains(k, it.omega, True) if it.held_for else it.gain
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
@@ -150,11 +172,12 @@ class FrequencyFit(Fit):
     def _subject_at(self, uncertainty: Uncertainty) -> Subject:
         if self._is_relative:
             uncertainty = _relative_to_the_model(uncertainty.point)
-        it, trace = uncertainty.point.objective.experiments[0], uncertainty.point.traces[0]
-        # In the order of the frequencies, however they are spaced.
-        rank = np.argsort(np.argsort(it.time)).astype(float)
-        record = Observed(it.time, rank[:, None], it.outputs, trace.outputs, it.data.place)
-        case = Case([record], ["frequency"], ["re", "im"], uncertainty.sandwich, is_dynamic=False, is_spectrum=True)
+        records = []
+        for it, trace in zip(uncertainty.point.objective.experiments, uncertainty.point.traces, strict=True):
+            # In the order of the frequencies, however they are spaced.
+            rank = np.argsort(np.argsort(it.time)).astype(float)
+            records.append(Observed(it.time, rank[:, None], it.outputs, trace.outputs, it.data.place))
+        case = Case(records, ["frequency"], ["re", "im"], uncertainty.sandwich, is_dynamic=False, is_spectrum=True)
 
         def plant() -> Plant:
             return replace(plant_around(uncertainty, case, self._expressions), measured_output=self.output)
@@ -167,7 +190,7 @@ class FrequencyFit(Fit):
 
 def fit_frequency(
     model: ModelLike,
-    data: DataLike,
+    data: DataLike | Sequence[DataLike],
     *,
     output: str | None = None,
     input: str | None = None,
@@ -181,47 +204,102 @@ def fit_frequency(
     max_iterations: int | None = None,
     progress: Progress | None = None,
 ) -> FrequencyFit:
-    """Fit the path from `input` to `output`, which need naming only where the model has several.
+    """Fit a linear model to a frequency response, or to several together.
 
-    The data has `f` or `omega`, and `re` and `im` or `magnitude` (or `db`) and `phase` in degrees.
-    weights: "amplitude" multiplies each error by the column of that name, if there is one;
-    "relative" divides it by the measured gain. The other options are those of `symid.fit`.
+    Parameters
+    ----------
+    model
+        With conditions, each response is matched to one as a record is by `symid.fit`.
+    data
+        A response or a list of them. Each has `f` or `omega`, and `re` and `im` or `magnitude` (or `db`) and `phase`
+        in degrees; or it is a `control.frd`.
+    output, input
+        The path that was measured. They need naming only where the model has several.
+    weights
+        "amplitude" multiplies each error by the column of that name, if there is one. "relative" divides it by the
+        measured gain.
+    only, method, loss, starts, ignore_guesses, seed, max_iterations, progress
+        As for `symid.fit`.
+
+    Returns
+    -------
+    FrequencyFit
     """
     model = holding_all_but(load(model), only).holding_noise()
-    require_choice("weights", weights, ("amplitude", "relative"))
-    settings = Settings(
-        "none", method, loss, starts, seed, max_iterations=max_iterations, ignore_guesses=ignore_guesses
+    settings = require_settings(
+        weights,
+        method=method,
+        loss=loss,
+        starts=starts,
+        ignore_guesses=ignore_guesses,
+        seed=seed,
+        max_iterations=max_iterations,
     )
-    path = _number(model, "output", output, model.outputs), _number(model, "input", input, model.inputs)
-    y, u = model.outputs[path[0]], model.inputs[path[1]]
-    gain_unit = Labels({"y": y.unit, "u": u.unit}).quotient("y", "u")
-    spectrum = as_spectrum(data, f"{u.name}:{y.name}", time_unit(model), gain_unit)
+    path = measured_path(model, output, input)
+    y, u, spectra = model.outputs[path[0]], model.inputs[path[1]], spectra_for(model, data, path)
     # Initial states, operating points and offsets have no part in a frequency response.
-    used = _symbols_of_gains(model)
+    conditions = dict.fromkeys(it.condition for it in spectra)
+    used = set().union(*(_symbols_of_gains(_plant_under(model, it)) for it in conditions))
     if idle := [it.name for it in model.parameters if not it.fixed and it.symbol not in used and it.guess is not None]:
         model = model.with_values(fixed=idle)
     dynamics = replace(model, record_parameters=())
-    scale = spectrum.amplitude if weights == "amplitude" else 1 / np.maximum(np.abs(spectrum.gain), 1e-300)
-    units = units_of(dynamics, Labels({"t": spectrum.time_unit}))
+    units = units_of(dynamics, Labels({"t": spectra[0].time_unit}))
     compared = replace(
         dynamics,
         inputs=(),
         parameters=tuple(replace(it, unit=units[it.name]) for it in dynamics.parameters),
-        outputs=(Output("re", sp.S.Zero), Output("im", sp.S.Zero)),
+        outputs=PARTS,
         rest_levels=(),
         transfers={},
         process_noise={},
     )
-    objective = Objective(compared, [_Responder(dynamics, spectrum, path, scale)], Layout(compared, [0]), "none", loss)
-    guesses = np.array([unknown.guess for unknown in compared.unknowns], float)
-    notes = [f"a frequency response does not depend on {listed(idle)}, so it is held"] if idle else []
+    scales = (it.amplitude if weights == "amplitude" else 1 / np.maximum(np.abs(it.gain), 1e-300) for it in spectra)
+    responders = [_Responder(model, it, path, scale) for it, scale in zip(spectra, scales, strict=True)]
+    layout = Layout(compared, range(len(spectra)))
+    objective = Objective(compared, responders, layout, "none", loss)
+    guesses = np.array([unknown.guess for unknown in layout.parameters], float)
+    subject = "the spectra that were given do" if model.conditions else "a frequency response does"
+    notes = [f"{subject} not depend on {listed(idle)}, so it is held"] if idle else []
 
     def finish(solution: Solution) -> FrequencyFit:
-        again = partial(fit_frequency, data=data, output=y.name, input=u.name, weights=weights, loss=loss, starts=1)
+        again = partial(fit_frequency, data=spectra, output=y.name, input=u.name, weights=weights, loss=loss, starts=1)
         solution = replace(solution, warnings=(*solution.warnings, *notes))
-        return FrequencyFit(model, solution, settings, spectrum, path, again, weights == "relative")
+        return FrequencyFit(model, solution, settings, spectra, path, again, weights == "relative")
 
     return estimate(objective, guesses, settings, progress, finish)
+
+
+def require_settings(weights: str, **search: Any) -> Settings:
+    """Return the settings of the search, or refuse an option."""
+    require_choice("weights", weights, ("amplitude", "relative"))
+    return Settings("none", **search)
+
+
+def measured_path(model: Model, output: str | None, input: str | None) -> tuple[int, int]:
+    """Return the numbers of the output and the input. A model without a frequency response is refused."""
+    path = _number(model, "output", output, model.outputs), _number(model, "input", input, model.inputs)
+    frequency_response(_plant_under(model, next(iter(model._measured_conditions), "")))
+    return path
+
+
+def spectra_for(
+    model: Model, data: DataLike | Sequence[DataLike], path: tuple[int, int], like: Spectrum | None = None
+) -> list[Spectrum]:
+    """Return each spectrum of that path, with the condition that it was measured under.
+
+    Units that the model does not state should be `like` those of another spectrum, by default the first.
+    """
+    if all(isinstance(it, Spectrum) for it in several(data)):
+        return several(data)
+    y, u = model.outputs[path[0]], model.inputs[path[1]]
+    name, unit = f"{u.name}:{y.name}", Labels({"y": y.unit, "u": u.unit}).quotient("y", "u")
+    tables = [as_table(it, name, path) for it in several(data)]
+    parts = by_condition(model, tables) if model.conditions else [("", it) for it in tables]
+    spectra: list[Spectrum] = []
+    for condition, table in parts:
+        spectrum = as_spectrum(table, name, time_unit(model), unit, like or next(iter(spectra), None))
+        spectra.append(replace(spectrum, condition=condition))
+    return spectra
 
 
 def _symbols_of_gains(model: Model) -> set[sp.Symbol]:

@@ -45,6 +45,7 @@ from symid.fitting.plant import FitInTime, behind_a_filter
 from symid.fitting.structural import Structural
 from symid.fitting.validate import Run, Validation, initial_state_in_words
 from symid.results.estimates import UNDETERMINED, Estimate, as_dicts, estimate_table
+from symid.results.formulas import JUDGED_ROWS, TABLE_DIGITS, digits_needed, to_digits
 from symid.results.overlay import Overlay
 from symid.results.scores import Score
 from symid.results.summary import Summary, Table, rounded
@@ -53,6 +54,9 @@ from symid.spec.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# A ten-thousandth of so many errors, which rounding may cost, is a tenth of one.
+_SIZE_IN_ERRORS = 1000
 
 
 class Fit(Assessed):
@@ -422,6 +426,15 @@ class Fit(Assessed):
             "sensitivity": self.sensitivity().to_dict() if self.names else None,
         }
 
+    def _digits(self) -> int:
+        """Return the digits that the printed estimates need to give the first record's outputs."""
+        x, trace = self._point.x[self._layout.columns[0]], self._point.traces[0]
+        outputs, jacobian = trace.outputs[:JUDGED_ROWS], trace.jacobian[:JUDGED_ROWS]
+        errors = np.array([it.rmse for it in self.outputs.values()])
+        # The allowance grows with the noise here, so that an ordinary fit keeps its short numbers.
+        size = np.fmax(np.ptp(outputs, axis=0), _SIZE_IN_ERRORS * errors)
+        return digits_needed(lambda digits: outputs + jacobian @ (to_digits(x, digits) - x), size, fewest=TABLE_DIGITS)
+
     def summary(self) -> Summary:
         labels = list(dict.fromkeys(record.label for record in self.records))
         starts = f"; {self.starts_agreed} of {self.starts_tried} starts agreed" if self.starts_tried > 1 else ""
@@ -436,7 +449,9 @@ class Fit(Assessed):
         caption = caption if self._kind == "simulation" else f"The weighted parts of the {self._kind}"
         blocks: list[Table | str] = [
             status,
-            estimate_table(self._of_first_segments(self._with_model_errors(self._physical))),
+            estimate_table(
+                self._of_first_segments(self._with_model_errors(self._physical)), least_digits=self._digits()
+            ),
             *(
                 f"The network '{it.name}' has {len(it.weights)} weights; --plot-networks shows what it has learnt."
                 for it in self.model.networks

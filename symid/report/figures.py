@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from symid.arrays import Array
@@ -79,3 +80,8 @@ def measured(panel: Any, t: Array, y: Array) -> None:
 def line(panel: Any, t: Array, y: Array, **style: Any) -> None:
     rows = thinned(y).astype(int)
     panel.plot(t[rows], y[rows], **style)
+
+
+def shades(count: int) -> Any:
+    """Return so many colours: distinct ones for a few, and else a gradient."""
+    return colormaps["tab10"](np.arange(count)) if count <= 10 else colormaps["turbo"](np.linspace(0, 1, count))

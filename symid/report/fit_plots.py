@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,7 +13,7 @@ from symid.compiler.frequency import frequency_response
 from symid.errors import SymidError, require_choice
 from symid.linear.linearisation import Linearisation, linearise
 from symid.report import record_plots, study_plots
-from symid.report.figures import DATA, MODEL, OTHER, on_axis, panels, phase_near, plain, thinned
+from symid.report.figures import DATA, MODEL, OTHER, on_axis, panels, phase_near, plain, shades, thinned
 from symid.spec.loading import ModelLike, load
 from symid.spec.model import Model
 from symid.spec.units import time_unit
@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     from symid.fitting.validate import Validation
     from symid.results.overlay import Overlay
 
-_MOST_PAIRS = 5
+_MOST_PAIRS, _MOST_IN_A_KEY = 5, 16
+_FREQUENCIES = 600
 
 
 def _axis(result: "Fit | Validation", record: "Overlay") -> tuple[Any, str]:
@@ -188,42 +189,78 @@ def _plant(source: ModelLike | Linearisation) -> Model | Linearisation:
     return source if isinstance(source, Linearisation) else load(source)
 
 
-def _responses(source: Any, plant: Model | Linearisation, omega: Any) -> tuple[Any, dict[str, Any]]:
-    """Frequencies, and the gain of each path at them; of a frequency fit, only of the measured path."""
+class _Response(NamedTuple):
+    """A line of a Bode plot. That of a fit has the gains that were `measured`, and its own `fitted` ones, `at` some
+    frequencies.
+    """
+
+    label: str
+    omega: Any
+    gain: Any
+    at: Any = None
+    measured: Any = None
+    fitted: Any = None
+
+
+def _responses(source: Any, omega: Any) -> list[_Response]:
+    """Return the response of each path; of a frequency fit, that of the measured path for each spectrum."""
+    if hasattr(source, "omega"):
+        return [_of_spectrum(source, k, omega) for k in range(len(source.records))]
+    plant = _plant(source)
     if isinstance(plant, Model) and plant._spectral:
-        return _of_formulas(source, plant, omega)
-    system = plant if isinstance(plant, Linearisation) else linearise(plant)
-    if not system.inputs:
-        raise SymidError(f"{system.name}: the model has no input, so it has no frequency response")
-    if omega is None:
-        roots = np.linalg.eigvals(system.a).astype(complex)
-        speeds = np.abs(roots if system.sample_time is None else np.log(roots[roots != 0]) / system.sample_time)
-        speeds = np.append(speeds[speeds > 1e-9 * speeds.max(initial=0)], [1 / delay for delay in system.delays])
-        low, high = (speeds.min() / 30, speeds.max() * (5 if system.delays else 30)) if len(speeds) else (0.01, 100)
-        if system.sample_time:
-            low, high = min(low, 0.03 / system.sample_time), np.pi / system.sample_time
-        omega = np.geomspace(
-            *((source.omega.min(), source.omega.max()) if hasattr(source, "omega") else (low, high)), 600
+        if omega is None:
+            # A model without poles says nothing of where to look.
+            raise SymidError(
+                f"{plant.label}: the model has only a frequency response, so give the frequencies as `omega`"
+            )
+        omega, values = (
+            np.asarray(omega, float),
+            require_values(plant, np.array([it.guess for it in plant.unknowns], float)),
         )
-    gains = system.response(omega)
-    paths = (
-        [(source.output, source.input)]
-        if hasattr(source, "omega")
-        else [(y, u) for y in system.outputs for u in system.inputs]
-    )
-    return omega, {plain(f" {u} to {y}"): gain for y, u in paths if (gain := gains[:, *system.channel(y, u)]).any()}
+        gains = np.asarray(frequency_response(plant)(values, omega)[0])
+        inputs, outputs = ([it.name for it in signals] for signals in (plant.inputs, plant.outputs))
+    else:
+        system = plant if isinstance(plant, Linearisation) else linearise(plant)
+        if not system.inputs:
+            raise SymidError(f"{system.name}: the model has no input, so it has no frequency response")
+        omega = _around_the_poles(system) if omega is None else omega
+        gains, inputs, outputs = system.response(omega), list(system.inputs), list(system.outputs)
+    paths = ((f" {u} to {y}", gains[:, o, i]) for o, y in enumerate(outputs) for i, u in enumerate(inputs))
+    return [_Response(plain(label), omega, gain) for label, gain in paths if gain.any()]
 
 
-def _of_formulas(source: Any, model: Model, omega: Any) -> tuple[Any, dict[str, Any]]:
-    """A model without poles says nothing of where to look."""
-    if omega is None and not hasattr(source, "omega"):
-        raise SymidError(f"{model.label}: the model has only a frequency response, so give the frequencies as `omega`")
-    omega = np.geomspace(source.omega.min(), source.omega.max(), 600) if omega is None else np.asarray(omega, float)
-    values = require_values(model, np.array([it.guess for it in model.unknowns], float))
-    gains = np.asarray(frequency_response(model)(values, omega)[0])
-    paths = {(y.name, u.name): gains[:, o, i] for o, y in enumerate(model.outputs) for i, u in enumerate(model.inputs)}
-    shown = [(source.output, source.input)] if hasattr(source, "omega") else paths
-    return omega, {plain(f" {u} to {y}"): paths[y, u] for y, u in shown if paths[y, u].any()}
+def _around_the_poles(system: Linearisation) -> Any:
+    roots = np.linalg.eigvals(system.a).astype(complex)
+    speeds = np.abs(roots if system.sample_time is None else np.log(roots[roots != 0]) / system.sample_time)
+    speeds = np.append(speeds[speeds > 1e-9 * speeds.max(initial=0)], [1 / delay for delay in system.delays])
+    low, high = (speeds.min() / 30, speeds.max() * (5 if system.delays else 30)) if len(speeds) else (0.01, 100)
+    if system.sample_time:
+        low, high = min(low, 0.03 / system.sample_time), np.pi / system.sample_time
+    return np.geomspace(low, high, _FREQUENCIES)
+
+
+def _of_spectrum(result: Any, k: int, omega: Any) -> _Response:
+    record, order = result.records[k], np.argsort(result.records[k].t)
+    at = record.t[order]
+    omega = np.geomspace(at[0], at[-1], _FREQUENCIES) if omega is None else np.asarray(omega, float)
+    label = f"{result.input} to {result.output}" if len(result.records) == 1 else record.condition or record.label
+    gain, fitted = (result._gains(k, it) for it in (omega, at))
+    return _Response(plain(f" {label}"), omega, gain, at, result._measured(k)[order], fitted)
+
+
+def _draw(panel: Any, line: tuple[Any, Any], dots: tuple[Any, Any] | None, label: str, colour: Any) -> None:
+    """Draw a response with its measurements. Several spectra have a `colour` each; one has the usual ones."""
+    panel.plot(*line, label=label, color=colour)
+    if dots and colour is None:
+        _measured(panel, *dots)
+    elif dots:
+        rows = thinned(dots[1])
+        panel.plot(dots[0][rows], dots[1][rows], ".", color=colour, markersize=4)
+
+
+def _colours(responses: Sequence[_Response]) -> Sequence[Any]:
+    is_several = len(responses) > 1 and responses[0].measured is not None
+    return shades(len(responses)) if is_several else [None] * len(responses)
 
 
 def bode(source: ModelLike | Linearisation, omega: Any = None) -> Figure:
@@ -232,51 +269,57 @@ def bode(source: ModelLike | Linearisation, omega: Any = None) -> Figure:
 
 
 def _bode(source: ModelLike | Linearisation, omega: Any, with_errors: bool) -> Figure:
-    plant = _plant(source)
-    omega, gains = _responses(source, plant, omega)
+    responses, plant = _responses(source, omega), _plant(source)
     figure, axes = panels(2 + with_errors, sharex=True, height_ratios=[2, 2, 1.2][: 2 + with_errors])
     size, phase, *below = axes[:, 0]
-    for label, gain in gains.items():
-        angles = np.unwrap(np.angle(gain))
-        size.semilogx(omega, 20 * np.log10(np.abs(gain) + 1e-300), label=label)
-        phase.semilogx(omega, np.degrees(angles))
-        if (measured := getattr(source, "measured", None)) is not None:
-            at = source.omega  # type: ignore[union-attr]
-            _measured(size, at, 20 * np.log10(np.abs(measured)))
-            _measured(phase, at, phase_near(measured, np.interp(at, omega, angles)))
-    for panel in below:
-        _errors_of_response(panel, source, plant)
-    size.set_ylabel("gain (dB)")
-    size.legend(fontsize=8)
+    for it, colour in zip(responses, _colours(responses), strict=True):
+        angles, levels, phases = np.unwrap(np.angle(it.gain)), None, None
+        if it.measured is not None:
+            levels = it.at, 20 * np.log10(np.abs(it.measured))
+            phases = it.at, phase_near(it.measured, np.interp(it.at, it.omega, angles))
+        _draw(size, (it.omega, 20 * np.log10(np.abs(it.gain) + 1e-300)), levels, it.label, colour)
+        _draw(phase, (it.omega, np.degrees(angles)), phases, it.label, colour)
+        for panel in below:
+            _errors_of_response(panel, it, colour)
+    size.set(xscale="log", ylabel="gain (dB)")
+    _key(size, len(responses))
     time = getattr(source, "_time_unit", time_unit(plant) if isinstance(plant, Model) else "")
     phase.set_ylabel("phase (degrees)")
     axes[-1, 0].set_xlabel(plain(f"angular frequency (radians per {time or 'unit of time'})"))
     return figure
 
 
-def _errors_of_response(panel: Any, result: Any, plant: Model | Linearisation) -> None:
-    """Draw the errors of the gain and of the phase on one scale: a hundredth of a radian counts as 1 %."""
-    order = np.argsort(result.omega)
-    for gain in _responses(result, plant, result.omega[order])[1].values():
-        with np.errstate(all="ignore"):
-            errors = 100 * np.log(result.measured[order] / gain)
-        panel.plot(result.omega[order], errors.real, ".-", color=DATA, linewidth=0.6, markersize=3, label="gain (%)")
-        panel.plot(
-            result.omega[order], errors.imag, ".-", color=OTHER, linewidth=0.6, markersize=3, label="phase (0.01 rad)"
-        )
+def _key(panel: Any, count: int) -> None:
+    if count <= _MOST_IN_A_KEY:
         panel.legend(fontsize=8)
-    panel.axhline(0, color=MODEL, linewidth=0.8)
-    panel.set_ylabel("error")
+
+
+def _errors_of_response(panel: Any, response: _Response, colour: Any) -> None:
+    """Draw the errors of the gain and of the phase on one scale: a hundredth of a radian counts as 1 %."""
+    with np.errstate(all="ignore"):
+        errors = 100 * np.log(response.measured / response.fitted)
+    is_first = not panel.lines
+    kinds = (
+        ("gain (%)", errors.real, DATA, ".-"),
+        ("phase (0.01 rad)", errors.imag, OTHER, ".-" if colour is None else "x:"),
+    )
+    for label, part, usual, style in kinds:
+        shade = usual if colour is None else colour
+        panel.plot(response.at, part, style, color=shade, linewidth=0.6, markersize=3, label=label * is_first)
+    if is_first:
+        panel.legend(fontsize=8)
+        panel.axhline(0, color=MODEL, linewidth=0.8)
+        panel.set_ylabel("error")
 
 
 def nyquist(source: ModelLike | Linearisation, omega: Any = None) -> Figure:
     """As `bode`, in the complex plane."""
     figure, [[panel]] = panels(1, height=4.5, width=6)
-    for label, gain in _responses(source, _plant(source), omega)[1].items():
-        panel.plot(gain.real, gain.imag, label=label)
-    if (measured := getattr(source, "measured", None)) is not None:
-        _measured(panel, measured.real, measured.imag)
+    responses = _responses(source, omega)
+    for it, colour in zip(responses, _colours(responses), strict=True):
+        dots = None if it.measured is None else (it.measured.real, it.measured.imag)
+        _draw(panel, (it.gain.real, it.gain.imag), dots, it.label, colour)
     panel.set_aspect("equal", adjustable="datalim")
     panel.set(xlabel="real part", ylabel="imaginary part")
-    panel.legend(fontsize=8)
+    _key(panel, len(responses))
     return figure

@@ -5,14 +5,13 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from symid.compiler.runner import Runner
 from symid.compiler.runtime.process import own_settings
 from symid.compiler.studies.runner import StudyRunner
-from symid.report.figures import DATA, MODEL, panels, plain, styled, thinned
+from symid.report.figures import DATA, MODEL, panels, plain, shades, styled, thinned
 from symid.report.record_plots import error_trace
 
 if TYPE_CHECKING:
@@ -32,12 +31,7 @@ def _canvas(outputs: Sequence[str], conditions: Sequence[str], title: str) -> tu
     for spare in axes.flat[count:]:
         spare.remove()
     names = list(dict.fromkeys(conditions))
-    shades = (
-        colormaps["tab10"](np.arange(len(names)))
-        if len(names) <= 10
-        else colormaps["turbo"](np.linspace(0, 1, len(names)))
-    )
-    colours = dict(zip(names, shades, strict=True))
+    colours = dict(zip(names, shades(len(names)), strict=True))
     shown = names[:_MOST_IN_A_KEY]
     handles = [Line2D([], [], color=colours[it]) for it in shown]
     figure.legend(handles, [plain(f" {it}") for it in shown], loc="outside right upper", fontsize=8, title="condition")
