@@ -100,7 +100,7 @@ class Aliases:
     def _with_nearest(self, phase: Phase, descent: Descent[Point]) -> Descent[Point]:
         """Try whole and half turns of a phase, and its mirror image. Half a turn goes with another sign elsewhere."""
         column, x = phase.column, descent.point.x
-        if not 0 < (slope := abs(phase.slope(x))) < math.inf:
+        if not 0 < (slope := abs(phase.slope(x).item())) < math.inf:
             return descent
         half_turn, guess = math.pi / slope, 0.0 if self.blind[column] else self.start[column]
 

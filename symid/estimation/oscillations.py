@@ -76,7 +76,7 @@ class Phase:
     """An unknown that shifts a sine. `slope` gives the radians for each of its units."""
 
     column: int
-    slope: Callable[[Array], float]
+    slope: Callable[[Array], Array]
 
 
 def oscillations_of(objective: Objective) -> list[Oscillation]:
@@ -107,7 +107,7 @@ def phases_of(objective: Objective) -> list[Phase]:
         for unknown in (it.symbol for it in model.unknowns if it.symbol in angle.free_symbols):
             if not (slope := angle.diff(unknown)).free_symbols & {unknown, *varying_symbols(model)}:
                 for (column,), (k, *_) in _sharing(objective, unknown).items():
-                    found[column] = Phase(column, lambda x, k=k, it=slope: _values(objective, k, (it,), x).item())
+                    found[column] = Phase(column, partial(_values, objective, k, (slope,)))
     return list(found.values())
 
 

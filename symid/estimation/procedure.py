@@ -149,7 +149,7 @@ def _estimate(objective: Objective, guesses: Array, settings: Settings) -> Solut
         search, warnings = _searched(objective, guesses, start, settings, shooting)
     except Hopeless:
         return _in_segments(shooting, settings)
-    if shooting.is_needed(search.best and search.best.point):
+    if shooting.is_needed(search.best.point if search.best else None):
         return _in_segments(shooting, settings)
     if search.best is None:
         raise failure_at(objective, start, f"at any of {search.tried} start(s); give better guesses. At the first")

@@ -316,7 +316,7 @@ class Search:
         for sine in self._aliases.sines:
             if (self.best and is_convincing(self.best)) or self.objective.work - began > _BUDGET:
                 return
-            best = self.best and self.best.point
+            best = self.best.point if self.best else None
             if (x := self._aliases.at_a_peak(sine, best, self._revived(best) if best else self.start)) is not None:
                 self.descend(x)
                 self._has_peak = bool(self.best and is_convincing(self.best))

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from symid.analysis.profile import profile
 from symid.analysis.propagation import values_of
 from symid.analysis.uncertainty import LEVEL, Uncertainty
 from symid.arrays import Array
@@ -64,6 +65,19 @@ def shifts_to(point: Point, others: Sequence[Array]) -> dict[str, float]:
         objective, objective.model.derived, table
     )
     return {name: float(np.abs(it - it[0]).max()) for name, it in values.items()}
+
+
+@own_settings()
+def with_most_noise(uncertainty: Uncertainty, names: Sequence[str]) -> dict[str, float]:
+    """Return how far the estimates move with each of these noise levels at the upper end of its profile."""
+    point, objective, moved = uncertainty.point, uncertainty.point.objective, []
+    for name in names:
+        held, most = np.array(objective.layout.names) == name, profile(uncertainty, name, LEVEL).interval[1]
+        problem = objective.problem().holding(held, x := np.where(held, most, point.x))
+        if not math.isfinite(most) or (start := objective.evaluate(problem.feasible(x))) is None:
+            return {name: math.inf}
+        moved.append(minimise(problem, start, most_iterations=30).point.x)
+    return shifts_to(point, moved)
 
 
 def prior_conflict(uncertainty: Uncertainty, settings: Settings) -> tuple[Finding, Uncertainty] | None:

@@ -16,7 +16,7 @@ from symid.estimation.procedure import Solution
 from symid.estimation.quality import is_poor, unexplained
 from symid.estimation.shooting import astray_segments
 from symid.estimation.starts import exchangeable
-from symid.fitting.doubts import beyond_interval, shifts_to
+from symid.fitting.doubts import beyond_interval, shifts_to, with_most_noise
 from symid.results.estimates import AT_BOUND, UNDETERMINED, Estimate
 from symid.results.verdict import Finding
 
@@ -67,6 +67,14 @@ def about_estimates(
             f"{_are(names)} poorly determined: the interval spans over a factor of 7. --profile gives a better one",
             *skewed(set(names) - objective.model.noise_only),
         )
+    if names := _vanished_sensor_noise(estimates, uncertainty.point):
+        yield Finding(
+            f"{_are(names)} best at about zero: this data cannot tell the sensor's noise from the process noise, so "
+            "the other intervals may be too narrow",
+            "skewed",
+            "Measure for longer, state the sensor's noise, or use --profile",
+            partial(with_most_noise, uncertainty, names),
+        )
     if uncertainty.misfit > 1:
         yield Finding(
             f"the residuals are {uncertainty.misfit:.3g} times the stated noise; the error bars are widened to match"
@@ -76,6 +84,16 @@ def about_estimates(
             "there are no more measured values than unknowns, so nothing is left to judge the fit by",
             "too_few_samples",
         )
+
+
+def _vanished_sensor_noise(estimates: Mapping[str, Estimate], point: Point) -> list[str]:
+    """Return the sensors' noise levels that are within a standard error of zero, under process noise."""
+    model = point.objective.model
+    if not point.objective.is_prediction or point.is_exact:
+        return []
+    used = {it.name for output in model.outputs for it in getattr(output.noise, "free_symbols", ())}
+    levels = (name for name in point.objective.layout.names if name in used & model.noise_only)
+    return [name for name in levels if not abs(estimates[name].value) > estimates[name].stderr]
 
 
 def about_noise(estimates: Mapping[str, Estimate], uncertainty: Uncertainty) -> Iterator[str]:

@@ -192,6 +192,15 @@ def test_a_start_far_from_all_others_is_not_pulled_towards_them():
     assert_is_the_maximum(result, NAMES, lambda values: reverting_likelihood(records, *values))
 
 
+def test_sensor_noise_that_is_best_at_zero_is_doubted():
+    result = symid.fit(load(REVERTING), short_records(1, seed=101, rows=40)[0], starts=1)
+    k = result.parameters["k"]
+    assert result.converged
+    assert result.parameters["sigma"].value < 0.01
+    assert "sensor's noise" in result.doubts["skewed"]
+    assert k.interval[0] - k.model_error < 0.3 < k.interval[1] + k.model_error < np.inf
+
+
 def test_the_free_run_is_clipped_as_the_sensor_is():
     t = np.arange(21) / 4
     model = {"parameters": {"k": 1}, "states": {"x": 0}, "dynamics": {"x": "1 - k*x"}, "process_noise": {"x": "0.001"}}
