@@ -9,6 +9,7 @@ import numpy as np
 from symid.analysis.measures import Measures, measures, pivoted_order, relative_normed, worth_estimating
 from symid.arrays import Array
 from symid.compiler.compile import guesses, require_values
+from symid.compiler.layout import Layout
 from symid.compiler.matching import listed_outputs
 from symid.compiler.records import matched, start_warnings
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner, Trace
@@ -16,7 +17,6 @@ from symid.compiler.simulate import checked_run
 from symid.compiler.studies.runner import StudyRunner, has_one_core
 from symid.data.experiment import DataLike
 from symid.errors import ModelError, SymidError, listed, require_choice
-from symid.estimation.layout import Layout
 from symid.results.summary import Result, Summary, Table, rounded
 from symid.spec.loading import ModelLike, load
 

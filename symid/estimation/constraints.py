@@ -15,10 +15,10 @@ import numpy as np
 import sympy as sp
 
 from symid.arrays import Array
+from symid.compiler.layout import Layout
 from symid.compiler.runtime.process import own_settings
 from symid.compiler.symbolic.lowering import Lowering
 from symid.compiler.symbolic.terms import Value
-from symid.estimation.layout import Layout
 from symid.estimation.squares import Triangle, bounded_step
 from symid.spec.model import Model
 

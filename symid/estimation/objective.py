@@ -18,6 +18,7 @@ import numpy as np
 from symid.arrays import Array, root_mean_square
 from symid.compiler.density import NEXT_TO_ZERO
 from symid.compiler.diffuse import DiffuseStart
+from symid.compiler.layout import Layout
 from symid.compiler.runner import Trace
 from symid.compiler.studies.runner import on_all_cores
 from symid.data.experiment import Experiment
@@ -25,7 +26,6 @@ from symid.errors import DataError, SymidError
 from symid.estimation import likelihood
 from symid.estimation.constraints import Constraints
 from symid.estimation.diffuse import diffuse_starts, with_best_starts
-from symid.estimation.layout import Layout
 from symid.estimation.point import Point
 from symid.estimation.population import FEWEST_RECORDS, Population
 from symid.estimation.problem import Problem

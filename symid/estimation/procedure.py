@@ -15,6 +15,7 @@ import numpy as np
 from symid.arrays import Array, root_mean_square
 from symid.compiler.compile import guesses as guesses_for
 from symid.compiler.failure import failure
+from symid.compiler.layout import Layout
 from symid.compiler.noisy import NoisyRunner, require_process_noise_above_zero
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import own_settings
@@ -23,7 +24,6 @@ from symid.compiler.studies.runner import AnyRunner, NoisyStudyRunner, StudyRunn
 from symid.data.experiment import Experiment
 from symid.errors import DataError, ModelError, SimulationError, SymidError, listed, require_choice
 from symid.estimation.evolution import evolved
-from symid.estimation.layout import Layout
 from symid.estimation.methods import check_method, descend
 from symid.estimation.minimax import largest_residual, least_largest
 from symid.estimation.misfit import FINEST_NOISE

@@ -12,10 +12,10 @@ from typing import TypeVar
 import numpy as np
 
 from symid.arrays import Array
+from symid.compiler.layout import Layout
 from symid.compiler.records import knowns_of, suggested_value
 from symid.data.experiment import Experiment
 from symid.errors import SymidError
-from symid.estimation.layout import Layout
 from symid.spec.model import Model
 from symid.spec.parts import Parameter
 

@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from symid.arrays import Array
-from symid.estimation.layout import Layout
+from symid.compiler.layout import Layout
 from symid.spec.model import Model
 
 # A prior that misses the bounds so many times gives way to them.

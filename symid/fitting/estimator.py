@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from symid.compiler.compile import as_inputs, as_parameters, as_samples, guesses
+from symid.compiler.layout import Layout
 from symid.compiler.members import Target
 from symid.compiler.records import knowns_for, padded_inputs, suggested_values, under_one_condition
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
@@ -19,7 +20,6 @@ from symid.compiler.symbolic.terms import Value
 from symid.compiler.traceable import Traceable
 from symid.data.experiment import DataLike
 from symid.errors import SymidError, require_choice, whole_number
-from symid.estimation.layout import Layout
 from symid.estimation.starts import first_start
 from symid.estimation.traced.descent import Solver
 from symid.estimation.traced.implicit import differentiable

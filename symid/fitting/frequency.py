@@ -15,13 +15,13 @@ from symid.arrays import Array
 from symid.assessment.fitted import Case, Observed, Plant, Subject
 from symid.compiler.frequency import frequency_response
 from symid.compiler.integrators.march import Status
+from symid.compiler.layout import Layout
 from symid.compiler.matching import by_condition
 from symid.compiler.runner import DEFAULT_TOLERANCE, Trace
 from symid.compiler.runtime.process import own_settings
 from symid.data.experiment import DataLike, Experiment, several
 from symid.data.spectrum import Spectrum, as_spectrum, as_table, with_aliases
 from symid.errors import SymidError, listed, require_choice
-from symid.estimation.layout import Layout
 from symid.estimation.objective import Objective
 from symid.estimation.point import Point
 from symid.estimation.procedure import Progress, Settings, Solution, estimate

@@ -20,6 +20,7 @@ from symid.analysis.residuals import (
 from symid.arrays import Array
 from symid.assessment.validation import CONTINUED, InitialSamples, Visited, errors_of, in_words, started
 from symid.compiler.compile import guesses, require_values
+from symid.compiler.layout import Layout
 from symid.compiler.records import experiments_for, start_warnings, suggested_value
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
 from symid.compiler.runtime.process import own_settings
@@ -27,7 +28,6 @@ from symid.compiler.simulate import accuracy_warnings, outside_ranges
 from symid.compiler.studies.runner import AnyRunner
 from symid.data.experiment import DataLike, Experiment
 from symid.errors import listed
-from symid.estimation.layout import Layout
 from symid.estimation.objective import Objective
 from symid.estimation.optimiser import minimise
 from symid.estimation.point import Point

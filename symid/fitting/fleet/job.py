@@ -16,13 +16,13 @@ import numpy as np
 from symid.arrays import Array
 from symid.batches.workers import stop_if_cancelled
 from symid.compiler.compile import guesses
+from symid.compiler.layout import Layout
 from symid.compiler.records import knowns_of, record_of, start_warnings
 from symid.compiler.runner import Runner, recipe_for, step_budget
 from symid.compiler.runtime.devices import devices_of
 from symid.compiler.runtime.process import own_settings
 from symid.data.experiment import Experiment
 from symid.errors import SymidError
-from symid.estimation.layout import Layout
 from symid.estimation.oscillations import has_sines, oscillations_of
 from symid.estimation.procedure import Settings, estimate, time_objective
 from symid.estimation.starts import RandomStarts, exchangeable, first_start

@@ -1,5 +1,0 @@
-"""Moved."""
-
-from symid.compiler.layout import Layout
-
-__all__ = ["Layout"]
