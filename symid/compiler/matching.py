@@ -42,9 +42,10 @@ def only_run(model: Model, source: DataLike) -> Data:
 
 
 def _labelled(model: Model, source: DataLike) -> list[tuple[str, Data | Experiment]]:
-    """The condition is named by a column `condition`, by the column that split the file, or by the file's name.
+    """Return a record's experiments, each with the name of its condition.
 
-    If only one condition is measured, it needs no naming.
+    That comes from a column `condition`, the column that split the file, or the file's name. If only one condition is
+    measured, it needs no naming.
     """
     only = model._measured_conditions[0] if len(model._measured_conditions) == 1 else None
     if isinstance(source, Experiment):
@@ -55,8 +56,8 @@ def _labelled(model: Model, source: DataLike) -> list[tuple[str, Data | Experime
     labels = [PurePath(part.label).stem if part._group is None else part._group for part in parts]
     found: list[tuple[str, Data | Experiment]] = []
     for part, label, name in zip(parts, labels, matched_labels(labels, names), strict=True):
-        is_named = name == label or (name is not None and part._group is not None)
-        if name is not None and is_named:
+        # A file's name must be the very label.
+        if name is not None and (name == label or part._group is not None):
             found.append((name, part if name == label else part._with_note(f"it is taken as the condition '{name}'")))
         elif only is not None and column is None and part._group is None:
             found.append((only, part))

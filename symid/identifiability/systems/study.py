@@ -5,7 +5,7 @@ from dataclasses import replace
 import sympy as sp
 
 from symid.identifiability.systems.work import Undecided
-from symid.spec.language.expressions import exact
+from symid.spec.building.per_condition import as_expressions
 from symid.spec.model import Model
 from symid.spec.parts import Input, Output, State
 
@@ -23,10 +23,7 @@ def side_by_side(model: Model) -> Model:
     states: list[State] = []
     outputs: list[Output] = []
     for name, condition in model.conditions.items():
-        values, starts = (
-            {sp.Symbol(key): sp.Symbol(it) if isinstance(it, str) else exact(it) for key, it in part.items()}
-            for part in (condition.values, condition.starts)
-        )
+        values, starts = as_expressions(condition.values), as_expressions(condition.starts)
         own = values | {it.symbol: sp.Symbol(f"{it.name}[{name}]") for it in (*model.inputs, *model.states)}
         inputs += [replace(it, name=own[it.symbol].name) for it in model.inputs]
         for it in model.states:

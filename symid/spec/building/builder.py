@@ -13,6 +13,7 @@ from symid.spec.building.carried_form import CarriedForm
 from symid.spec.building.conditions import conditions_of, require_one_size
 from symid.spec.building.declarations import Declarations, Steady
 from symid.spec.building.delays import Delays
+from symid.spec.building.impulses import require_sound_impulses
 from symid.spec.building.networks import Applied, with_penalty, with_weights
 from symid.spec.building.noise import with_noise_levels
 from symid.spec.building.observer_form import ObserverForm
@@ -86,7 +87,7 @@ class _Builder:
                 self.states[symbol] = replace(self.states[symbol], equation=self._in_states(self.scope.build(node)))
         outputs = self._expand_delays([self._output(name) for name in declared.outputs])
         events = self._events()
-        self._check_impulses(outputs, events)
+        require_sound_impulses(declared, self.delays, outputs, events)
         process_noise = self._process_noise()
         noises = [*process_noise.values(), *(it.noise for it in outputs if isinstance(it.noise, sp.Expr))]
         for name in declared.derived:
@@ -439,21 +440,3 @@ class _Builder:
             with self.source.at(self.section_of[name], name):
                 signals[name] = self.delays.substitute(self._in_states(sp.Symbol(name)))
         return {name: signal for name, signal in signals.items() if signal.free_symbols <= known}
-
-    def _check_impulses(self, outputs: tuple[Output, ...], events: tuple[Event, ...]) -> None:
-        doses = {sp.Symbol(name): name for name in sorted(self.impulses)}
-        doses |= {s: channel.source for s, channel in self.delays.channels.items() if channel.source in self.impulses}
-        for dose, name in doses.items():
-            keys = ("inputs", name)
-            if self.declared.sample_time is not None:
-                raise self.source.error(keys, "an impulse needs a model in continuous time")
-            if any(it.has(dose) for event in events for it in event.expressions):
-                raise self.source.error(keys, "an impulse has no value that an event could use")
-            if any(output.equation.has(dose) for output in outputs):
-                raise self.source.error(
-                    keys, "an impulse has no value that an output could show; it can only drive states"
-                )
-            for state in self.states.values():
-                gain = state.equation.diff(dose)
-                if state.equation.has(dose) and (gain == 0 or gain.has(*doses)):
-                    raise self.source.error(keys, f"the equation of '{state.name}' must be affine in this impulse")
