@@ -219,8 +219,9 @@ def test_remedies_for_the_fit_itself(random):
 
 def test_more_starts_settle_a_lone_optimum(random):
     t = np.sort(random.uniform(0, 10, 40))
-    model = {"parameters": {"w": {"min": 1, "max": 40}}, "outputs": {"y": "sin(w*t)"}}
-    data = {"t": t, "y": np.sin(23 * t) + 0.05 * random.normal(size=40)}
+    # A plain sine would be found from its periodogram, by every seed.
+    model = {"parameters": {"w": {"min": 1, "max": 40}}, "outputs": {"y": "sin(w*(t + sin(t)/2))"}}
+    data = {"t": t, "y": np.sin(23 * (t + np.sin(t) / 2)) + 0.05 * random.normal(size=40)}
     codes = set()
     for seed in range(12):
         result = symid.fit(model, data, starts=8, seed=seed)

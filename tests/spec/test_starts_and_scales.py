@@ -57,8 +57,8 @@ def test_start_times_that_cannot_hold_are_refused():
         symid.simulate(dosed(start_time=0), DATA | {"u": np.where(T == 2, np.nan, 1)})
     with pytest.raises(symid.ModelError, match="start_time: it needs a model in continuous time"):
         static("a*x", {"a": 1.0}, start_time=0)
-    with pytest.raises(symid.ModelError, match="start_time"):
-        symid.track(dosed(start_time=0), DATA)
+    with pytest.raises(symid.DataError, match="before the start_time"):
+        symid.track(dosed(start_time=2), DATA)
 
 
 def test_a_logarithmic_scale_gives_the_interval_of_the_logarithm():

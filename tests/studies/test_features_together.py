@@ -47,7 +47,7 @@ class Case:
         self.sets_start = random.random() < 0.5
         levels = np.repeat([2.0, *random.uniform(-1, 3, 7)], RESTING_ROWS)[:ROWS]
         doses = np.where(np.arange(ROWS) % 17 == 16, 0.3, 0.0)
-        self.record = pd.DataFrame({"t": 0.4 + STEP * np.arange(ROWS), "u": levels, "dose": doses, "y": 30.0})
+        self.record = pd.DataFrame({"t": 0.4 + STEP * np.arange(ROWS), "u": levels, "dose": doses, "y": 6.0})
 
     def pick(self, choices):
         return choices[self.random.integers(len(choices))]
@@ -114,7 +114,7 @@ def test_a_record_from_equilibrium_stays_there_and_goes_on_as_after_a_long_rest(
         tables.pop("start_time", None)
         expected = symid.simulate(tables, pd.concat([earlier, case.record]))
     else:
-        tables["states"] = {"x": found[0, 1]} | ({"on": 1} if case.has_event else {})
+        tables["states"] = {"x": found[0, 1]} | ({"on": float(found[0, 1] > 0.5)} if case.has_event else {})
         expected = symid.simulate(tables, case.record)
     assert found == pytest.approx(outputs_of(expected)[-ROWS:], abs=5e-5), case
 
@@ -137,8 +137,9 @@ def test_the_commands_agree(case):
     assert jax.jit(compiled.outputs)({"tau": 0.7}) == pytest.approx(outputs, abs=2e-5), case
     assert compiled.jacobian() == pytest.approx(jacobian_of(simulated, names), abs=2e-3), case
     for name, value in [("tau", 0.7), *[("K", 1.2)] * bool(case.block)]:
-        slope = (compiled.outputs({name: value + 1e-3}) - compiled.outputs({name: value - 1e-3})) / 2e-3
-        assert slope == pytest.approx(jacobian_of(simulated, [name])[..., 0], abs=1e-2), case
+        # An event may pass a row within the step, and then only the difference on the other side is the derivative.
+        sides = [(compiled.outputs({name: value + step}) - compiled.outputs()) / step for step in (1e-3, -1e-3)]
+        assert np.abs(np.array(sides) - jacobian_of(simulated, [name])[..., 0]).min(axis=0).max() < 1e-2, case
     swept, measures = symid.sweep(model, data), symid.sensitivity(model, data.assign(z=0.0))
     assert swept["s_max"][0] == pytest.approx(measures.to_dict()["s_max"], rel=1e-3), case
     # The first rows keep an operating point where it was.
