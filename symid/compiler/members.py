@@ -5,7 +5,7 @@ those that are go first, and only as many groups of lanes run as they fill.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -19,11 +19,12 @@ from symid.compiler.dynamics.timeline import RecordArrays
 from symid.compiler.dynamics.traits import traits_of
 from symid.compiler.integrators.assembly import Recipe, assemble, takes_lanes
 from symid.compiler.integrators.march import Observer
-from symid.compiler.runtime import xla
 from symid.compiler.symbolic.terms import Value
+from symid.native.kernel import kernel
 from symid.spec.model import Model
 
-_FEWEST_IN_LANES = 12
+# Fewer members run sooner one by one than in lanes that are mostly padding.
+_FEWEST_IN_LANES = 4
 
 
 class Member(NamedTuple):
@@ -36,16 +37,8 @@ class Member(NamedTuple):
     own: Any = None
 
 
-@dataclass(frozen=True)
-class Target:
-    """What a program is traced for. Without `options` it goes into a user's own `jit`, where symid can set none."""
-
-    is_cpu: bool
-    options: bool = False
-
-
 def simulation(
-    model: Model, recipe: Recipe, target: Target, observer: Callable[[Any], Observer] = lambda own: Observer()
+    model: Model, recipe: Recipe, is_cpu: bool, observer: Callable[[Any], Observer] = lambda own: Observer()
 ) -> Callable[[Value, Member], tuple[Any, Value]]:
     """From `wanted` and a member to what the observer kept and the status. Those are zeros if it is not wanted."""
 
@@ -53,7 +46,7 @@ def simulation(
     def program(lanes: bool) -> Callable[[Member], Any]:
         run = assemble(model, replace(recipe, lanes=True, even=False) if lanes else recipe)
         # Jitted, so that it is traced once for its shapes and for its use.
-        return jax.jit(xla.on_target(lambda it: run(*it[:4], observer(it.own)), target.is_cpu, target.options))
+        return jax.jit(kernel(lambda it: run(*it[:4], observer(it.own))))
 
     def alone(wanted: Value, member: Member) -> Any:
         blank = _zeros(jax.eval_shape(program(False), member))
@@ -63,9 +56,9 @@ def simulation(
         has_own_times = batched.record.elapsed or batched.record.count
         lanes = takes_lanes(model, recipe.integrator) and not model._filtering and size >= _FEWEST_IN_LANES
         lanes &= not (has_own_times and traits_of(model).is_curved)
-        if not target.is_cpu and not lanes:
+        if not is_cpu and not lanes:
             return jax.vmap(program(False), [jax.tree.map(lambda it: 0 if it else None, batched)])(members)
-        if not target.is_cpu:
+        if not is_cpu:
             return _in_lanes(program(True), size, batched, members)
         if lanes:
             return _in_groups(

@@ -83,8 +83,6 @@ class OnRecord:
         trace = runner.run(values)
         if not trace.ok:
             raise failure(runner, values, trace, "with these values")
-        if trace.padded and len(trace.padded[0]) == len(runner.experiment):
-            return trace.padded[0], trace.padded[1]
         return jax.device_put(trace[:2], may_alias=True)
 
     @cached_property

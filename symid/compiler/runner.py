@@ -10,20 +10,16 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from symid.arrays import Array
 from symid.compiler.dynamics.large import LargePlant, LargeSystem
 from symid.compiler.dynamics.system import known_symbols
 from symid.compiler.dynamics.timeline import RecordArrays
-from symid.compiler.dynamics.traits import INTEGRATORS, has_many_coefficients, has_plain_outputs, traits_of
+from symid.compiler.dynamics.traits import INTEGRATORS, has_plain_outputs, traits_of
 from symid.compiler.integrators.assembly import Recipe, assemble
 from symid.compiler.integrators.march import Outcome, Status
-from symid.compiler.pipeline import Pipeline, pays
 from symid.compiler.records import knowns_for, knowns_of, record_of
-from symid.compiler.runtime import xla
-from symid.compiler.runtime.devices import default_device
 from symid.compiler.runtime.programs import Program, padded_size, remembered
 from symid.compiler.symbolic.terms import Value
 from symid.data.experiment import Experiment
@@ -68,8 +64,6 @@ class Trace(NamedTuple):
     ok: bool
     # The integrator and controls that give this very trace again.
     replay: tuple[str, Array] | None = None
-    # Outputs and Jacobian as the program gave them, if they need no mending.
-    padded: tuple[jax.Array, ...] = ()
     noise: CellNoise | None = None
 
 
@@ -98,7 +92,6 @@ class Runner:
         # What `verified` last found.
         self.error = 0.0
         self._has_plain_outputs = has_plain_outputs(model)
-        self._in_pieces = gradients and pays(model, len(experiment))
         self._is_judged = not (integrator == "auto" and traits_of(model).is_large)
         self._programs: dict[str, Program] = {}
         self._level = self._highest_level = self._forgiven = 0
@@ -133,7 +126,6 @@ class Runner:
         other.experiment = replace(self.experiment, inputs=inputs)
         other.record = record_of(self.model, other.experiment, len(self.record.elapsed))
         other.knowns = np.asarray(knowns_for(self.model, self.knowns, inputs)) if knowns is None else knowns
-        vars(other).pop("_pipeline", None)
         return other
 
     def refined(self, gain: float) -> "Runner":
@@ -157,10 +149,6 @@ class Runner:
             arguments = (np.zeros(len(self.model.unknowns)), self.knowns, self.record, self.controls())
             self._programs[integrator] = _program_for(self.model, self.recipe(integrator), arguments)
         return self._programs[integrator]
-
-    @cached_property
-    def _pipeline(self) -> Pipeline:
-        return Pipeline(self.model, self.record, self.experiment.interval)
 
     def run(self, values: Array, *, count: int | None = None, trial: bool = False) -> Trace:
         """Simulate the first `count` rows. A `trial` may give up sooner than a simulation that must succeed."""
@@ -190,16 +178,14 @@ class Runner:
         """Before compiling explicit steps that would fail. If the start is not stiff they are tried first."""
         self._is_judged, model = True, self.model
 
-        def speed(unknowns: Value, knowns: Value, record: RecordArrays) -> tuple[None, Value]:
+        def speed(unknowns: Value, knowns: Value, record: RecordArrays) -> Value:
             plant = LargePlant(LargeSystem(model), unknowns, knowns, record, 0)
             entries = plant.entries(plant.initial().x, plant.first_signals())
-            return None, (plant.system.fastest(entries) * plant.timeline.mean_interval)[None]
+            return plant.system.fastest(entries) * plant.timeline.mean_interval
 
         arguments = (values, self.knowns[: len(known_symbols(model))], self.record)
-        kernel = xla.has_one_kernel(default_device().platform)
-        key = ("speed", model.structure, len(self.record.elapsed), kernel)
-        program = remembered(key, lambda: xla.compile_ahead(speed, arguments, kernel, options=xla.ONE_THREAD))
-        if np.asarray(program(*arguments)[1])[0] > _STIFF:
+        program = remembered(("speed", model.structure, len(self.record.elapsed)), lambda: speed, arguments)
+        if program(*arguments) > _STIFF:
             self.integrators = ("stiff",)
         jumps = np.count_nonzero(np.diff(self.experiment.inputs, axis=0).any(axis=1))
         if "bdf" in traits_of(model).integrators and jumps <= 1 + len(self.experiment) / _ROWS_PER_JUMP:
@@ -210,14 +196,10 @@ class Runner:
 
     def _run(self, values: Array, integrator: str, count: int | None, controls: Array) -> Trace:
         count = count or len(self.experiment)
-        padded: tuple[jax.Array, ...] = ()
-        if integrator == "rk4" and self._in_pieces:
-            outputs, jacobian, status = self._pipeline.run(values, self.knowns, count, controls)
-        else:
-            record = self.record if count == self.record.count else self.record._replace(count=np.int64(count))
-            padded, report = self.program(integrator)(values, self.knowns, record, controls)
-            status = Status(*np.asarray(report).tolist())
-            outputs, jacobian = np.asarray(padded[0])[:count], np.asarray(padded[1])[:count]
+        record = self.record if count == self.record.count else self.record._replace(count=np.int64(count))
+        padded, report = self.program(integrator)(values, self.knowns, record, controls)
+        status = Status(*np.asarray(report).tolist())
+        outputs, jacobian = np.asarray(padded[0])[:count], np.asarray(padded[1])[:count]
         size = (len(self.model.states) + 1) * (len(values) + 4)
         self.work += _SECONDS_PER_CALL + max(status.steps, count) * size * _SECONDS_PER_ENTRY.get(integrator, 4e-9)
         # These integrators only add to the states, so a NaN or an infinity lasts until the final row.
@@ -226,8 +208,8 @@ class Runner:
         if not ok and status.outcome == Outcome.DONE and not (needed := self.needed[:count]).all():
             outputs = np.where(needed | np.isfinite(outputs), outputs, np.nan)
             jacobian = np.where(needed[..., None] | np.isfinite(jacobian), jacobian, 0.0)
-            ok, padded = _is_finite(outputs[needed]) and _is_finite(jacobian), ()
-        return Trace(outputs, jacobian, status, ok, (integrator, controls), padded)
+            ok = _is_finite(outputs[needed]) and _is_finite(jacobian)
+        return Trace(outputs, jacobian, status, ok, (integrator, controls))
 
     def verified(self, values: Array, trace: Trace) -> tuple[Trace, float]:
         """A trace that agrees with a finer one, and its error as a share of each output's size.
@@ -270,10 +252,7 @@ def recipe_for(model: Model, integrator: str, is_even: bool) -> Recipe:
 
 
 def _program_for(model: Model, recipe: Recipe, arguments: tuple[Any, ...]) -> Program:
-    kernel = xla.has_one_kernel(default_device().platform)
-    key = (model.structure, recipe, len(arguments[2].elapsed), kernel)
-    options = xla.ONE_THREAD if traits_of(model).is_large or has_many_coefficients(model) else xla.KERNEL_OPTIONS
-    return remembered(key, lambda: xla.compile_ahead(assemble(model, recipe), arguments, kernel, options=options))
+    return remembered((model.structure, recipe, len(arguments[2].elapsed)), lambda: assemble(model, recipe), arguments)
 
 
 def integrators_for(model: Model, asked: str) -> tuple[str, ...]:

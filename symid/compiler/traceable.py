@@ -9,7 +9,7 @@ central differences of `J`.
 """
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import jax
@@ -22,12 +22,12 @@ from symid.compiler.integrators.assembly import Run, assemble
 from symid.compiler.integrators.march import Status
 from symid.compiler.records import padded_inputs, record_of
 from symid.compiler.runner import Runner, recipe_for
-from symid.compiler.runtime import xla
 from symid.compiler.runtime.devices import traced_for_cpu
 from symid.compiler.runtime.process import plain_promotion
 from symid.compiler.runtime.reversal import along, is_moving
 from symid.compiler.symbolic.terms import Value
 from symid.errors import SymidError
+from symid.native.kernel import is_wanted, kernel
 
 # The step of a central difference, as a share of the unknown, and the tolerance that leaves it four digits.
 _DIFFERENCE, _TOLERANCE_OF_DIFFERENCES = 1e-3, 1e-10
@@ -45,7 +45,7 @@ class Traceable:
         self._program = cache(self._assembled)
         self._outputs, self._both = self._differentiable(gradients=False), self._differentiable(gradients=True)
         exact = jax.jacfwd(lambda *arguments: self._run(*arguments, curvature=True)[0][1])
-        self._second = jax.jit(self._by_differences if hides_corners(runner.model) else exact)
+        self._second = jax.jit(kernel(self._by_differences if hides_corners(runner.model) else exact))
 
     def outputs(self, values: Value, knowns: Value, inputs: Value) -> Value:
         return self._outputs(values, knowns, inputs)[0][0]
@@ -76,10 +76,6 @@ class Traceable:
     def _assembled(self, **changes: bool) -> Run:
         return assemble(self._runner.model, self._runner.recipe(self._integrator, **changes))
 
-    @cached_property
-    def _kernel_compiles(self) -> bool:
-        return self._runner.program(self._integrator).kernel_anywhere
-
     def _run(
         self,
         values: Value,
@@ -87,7 +83,7 @@ class Traceable:
         inputs: Value,
         *,
         divisions: Value = 0.0,
-        kernel: bool = False,
+        is_native: bool = False,
         **changes: bool,
     ) -> tuple[tuple[Value, Value], Value]:
         """The outputs and the Jacobian, and the divisions that were enough."""
@@ -97,7 +93,7 @@ class Traceable:
             record = record._replace(inputs=padded_inputs(runner.model, inputs, len(record.elapsed), jnp))
             controls = jnp.maximum(self._controls, jnp.array([0.0, divisions, 0.0]))
             arguments = jax.tree.map(jnp.asarray, (values, knowns, record, controls))
-            (outputs, jacobian), report = (xla.one_kernel(run) if kernel else run)(*arguments)
+            (outputs, jacobian), report = (kernel(run) if is_native else run)(*arguments)
             status = Status(*lax.stop_gradient(report))
             failed = jnp.where(status.outcome == 0, 1.0, jnp.nan)
             return (outputs[:count] * failed, self._mended(jacobian[:count]) * failed), status.divisions
@@ -111,10 +107,8 @@ class Traceable:
     def _differentiable(self, gradients: bool) -> Callable[..., Any]:
         plain = jax.jit(lambda *arguments: self._run(*arguments, gradients=gradients))
         # A kernel is fastest one member at a time.
-        kernel = jax.jit(sequential_vmap(lambda *arguments: self._run(*arguments, gradients=gradients, kernel=True)))
-        function = jax.custom_jvp(
-            lambda *given: (kernel if traced_for_cpu() and self._kernel_compiles else plain)(*given)
-        )
+        native = jax.jit(sequential_vmap(lambda *given: self._run(*given, gradients=gradients, is_native=True)))
+        function = jax.custom_jvp(lambda *given: (native if traced_for_cpu() and is_wanted("cpu") else plain)(*given))
 
         @jax.jit
         def by_knowns(values: Value, knowns: Value, inputs: Value, change: Value) -> Any:

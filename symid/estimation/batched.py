@@ -11,10 +11,8 @@ import numpy as np
 from symid.arrays import Array
 from symid.batches import workers
 from symid.compiler.integrators.march import Status
-from symid.compiler.members import Target
 from symid.compiler.records import knowns_of
 from symid.compiler.runner import Runner, Trace
-from symid.compiler.runtime import xla
 from symid.compiler.runtime.devices import default_device
 from symid.compiler.runtime.programs import remembered
 from symid.data.experiment import Experiment
@@ -106,10 +104,8 @@ def _simulated(runner: Runner, members: Array) -> Array:
     filled = np.pad(members, ((0, _CHUNK - len(members)), (0, 0)), "edge")
     arguments = (np.arange(_CHUNK) < len(members), filled, case, runner.controls(effort=1))
 
-    def build() -> tuple[Any, bool]:
-        is_cpu = default_device().platform == "cpu"
-        function = jax.vmap(Solver(scheme, Target(is_cpu, options=True)).simulated, (0, 0, None, None))
-        return jax.jit(function).lower(*arguments).compile(xla.options_around_kernels(is_cpu)), False
+    def build() -> Any:
+        return jax.vmap(Solver(scheme, default_device().platform == "cpu").simulated, (0, 0, None, None))
 
-    key = ("population", runner.model.structure, scheme.recipe, len(runner.record.elapsed), xla.has_one_kernel("cpu"))
-    return np.asarray(remembered(key, build)(*arguments))[: len(members), : len(runner.experiment)]
+    key = ("population", runner.model.structure, scheme.recipe, len(runner.record.elapsed))
+    return np.asarray(remembered(key, build, arguments)(*arguments))[: len(members), : len(runner.experiment)]

@@ -46,4 +46,4 @@ class Scored:
     def _end_of(self, trace: Trace) -> Trace:
         rows = slice(-len(self.experiment), None)
         noise = trace.noise and CellNoise._make([*(part[rows] for part in trace.noise[:4]), None])
-        return trace._replace(outputs=trace.outputs[rows], jacobian=trace.jacobian[rows], padded=(), noise=noise)
+        return trace._replace(outputs=trace.outputs[rows], jacobian=trace.jacobian[rows], noise=noise)

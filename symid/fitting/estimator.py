@@ -1,7 +1,7 @@
 """`symid.estimator`: a whole fit as a pure JAX function."""
 
 from collections.abc import Callable, Mapping
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +10,11 @@ import numpy as np
 
 from symid.compiler.compile import as_inputs, as_parameters, as_samples, guesses
 from symid.compiler.layout import Layout
-from symid.compiler.members import Target
 from symid.compiler.records import knowns_for, padded_inputs, suggested_values, under_one_condition
 from symid.compiler.runner import DEFAULT_TOLERANCE, Runner
-from symid.compiler.runtime import xla
-from symid.compiler.runtime.devices import traced_for_cpu
+from symid.compiler.runtime.devices import default_device, traced_for_cpu
 from symid.compiler.runtime.process import plain_promotion, require_64_bits
+from symid.compiler.runtime.programs import compiled
 from symid.compiler.symbolic.terms import Value
 from symid.compiler.traceable import Traceable
 from symid.data.experiment import DataLike
@@ -68,6 +67,10 @@ def estimator(
     return Estimator(runner, weights, whole_number("max_iterations", max_iterations, 0, 10**6))
 
 
+def _as_floats(value: Any) -> np.ndarray:
+    return np.asarray(value, float)
+
+
 class Estimator:
     def __init__(self, runner: Runner, weights: str, most_iterations: int) -> None:
         model = runner.model
@@ -76,6 +79,8 @@ class Estimator:
             runner.verified(self._start, runner.run(self._start))
         self._runner, self._scheme = runner, Scheme(model, runner.recipe(), weights, runner.tolerance, most_iterations)
         self._function = cache(self._jitted)
+        # For calls from Python, by the names that are given a guess.
+        self._programs: dict[tuple[str, ...], Callable[..., Any]] = {}
         self.parameter_names = tuple(unknown.name for unknown in model.unknowns)
 
     def __call__(self, outputs: Any, inputs: Any = None, guess: Mapping[str, Any] | None = None) -> Found:
@@ -89,18 +94,24 @@ class Estimator:
         inputs = experiment.inputs if inputs is None else as_inputs(model, experiment, inputs)
         as_parameters(model, self._start, guess)
         arguments = (outputs, inputs, dict(guess or {}))
-        # Only the outermost program can have options, which halve the time of compiling. Inside one, all is traced.
+        # Inside another program even a constant is traced.
         is_outermost = not any(
             isinstance(it, jax.core.Tracer) for it in jax.tree.leaves([arguments, jnp.negative(1.0)])
         )
-        return self._function(Target(traced_for_cpu(), options=is_outermost))(*arguments)
+        function = self._function(is_cpu := traced_for_cpu())
+        if not (is_outermost and is_cpu):
+            return function(*arguments)
+        if (names := tuple(sorted(arguments[2]))) not in self._programs:
+            self._programs[names] = compiled(function, jax.tree.map(_as_floats, arguments), default_device())
+        found: Found = jax.device_put(self._programs[names](*jax.tree.map(_as_floats, arguments)))
+        return found
 
-    def _jitted(self, target: Target) -> Callable[..., Found]:
+    def _jitted(self, is_cpu: bool) -> Callable[..., Found]:
         runner, scheme, model = self._runner, self._scheme, self._runner.model
-        solve = differentiable(Solver(scheme, target), Traceable(runner), len(runner.experiment))
+        solve = differentiable(Solver(scheme, is_cpu), Traceable(runner), len(runner.experiment))
         names = [*self.parameter_names, *model.derived]
 
-        @partial(jax.jit, compiler_options=xla.options_around_kernels(target.is_cpu and target.options))
+        @jax.jit
         @plain_promotion()
         def estimate(outputs: Value, inputs: Value, guess: dict[str, Value]) -> Found:
             outputs = jnp.pad(outputs, ((runner.experiment.lead, 0), (0, 0)), constant_values=np.nan)
@@ -111,7 +122,7 @@ class Estimator:
                 jnp.asarray, case._replace(noise=jnp.where(jnp.isinf(outputs).any(), np.nan, case.noise))
             )
             start = jnp.array(as_parameters(model, suggested_values(model, self._start, inputs, outputs), guess), float)
-            found = report(scheme, case, solve(start, case, jnp.asarray(runner.controls(effort=4))), target.is_cpu)
+            found = report(scheme, case, solve(start, case, jnp.asarray(runner.controls(effort=4))), is_cpu)
             values, stderr = (dict(zip(names, it, strict=True)) for it in (found.values, found.stderr))
             noise = dict(zip((output.name for output in model.outputs), found.noise, strict=True))
             return Found(values, stderr, found.converged, found.iterations, found.covariance, noise)

@@ -11,6 +11,7 @@ import numpy as np
 
 from symid.arrays import Array
 from symid.compiler.runtime.process import own_settings, require_64_bits
+from symid.compiler.runtime.programs import Program
 from symid.compiler.symbolic.terms import Value
 from symid.errors import DataError, ModelError, SymidError, did_you_mean, listed, require_choice
 from symid.files import PathLike, strict_json
@@ -94,6 +95,7 @@ class Tracker:
             structure, estimator, values, lower, upper, constraint, dt or structure.sample_time, *self._weighting()
         )
         self._first = jax.tree.map(jax.device_put, self._update.first_state())
+        self._one_row: Program | None = None
         self._key = strict_json([self._identity(), values, self._update.dt, self._update.priors])
 
     def init(self) -> TrackerState:
@@ -113,7 +115,9 @@ class Tracker:
             require_64_bits()
             return self._update(state, inputs, outputs, time)
         self._require_started(time[None])
-        return loops.one_row(self._update, self._key, state, np.concatenate([inputs, outputs, time[None]]))
+        row = np.concatenate([inputs, outputs, time[None]])
+        self._one_row = self._one_row or loops.one_row(self._update, self._key, state, row)
+        return self._one_row(state, row, frozen=True)  # type: ignore[no-any-return]
 
     def run(
         self, state: TrackerState, inputs: Any, outputs: Any, time: Any = None
@@ -150,6 +154,10 @@ class Tracker:
     def load(self, path: PathLike) -> TrackerState:
         """A saved state. One from another model, estimator or setting is refused."""
         return load_state(path, self._identity(), self._first)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return what is pickled. A compiled program stays in the process that loaded it."""
+        return vars(self) | {"_one_row": None}
 
     def __repr__(self) -> str:
         return f"<Tracker of {self._structure.title}: {self.estimator!r}>"
@@ -239,7 +247,8 @@ def _is_traced(state: TrackerState, *signals: Value) -> bool:
         )
     if state.estimate.ndim != 1:
         raise SymidError("the state is a batch of states: call the tracker through jax.vmap")
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((state, signals)))
+    # By their types, since asking each leaf would take as long as a whole update.
+    return any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves((state, signals)))))
 
 
 def _floats(what: str, values: Any) -> Value:

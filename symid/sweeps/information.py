@@ -15,10 +15,10 @@ from symid.compiler.dynamics.system import Plant, States
 from symid.compiler.dynamics.timeline import RecordArrays, Segment, Timeline
 from symid.compiler.integrators.assembly import Recipe, assemble
 from symid.compiler.integrators.march import Observer
-from symid.compiler.runtime import xla
-from symid.compiler.runtime.programs import remembered
+from symid.compiler.runtime.programs import compiled, remembered
 from symid.compiler.symbolic.terms import Value
 from symid.data.signals.signal import Signal
+from symid.native.kernel import kernel
 from symid.spec.model import Model
 from symid.sweeps.operating_point import resting_outputs, shifts
 
@@ -40,12 +40,7 @@ class _Information(Observer):
 
     def see(self, seen: Any, outputs: States, segment: Segment) -> tuple[Any, Any]:
         counts = segment.is_row & (segment.index >= self.lead) if self.lead else segment.is_row
-        y, gradients = xla.unfused(
-            lambda: (
-                jnp.where(counts, outputs.x, 0.0),
-                jnp.where(counts, outputs.gradients * self.sizes, 0.0),
-            )
-        )()
+        y, gradients = jnp.where(counts, outputs.x, 0.0), jnp.where(counts, outputs.gradients * self.sizes, 0.0)
         sums = None if seen[2] is None else seen[2] + gradients
         return (seen[0] + gradients[:, :, None] * gradients[:, None], seen[1] + y**2, sums), jnp.zeros(0)
 
@@ -84,7 +79,7 @@ class Batch:
             if not self.recipe.lanes:
                 return lax.map(lambda each: members(*each), arrays) if on_cpu else jax.vmap(members)(*arrays)
             count = len(unknowns)
-            lanes = math.gcd(count, 2 * CPU_LANES) if on_cpu else count
+            lanes = math.gcd(count, CPU_LANES) if on_cpu else count
             groups = jax.tree.map(
                 lambda it: jnp.moveaxis(it.reshape(count // lanes, lanes, *it.shape[1:]), 1, -1), arrays
             )
@@ -112,33 +107,16 @@ class Batch:
         return whole
 
     def portable(self, on_cpu: bool = False) -> Callable[..., Any]:
-        """The whole program in plain JAX, for any device."""
-        return self.with_signals(self.core(on_cpu))
+        """Return the whole program, for any device. Its core is native even if a signal's generator cannot be."""
+        return self.with_signals(kernel(self.core(on_cpu)))
 
     def compiled(self, devices: list[Any], arguments: tuple[Any, ...]) -> Callable[..., Any]:
         on_cpu = devices[0].platform == "cpu"
-        if len(devices) == 1 and on_cpu:
-            kernel = xla.has_one_kernel("cpu")
-            shapes = [(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(arguments)]
-            key = repr(
-                (
-                    "sweep",
-                    self.model.structure,
-                    self.recipe,
-                    self.signal if self.varied else None,
-                    self.varied,
-                    self.lead,
-                    shapes,
-                    kernel,
-                )
-            )
-            with jax.default_device(devices[0]):
-                return remembered(
-                    key,
-                    lambda: xla.compile_ahead(self.core(True), arguments, kernel, self.with_signals, xla.ONE_THREAD),
-                )
-        return (
-            jax.jit(sharded(self.portable(on_cpu), devices, (True, True, True, False, False)))
-            .lower(*arguments)
-            .compile()
-        )
+        if len(devices) > 1 or not on_cpu:
+            function = sharded(self.portable(on_cpu), devices, (True, True, True, False, False))
+            return compiled(function, arguments, devices[0])
+        shapes = [(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(arguments)]
+        signal = self.signal if self.varied else None
+        key = repr(("sweep", self.model.structure, self.recipe, signal, self.varied, self.lead, shapes))
+        with jax.default_device(devices[0]):
+            return remembered(key, lambda: self.portable(on_cpu=True), arguments)

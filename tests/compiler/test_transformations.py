@@ -6,7 +6,7 @@ from building import DELAYED_LAG, differences, ode, square, step
 from numpy.testing import assert_allclose
 
 import symid
-from symid.compiler.runtime import programs, store, xla
+from symid.compiler.runtime import programs, store
 
 T = np.linspace(0, 2, 9)
 DECAY = ode("-k*x^2", {"k": 2.0}, {"x": {"guess": 1.5}}, inputs=[])
@@ -91,20 +91,11 @@ def test_plain_compilation_gives_the_same_numbers(compiled, monkeypatch):
     )
 
 
-def test_a_kernel_that_cannot_compile_falls_back():
-    def needs_lapack(matrix):
-        return jnp.linalg.inv(matrix), jnp.zeros(1)
-
-    program, as_kernel = xla.compile_ahead(needs_lapack, (np.diag([2.0, 4.0]),), kernel=True)
-    assert not as_kernel
-    assert_allclose(program(np.diag([2.0, 4.0]))[0], np.diag([0.5, 0.25]))
-
-
 @pytest.fixture
 def builds(monkeypatch):
     """A list that grows with each program compiled."""
-    made, original = [], xla.compile_ahead
-    monkeypatch.setattr(xla, "compile_ahead", lambda *given, **named: made.append(1) or original(*given, **named))
+    made, original = [], programs.compiled
+    monkeypatch.setattr(programs, "compiled", lambda *given, **named: made.append(1) or original(*given, **named))
     return made
 
 

@@ -7,7 +7,7 @@ to do in turn. Records go through in chunks of one size, so one program serves t
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -16,9 +16,8 @@ import numpy as np
 
 from symid.arrays import Array
 from symid.assessment.validation import Visited
-from symid.compiler.runtime import xla
-from symid.compiler.runtime.devices import default_device
 from symid.compiler.runtime.process import own_settings
+from symid.compiler.runtime.programs import remembered
 from symid.estimation.optimiser import least_squares
 
 _CHUNK = 512
@@ -75,7 +74,7 @@ class Structure:
     def run(self, u: Array, start: Array) -> tuple[Array, Array]:
         """The states and the outputs."""
         with own_settings():
-            given, parts = jax.device_put({**self.weights, **self.fixed}), []
+            given, parts = {**self.weights, **self.fixed}, []
             for rows in _chunks(u):
                 start, both = _compiled(_run, self.step)(given, start, rows)
                 parts.append(both)
@@ -126,10 +125,15 @@ def _unpacked(shapes: Shapes, flat: Any) -> dict[str, Any]:
     }
 
 
-@cache
 def _compiled(function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
-    options = xla.options_around_kernels(default_device().platform == "cpu")
-    return jax.jit(partial(function, *static), compiler_options=options)
+    """Return the function of its other arguments, compiled once for each of their shapes."""
+
+    def called(*arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        key = (function, static, tree, *map(np.shape, leaves))
+        return remembered(key, lambda: partial(function, *static), arguments, stored=False)(*arguments)
+
+    return called
 
 
 def _run(step: Step, given: Mapping[str, Any], start: Any, u: Any) -> Any:

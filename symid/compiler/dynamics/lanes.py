@@ -10,12 +10,11 @@ import sympy as sp
 
 from symid.compiler.dynamics.system import Plant, States, System
 from symid.compiler.dynamics.timeline import RecordArrays, Timeline
-from symid.compiler.runtime import xla
 from symid.compiler.symbolic.equations import Equations, Valuation
 from symid.compiler.symbolic.terms import Value
 
 # Members side by side on a CPU: enough to fill its vectors, few enough to stay in its nearest cache.
-CPU_LANES = 32
+CPU_LANES = 8
 
 
 class Lanes(Plant):
@@ -42,7 +41,7 @@ class Lanes(Plant):
             first = first._replace(elapsed=record.elapsed[:2], count=jnp.array(2))
         axes = RecordArrays(times, -1 if record.inputs.ndim == 3 else None, times, None, times)
         static, self._start, self._floor = jax.vmap(one, (-1, -1, axes), -1)(unknowns, knowns, first)
-        self._static = [xla.packed(dict(zip(*pair, strict=True))) for pair in zip(symbols, static, strict=True)]
+        self.static = Valuation(*(dict(zip(*pair, strict=True)) for pair in zip(symbols, static, strict=True)))
 
     def initial(self) -> States:
         return self._start
@@ -51,32 +50,9 @@ class Lanes(Plant):
         return self._floor / tolerance
 
     def evaluate(self, equations: Equations, valuation: Valuation) -> States:
-        # Fused into a gradient, a partial derivative would be computed again for each of the gradient's entries.
-        values, slopes = xla.unfused(lambda: equations.with_slopes(valuation))()
-        gradients = equations.chained(slopes, valuation)
+        values, gradients = equations(valuation)
         shape, dtype = self.zero_gradient.shape[1:], self.zero_gradient.dtype
         return States(
             [jnp.broadcast_to(x, shape).astype(dtype) for x in values],
             [self.zero_gradient if it is None else jnp.broadcast_to(it, self.zero_gradient.shape) for it in gradients],
-        )
-
-
-class Stretches(Lanes):
-    """Stretches of one record side by side, each from its own `starts`, which are (states, stretches).
-
-    The gradients have an entry for each unknown, then for each starting state, and then the probe.
-    """
-
-    def __init__(
-        self, system: System, unknowns: Value, knowns: Value, record: RecordArrays, window: RecordArrays, starts: Value
-    ) -> None:
-        whole = Plant(system, unknowns, knowns, record, len(unknowns), extra_entries=len(starts) + 1)
-        self.system, self.unknowns, self.width = system, unknowns, len(unknowns) + len(starts)
-        self.zero_gradient = jnp.zeros((self.width + 1, starts.shape[1]), starts.dtype)
-        self.timeline = Timeline(window, system.channels, [0.0], [self.zero_gradient])
-        values, gradients = whole.static
-        self._static = [xla.packed(values), xla.packed({symbol: it[:, None] for symbol, it in gradients.items()})]
-        entries = jnp.arange(self.width + 1)[:, None]
-        self._start = States(
-            list(starts), [self.zero_gradient + (entries == len(unknowns) + i) for i in range(len(starts))]
         )

@@ -16,7 +16,7 @@ from symid.compiler.dynamics.branches import ANCHORS, branches_of
 from symid.compiler.dynamics.steady import equilibrium
 from symid.compiler.dynamics.system import Plant, States, System, known_symbols
 from symid.compiler.dynamics.timeline import RecordArrays, Segment, Timeline, channels
-from symid.compiler.runtime import banded, dense, xla
+from symid.compiler.runtime import banded, dense
 from symid.compiler.symbolic.equations import Valuation
 from symid.compiler.symbolic.shapes import Shapes, Sums, picked
 from symid.compiler.symbolic.solved_shapes import shapes_of
@@ -144,7 +144,7 @@ class LargePlant(Plant):
     def vector(self, x: Value, signals: Valuation) -> Value:
         values = jnp.array([signals.values[it] for it in self.system.signals], float)
         anchors = signals.values.get(ANCHORS, self.no_anchors())
-        return xla.unfused(lambda: jnp.concatenate([x, self.unknowns, self.knowns, values, anchors]))()
+        return jnp.concatenate([x, self.unknowns, self.knowns, values, anchors])
 
     def anchors_at(self, states: States, signals: Valuation) -> Value:
         return lax.stop_gradient(self.system.latest_anchors.values(self.vector(states.x, signals)))
@@ -153,7 +153,7 @@ class LargePlant(Plant):
         v = self.vector(states.x, signals)
         if not self.width:
             return States(values := shapes.values(v), jnp.zeros((len(values), 0)))
-        values, entries = xla.unfused(shapes.with_entries)(v)
+        values, entries = shapes.with_entries(v)
         return States(values, shapes.gradients(entries, states.gradients))
 
     def carried(self, states: States) -> States:

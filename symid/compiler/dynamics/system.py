@@ -20,7 +20,7 @@ from symid.compiler.dynamics import kalman
 from symid.compiler.dynamics.branches import ANCHORS, branches_of
 from symid.compiler.dynamics.steady import equilibrium
 from symid.compiler.dynamics.timeline import RecordArrays, Segment, Timeline, channels, delay_groups
-from symid.compiler.runtime import reversal, xla
+from symid.compiler.runtime import reversal
 from symid.compiler.runtime.dense import matmul
 from symid.compiler.symbolic.equations import Equations, Hoister, Valuation
 from symid.compiler.symbolic.terms import Value
@@ -101,19 +101,15 @@ class Plant:
             # Unlike weights, so that effects do not cancel.
             weight = math.cos(2.4 * i) + math.copysign(0.7, math.cos(2.4 * i))
             gradients[symbol] += (places == len(places) - 1) * weight * jnp.where(unknowns[i] != 0, unknowns[i], 1.0)
-        self._static = [xla.packed(part) for part in system.hoister.extend(Valuation(values, gradients))]
+        #: The parameters, and the terms that hold nothing else.
+        self.static = system.hoister.extend(Valuation(values, gradients))
         delays, delay_gradients = self.evaluate(system.delays, self.static)
         # A negative delay would need the future.
         self.valid = jnp.all(jnp.array(delays) >= 0)
         self.timeline = Timeline(record, system.channels, delays, delay_gradients)
 
-    @property
-    def static(self) -> Valuation:
-        """The parameters, and the terms that hold nothing else."""
-        return Valuation(*(unpack() for unpack in self._static))
-
     def evaluate(self, equations: Equations, valuation: Valuation) -> States:
-        values, gradients = equations(valuation, self.system.hoister.zeros)
+        values, gradients = equations(valuation)
         dtype = self.zero_gradient.dtype
         return States(
             [jnp.asarray(x, dtype) for x in values],

@@ -133,9 +133,4 @@ def _loop(recipe: Recipe) -> Loop:
     if recipe.reversible:
         # Each step's Jacobian is computed again on the way back, since all of them would fill the memory.
         return lambda step, *others: scan_loop(jax.checkpoint(step, prevent_cse=False), *others)
-    if recipe.integrator in ("direct", "exact", "bdf"):
-        return counted_loop
-    # Importing diffrax takes over a second, which a linear model or a stored program can do without.
-    from symid.compiler.integrators.grid_solver import diffrax_loop
-
-    return diffrax_loop
+    return counted_loop

@@ -19,13 +19,9 @@ from symid.compiler.dynamics.branches import ANCHORS, anchored
 from symid.compiler.dynamics.system import Plant, States, allowed_error, moved
 from symid.compiler.dynamics.timeline import Segment
 from symid.compiler.integrators.march import Controls, Integrator, Loop, Observer, Outcome, Status
-from symid.compiler.runtime import xla
 from symid.compiler.runtime.dense import put
 from symid.compiler.symbolic.equations import Valuation
 from symid.compiler.symbolic.terms import Value
-
-# Up to this many states, computing a stage's point again in each slope is cheaper than storing it, except in lanes.
-_FEW_STATES = 5
 
 
 class Watch(NamedTuple):
@@ -131,10 +127,7 @@ class FixedSteps(Integrator):
         y, watched = carry
 
         def slope(fraction: float, stage: Callable[..., Value], *earlier: States) -> States:
-            at = partial(self.plant.slope, signals=segment.signals((index + fraction) * h))
-            if len(y.x) <= _FEW_STATES and self.plant.zero_gradient.ndim == 1:
-                return xla.unfused(lambda *parts: at(jax.tree.map(stage, *parts)))(y, *earlier)
-            return xla.unfused(at)(jax.tree.map(stage, y, *earlier))
+            return self.plant.slope(jax.tree.map(stage, y, *earlier), segment.signals((index + fraction) * h))
 
         third, eighth = h / 3, h / 8
         k1 = slope(0.0, lambda y: y)
@@ -200,7 +193,7 @@ class LaneSteps(FixedSteps):
             row, part, before, kept = carry
             segment = self.timeline.segment(row)
             segment.is_row = part == 0
-            h, most = xla.unfused(lambda: self._share(segment, part))()
+            h, most = self._share(segment, part)
             kept, last = keep(kept, before[0], segment, row + (part > 0)), part + 1 >= most
             return row + last, jnp.where(last, 0, part + 1), self.substep(segment, h, part, before), kept
 

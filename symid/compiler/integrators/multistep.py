@@ -24,7 +24,6 @@ from symid.compiler.integrators.adaptive import Memory
 from symid.compiler.integrators.large import LargeSteps
 from symid.compiler.integrators.march import Outcome
 from symid.compiler.integrators.solvers import joined, split
-from symid.compiler.runtime import xla
 from symid.compiler.runtime.dense import put
 from symid.compiler.symbolic.terms import Value, total
 
@@ -61,7 +60,7 @@ class _Past(NamedTuple):
 
     def change(self, weights: Value) -> Value:
         """From the newest value, so that rounding leaves a state at rest where it is."""
-        weights, newest = xla.unfused(lambda: weights)(), self.newest
+        newest = self.newest
         return total(weights[j] * (self.values[j] - newest) for j in range(_KEPT))
 
     def share(self, degree: Value, h: Value) -> Value:
@@ -105,7 +104,7 @@ class MultiSteps(LargeSteps):
         history: _History = memory.history
         inputs = jnp.array([segment.signals().values[it] for it in self.plant.system.signals[:-1]], float)
         again, past = jnp.any(jnp.append(inputs, states.x) != history.left), history.past
-        values = put(past.values, past.head, xla.unfused(jnp.where)(again, joined(states), past.newest))
+        values = put(past.values, past.head, jnp.where(again, joined(states), past.newest))
         history = history._replace(
             past=past._replace(values=values, count=jnp.where(again, 1, past.count)),
             lead=jnp.where(again, 0.0, history.lead),
@@ -152,7 +151,7 @@ class MultiSteps(LargeSteps):
         growth = jnp.clip(0.8 * jnp.max(growths), jnp.where(degree > 0, 0.2, 1e-4), jnp.where(order > 1, 2.0, 10.0))
         growth = jnp.where(settled, jnp.where(taken, growth, jnp.minimum(growth, 0.7)), 0.25)
         head = (past.head + taken) % _KEPT
-        kept = xla.unfused(jnp.where)(taken, y, past.newest)
+        kept = jnp.where(taken, y, past.newest)
         ages = jnp.where(np.arange(_KEPT) == head, 0.0, past.ages + taken * h)
         history = history._replace(
             past=_Past(put(past.values, head, kept), ages, head, jnp.minimum(past.count + taken, _KEPT)),
@@ -174,7 +173,7 @@ class MultiSteps(LargeSteps):
 
         def renewed(_: _Chord) -> _Chord:
             v = lax.stop_gradient(plant.vector(predicted[:, 0], signals))
-            entries = xla.unfused(system.slopes.with_entries)(v)[1]
+            entries = system.slopes.with_entries(v)[1]
             decay, interval = jnp.abs(system.diagonal(entries)), self.timeline.mean_interval / 10
             # Terms that cancel leave rounding noise in the slope, which no step size can resolve.
             noise = (
@@ -189,9 +188,9 @@ class MultiSteps(LargeSteps):
         def iterate(carry: tuple[Value, ...]) -> tuple[Value, ...]:
             y, _, before, rate, number = carry
             residual = c * (joined(plant.slope(split(y), signals)) - rise) - (y - predicted)
-            change = system.solved(chord.factors, xla.unfused(lambda: residual)())
+            change = system.solved(chord.factors, residual)
             y = y + change
-            weights = xla.unfused(self._inverse_allowed)(history, chord, lax.stop_gradient(y), h)
+            weights = self._inverse_allowed(history, chord, lax.stop_gradient(y), h)
             size = jnp.max(jnp.abs(lax.stop_gradient(change)) * weights)
             rate = jnp.where(number > 0, jnp.maximum(0.3 * rate, size / before), rate)
             return y, weights, size, rate, number + 1
@@ -213,7 +212,7 @@ class MultiSteps(LargeSteps):
         """An entry that is rising past its peak is measured against the size that it is heading for."""
         heading = jnp.maximum(jnp.abs(y) - history.peaks, 0) * (chord.horizon / h)[:, None]
         sizes = jnp.maximum(history.peaks, jnp.abs(y)) + heading
-        least = xla.unfused(lambda: jnp.maximum(1e-4 * sizes[:, 0], chord.floor))()
+        least = jnp.maximum(1e-4 * sizes[:, 0], chord.floor)
         # At the tightest tolerance, a run with more divisions must still be the finer.
         rounding = 5e-14 * (1 + 2 * self.longest_step / self.timeline.record.longest)
         shares = np.append(_OF_STATES, np.full(y.shape[1] - 1, _OF_GRADIENTS))

@@ -1,4 +1,4 @@
-"""Small dense algebra in plain operations, because a LAPACK call would break the one-kernel compilation.
+"""Small dense algebra in plain operations, which the native back end can translate, unlike a call of LAPACK.
 
 `A X = B` is solved by row operations that turn `[A | B]` into `[I | X]`. Each row is first divided by its largest
 entry, and each column's pivot is the largest entry left in it.
@@ -13,7 +13,7 @@ Value = Any
 
 
 def put(array: Value, index: Value, value: Value) -> Value:
-    """`array.at[index].set(value)`, without the scatter that a kernel cannot hold."""
+    """`array.at[index].set(value)`, for an index that is known to be in range."""
     return lax.dynamic_update_index_in_dim(
         array, jnp.asarray(value, array.dtype), index, 0, allow_negative_indices=False
     )

@@ -12,6 +12,7 @@ import os
 import pickle
 import platform
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,11 @@ from jax.experimental import serialize_executable
 
 from symid.errors import SymidError
 from symid.files import write_atomically
+from symid.native.executable import ObjectCode
+from symid.native.kernel import NativeFunction, is_wanted
 
 MOST_BYTES = 256_000_000
-_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optimistix", "sympy", "numpy")
+_LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optimistix", "sympy", "numpy", "llvmlite")
 _DIGEST_BYTES = 32
 
 
@@ -52,8 +55,8 @@ def _path(key: Any, device: Any) -> Path | None:
     return root / f"{digest.hexdigest()}.program" if (root := folder()) else None
 
 
-def fetch(key: Any, device: Any) -> tuple[Any, Any] | None:
-    """The program and the note kept with it."""
+def fetch(key: Any, device: Any) -> Callable[..., Any] | None:
+    """Return the program that was kept under this key, if there is a sound one."""
     if (path := _path(key, device)) is None:
         return None
     try:
@@ -64,14 +67,16 @@ def fetch(key: Any, device: Any) -> tuple[Any, Any] | None:
         digest, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
         if digest != _seal(path, payload):
             return None
-        serialised, note = pickle.loads(payload)
-        code, inputs, outputs = serialised
-        program = serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
+        code, *trees = pickle.loads(payload)
+        if isinstance(code, ObjectCode):
+            program: Callable[..., Any] = NativeFunction(code, *trees)
+        else:
+            program = serialize_executable.deserialize_and_load(code, trees[0], trees[1], device.client, [device])
     except Exception:
         return None
     with contextlib.suppress(OSError):
         path.touch()
-    return program, note
+    return program
 
 
 def discard(key: Any, device: Any) -> None:
@@ -80,12 +85,16 @@ def discard(key: Any, device: Any) -> None:
             path.unlink()
 
 
-def keep(key: Any, device: Any, program: Any, note: Any) -> None:
-    # A program that JAX took from its own cache is serialised without its machine code.
-    if (path := _path(key, device)) is None or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+def keep(key: Any, device: Any, program: Any) -> None:
+    # A program of XLA's may call native code that a later process lacks. And one that JAX took from its own cache is
+    # serialised without its machine code.
+    is_native = isinstance(program, NativeFunction)
+    is_incomplete = is_wanted(device.platform) or jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+    if (path := _path(key, device)) is None or (is_incomplete and not is_native):
         return
     with contextlib.suppress(OSError, SymidError, NotImplementedError, jax.errors.JaxRuntimeError):
-        payload = pickle.dumps((serialize_executable.serialize(program), note))
+        parts = (program.executable.compiled, program.results) if is_native else serialize_executable.serialize(program)
+        payload = pickle.dumps(parts)
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         write_atomically(path, _seal(path, payload) + payload)
         _evict(path.parent)

@@ -41,9 +41,7 @@ class Readout:
         """The outputs and then their noise levels; and the derivatives of those by the signals and the moving slots."""
         count, shapes = len(rows), self._shapes
         rows = np.concatenate([rows, np.tile(rows[-1], (padded_size(self._key, count) - count, 1))])
-        program = remembered(
-            (self._key, len(rows)), lambda: (jax.jit(jax.vmap(shapes.with_entries)).lower(rows).compile(), False)
-        )
+        program = remembered((self._key, len(rows)), lambda: jax.vmap(shapes.with_entries), [rows])
         values, entries = (np.asarray(it)[:count] for it in program(rows))
         slopes = np.zeros((count, *self._shape))
         slopes[:, shapes.rows, shapes.columns] = entries[:, :-1]

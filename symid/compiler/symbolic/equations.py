@@ -14,15 +14,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import sympy as sp
 
-from symid.compiler.runtime import xla
 from symid.compiler.symbolic.extremes import guarded
 from symid.compiler.symbolic.lowering import Lowering
 from symid.compiler.symbolic.partials import partials
 from symid.compiler.symbolic.symbols import symbols_in
 from symid.compiler.symbolic.terms import Value, total
-
-# For each static symbol, the entries of its gradient that are zero by structure.
-Zeros = dict[sp.Symbol, set[int]]
 
 
 class Valuation(NamedTuple):
@@ -43,7 +39,6 @@ class Hoister:
 
     def __init__(self, unknowns: list[sp.Symbol], knowns: Iterable[sp.Symbol]) -> None:
         self.fitted = set(unknowns)
-        self.zeros: Zeros = {symbol: set(range(len(unknowns))) - {i} for i, symbol in enumerate(unknowns)}
         self.knowns = frozenset(knowns)
         self.static = self.fitted | self.knowns
         self._symbols: dict[sp.Expr, sp.Symbol] = {}
@@ -73,7 +68,6 @@ class Hoister:
         if differentiated and symbol not in self._partials and symbols_in(expression) & self.fitted:
             self._partials[symbol] = partials(expression, self.fitted.__contains__)
             self.fitted.add(symbol)
-            self.zeros[symbol] = set.intersection(*(self.zeros[it] for it in symbols_in(expression) & self.fitted))
         return symbol
 
     def has_gradient(self, symbol: sp.Symbol) -> bool:
@@ -85,7 +79,7 @@ class Hoister:
         for expression, symbol in self._symbols.items():
             value = lower.known[symbol] = jnp.asarray(lower(expression))
             by = self._partials.get(symbol, {})
-            if (gradient := _chain(_slopes(lower, by, gradients), by, gradients, {})) is not None:
+            if (gradient := _chain(lower, by, gradients)) is not None:
                 # A term such as 1/a may be infinite in the branch of a `where` that is not taken.
                 gradients[symbol] = jnp.where(jnp.isfinite(value), gradient, 0.0)
         return Valuation({symbol: lower(symbol) for symbol in [*valuation.values, *self._symbols.values()]}, gradients)
@@ -114,20 +108,10 @@ class Equations:
     def values(self, valuation: Valuation) -> list[Value]:
         return list(map(Lowering(valuation.values, self.lenient), self.expressions))
 
-    def __call__(self, valuation: Valuation, zeros: Zeros | None = None) -> tuple[list[Value], list[Value]]:
+    def __call__(self, valuation: Valuation) -> tuple[list[Value], list[Value]]:
         """Values and gradients. A gradient is None when it is zero by structure."""
-        values, slopes = self.with_slopes(valuation)
-        return values, self.chained(slopes, valuation, zeros)
-
-    def with_slopes(self, valuation: Valuation) -> tuple[list[Value], list[list[Value]]]:
-        """Values, and each one's partial derivatives by the symbols that have a gradient; None stands for 1."""
-        lower = Lowering(valuation.values, self.lenient)
-        return list(map(lower, self.expressions)), [_slopes(lower, by, valuation.gradients) for by in self.partials]
-
-    def chained(self, slopes: list[list[Value]], valuation: Valuation, zeros: Zeros | None = None) -> list[Value]:
-        return [
-            _chain(own, by, valuation.gradients, zeros or {}) for own, by in zip(slopes, self.partials, strict=True)
-        ]
+        lower, given = Lowering(valuation.values, self.lenient), valuation.gradients
+        return list(map(lower, self.expressions)), [_chain(lower, by, given) for by in self.partials]
 
     def entries(self, valuation: Valuation, symbols: list[sp.Symbol]) -> dict[tuple[int, int], Value]:
         """The partial derivatives by `symbols` that exist, by the numbers of expression and symbol."""
@@ -146,13 +130,7 @@ class Equations:
         return jnp.array([0.0, *entries.values()])[jnp.array(index, dtype=int)]
 
 
-def _slopes(lower: Lowering, by: Mapping[sp.Symbol, sp.Expr], gradients: Mapping[sp.Symbol, Value]) -> list[Value]:
-    return [None if partial == 1 else lower(partial) for symbol, partial in by.items() if symbol in gradients]
-
-
-def _chain(slopes: list[Value], by: Iterable[sp.Symbol], gradients: Mapping[sp.Symbol, Value], zeros: Zeros) -> Value:
-    present = [symbol for symbol in by if symbol in gradients]
-    return total(
-        xla.skip_zeros(zeros.get(symbol), gradients[symbol] if slope is None else slope * gradients[symbol])
-        for slope, symbol in zip(slopes, present, strict=True)
-    )
+def _chain(lower: Lowering, by: Mapping[sp.Symbol, sp.Expr], gradients: Mapping[sp.Symbol, Value]) -> Value:
+    """Return the sum of each partial derivative times its symbol's gradient, or None if no symbol has one."""
+    present = [(partial, gradients[symbol]) for symbol, partial in by.items() if symbol in gradients]
+    return total(gradient if partial == 1 else lower(partial) * gradient for partial, gradient in present)

@@ -35,7 +35,7 @@ def picked(array: Value, places: Array) -> Value:
 
 
 class Sums:
-    """Adds up items by their `targets`, with gathers alone, since a kernel can hold no scatter.
+    """Adds up items by their `targets`, with gathers alone, which unlike a scatter run on all lanes at once.
 
     Targets with about as many items go together, so that one long sum does not pad all the others.
     """

@@ -10,8 +10,6 @@ import numpy as np
 from symid.arrays import Array
 from symid.batches.workers import sharded
 from symid.compiler.dynamics.lanes import CPU_LANES
-from symid.compiler.members import Target
-from symid.compiler.runtime import xla
 from symid.compiler.runtime.programs import remembered
 from symid.estimation.traced.descent import Solver
 from symid.estimation.traced.report import Report, report
@@ -29,13 +27,13 @@ class Task(NamedTuple):
     controls: Array
 
 
-def portable(scheme: Scheme, target: Target, shares_record: bool) -> Callable[..., Report]:
+def portable(scheme: Scheme, is_cpu: bool, shares_record: bool) -> Callable[..., Report]:
     """From whether each member is wanted, the tasks stacked without their records, and the record or records."""
-    solver = Solver(scheme, target)
+    solver = Solver(scheme, is_cpu)
 
     def one(wanted: Any, task: Task, record: Any) -> Report:
         case = task.case._replace(record=record)
-        return report(scheme, case, solver.verified(task.start, case, task.controls, wanted), target.is_cpu)
+        return report(scheme, case, solver.verified(task.start, case, task.controls, wanted), is_cpu)
 
     return jax.vmap(one, (0, 0, None if shares_record else 0))
 
@@ -74,12 +72,11 @@ def _program(
 ) -> Callable[..., Report]:
     is_cpu, is_alone = devices[0].platform == "cpu", len(devices) == 1
 
-    def build() -> tuple[Any, bool]:
-        function = portable(scheme, Target(is_cpu, options=True), shares_record)
-        function = function if is_alone else sharded(function, devices, (True, True, not shares_record))
-        return jax.jit(function).lower(*arguments).compile(xla.options_around_kernels(is_cpu)), False
+    def build() -> Callable[..., Report]:
+        function = portable(scheme, is_cpu, shares_record)
+        return function if is_alone else sharded(function, devices, (True, True, not shares_record))
 
     shapes = [leaf.shape for leaf in jax.tree.leaves(arguments)]
-    key = repr(("fits", scheme.key, shares_record, shapes, len(devices), xla.has_one_kernel("cpu")))
+    key = repr(("fits", scheme.key, shares_record, shapes, len(devices)))
     with jax.default_device(devices[0]):
-        return remembered(key, build, stored=is_cpu and is_alone)
+        return remembered(key, build, arguments, stored=is_cpu and is_alone)

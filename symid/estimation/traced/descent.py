@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from symid.compiler.integrators.march import Controls, Outcome, Status
-from symid.compiler.members import Member, Target, simulation
+from symid.compiler.members import Member, simulation
 from symid.compiler.runner import TIGHTEST
 from symid.compiler.symbolic.terms import Value
 from symid.estimation.control import either
@@ -42,10 +42,10 @@ class Optimum(NamedTuple):
 
 
 class Solver:
-    def __init__(self, scheme: Scheme, target: Target) -> None:
+    def __init__(self, scheme: Scheme, is_cpu: bool) -> None:
         self.scheme = scheme
-        self._sums = simulation(scheme.model, scheme.recipe, target, partial(Products, scheme))
-        self._outputs = simulation(scheme.model, replace(scheme.recipe, gradients=False), target)
+        self._sums = simulation(scheme.model, scheme.recipe, is_cpu, partial(Products, scheme))
+        self._outputs = simulation(scheme.model, replace(scheme.recipe, gradients=False), is_cpu)
 
     def simulated(self, wanted: Value, x: Value, case: Case, controls: Value) -> Value:
         """NaN if it fails."""

@@ -25,6 +25,7 @@ from symid.estimation.traced.descent import Optimum, Solver
 from symid.estimation.traced.report import at_bounds
 from symid.estimation.traced.scheme import Case
 from symid.estimation.traced.sums import RESOLUTION, Sizes, Weighted, table
+from symid.native.kernel import kernel
 
 
 def differentiable(solver: Solver, traceable: Traceable, count: int) -> Callable[[Value, Case, Value], Optimum]:
@@ -32,7 +33,7 @@ def differentiable(solver: Solver, traceable: Traceable, count: int) -> Callable
 
     They are NaN where the descent has not arrived, or the optimum is not a single point.
     """
-    scheme, solve = solver.scheme, jax.custom_jvp(solver.verified)
+    scheme, solve = solver.scheme, jax.custom_jvp(kernel(solver.verified))
     size, first_in_pool = len(scheme.model.unknowns), np.argmax(scheme.pools + np.eye(len(scheme.pools)) > 0, axis=1)
 
     def conditions(z: Value, case: Case, held: Value) -> tuple[Value, Value]:

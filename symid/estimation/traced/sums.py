@@ -15,7 +15,6 @@ import numpy as np
 from symid.compiler.dynamics.system import Plant, States
 from symid.compiler.dynamics.timeline import Segment, Timeline
 from symid.compiler.integrators.march import Observer
-from symid.compiler.runtime import xla
 from symid.compiler.symbolic.terms import Value
 from symid.estimation.jacobi import svd
 from symid.estimation.problem import Problem
@@ -47,7 +46,7 @@ class Products(Observer):
         return jnp.zeros((len(self.scheme.model.outputs), width, width, *plant.zero_gradient.shape[1:]))
 
     def see(self, seen: Any, outputs: States, segment: Segment) -> tuple[Any, Any]:
-        row = xla.unfused(lambda: table(self.scheme, *outputs, self.measured[segment.index], segment.is_row))()
+        row = table(self.scheme, *outputs, self.measured[segment.index], segment.is_row)
         return seen + row[:, :, None] * row[:, None], jnp.zeros(0)
 
     def result(self, seen: Any, kept: Any, timeline: Timeline) -> Any:

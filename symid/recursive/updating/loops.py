@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from symid.compiler.runtime import xla
 from symid.compiler.runtime.dense import put
-from symid.compiler.runtime.devices import default_device
 from symid.compiler.runtime.programs import Program, remembered
 from symid.compiler.symbolic.terms import Value
 from symid.recursive.updating.state import TrackerState
@@ -42,33 +40,28 @@ def scanned(
 
 
 def _program(function: Callable[..., Any], update: Update, key: str, arguments: tuple[Any, ...]) -> Program:
-    # A user's constraint may hold anything, also what a kernel cannot, and has no name to be stored under.
-    own = update.constraint is None
-    kernel = own and xla.has_one_kernel(default_device().platform)
-    return remembered(
-        (function.__name__, key, kernel, update.constraint),
-        lambda: xla.compile_ahead(functools.partial(function, update), arguments, kernel),
-        stored=own,
-    )
+    # A user's constraint has no name to be stored under.
+    name = (function.__name__, key, update.constraint)
+    return remembered(name, lambda: functools.partial(function, update), arguments, stored=update.constraint is None)
 
 
-def _track_row(update: Update, state: TrackerState, row: Value) -> tuple[TrackerState, Value]:
+def _track_row(update: Update, state: TrackerState, row: Value) -> TrackerState:
     width = len(update.structure.inputs)
-    return update(state, row[:width], row[width:-1], row[-1]), jnp.zeros(1)
+    return update(state, row[:width], row[width:-1], row[-1])
 
 
 def _track_piece(update: Update, state: TrackerState, rows: Value, count: Value) -> tuple[Any, Value]:
     def step(index: Value, carry: tuple[TrackerState, Value]) -> tuple[TrackerState, Value]:
-        state = _track_row(update, carry[0], rows[index])[0]
+        state = _track_row(update, carry[0], rows[index])
         return state, put(carry[1], index, jnp.concatenate([leaf.ravel() for leaf in state[:4]]))
 
     history = jnp.zeros((len(rows), sum(leaf.size for leaf in state[:4])))
-    return lax.fori_loop(0, count, step, (state, history)), jnp.zeros(1)
+    return lax.fori_loop(0, count, step, (state, history))
 
 
-def one_row(update: Update, key: str, state: TrackerState, row: Value) -> TrackerState:
-    """`row` holds the inputs, the outputs and the time."""
-    return _program(_track_row, update, key, (state, row))(state, row)[0]
+def one_row(update: Update, key: str, state: TrackerState, row: Value) -> Program:
+    """Return the program from a state and a row to the next state. A row holds the inputs, the outputs and the time."""
+    return _program(_track_row, update, key, (state, row))
 
 
 def all_rows(
@@ -85,7 +78,7 @@ def all_rows(
         rows[:count, :width], rows[:count, width:-1], rows[:count, -1] = inputs[part], outputs[part], times[part]
         arguments = (state, rows, np.int64(count))
         program = program or _program(_track_piece, update, key, arguments)
-        (state, kept), _ = program(*arguments)
+        state, kept = program(*arguments, frozen=True)
         table[part] = np.asarray(kept)[:count]
     parts = np.split(table, ends[:-1], axis=1)
     return state, History(*(part.reshape(-1, *shape) for part, shape in zip(parts, shapes, strict=True)))

@@ -18,7 +18,7 @@ from building import DELAYED_LAG, LAG, lag_response, noisy, ode, square, static,
 from numpy.testing import assert_allclose
 
 import symid
-from symid.compiler.runtime import programs, store, xla
+from symid.compiler.runtime import programs, store
 from symid.estimation.threads import one_blas_thread
 from symid.interrupts import interruptible
 
@@ -85,14 +85,6 @@ def test_an_eager_failure_is_raised(method):
         getattr(compiled, method)({"a": 1.5})
 
 
-def test_the_hook_is_for_tried_versions_only(monkeypatch):
-    monkeypatch.delenv("SYMID_ONE_KERNEL", raising=False)
-    monkeypatch.setattr(jax, "__version__", "9.9.9")
-    assert not xla.has_one_kernel("cpu")
-    monkeypatch.setenv("SYMID_ONE_KERNEL", "1")
-    assert xla.has_one_kernel("cpu")
-
-
 def line_fit(power):
     """Exact data with more digits than 32 bits hold. Each power is a model of its own to compile."""
     x = np.arange(1.0, 9)
@@ -140,14 +132,16 @@ def test_compiled_functions_refuse_32_bits():
 def test_a_stored_program_that_does_not_run_is_replaced(monkeypatch, tmp_path):
     monkeypatch.setenv("SYMID_CACHE_DIR", str(tmp_path))
     device = jax.devices()[0]
-    store.keep("key", device, jax.jit(lambda x: x).lower(np.float32(1)).compile(), False)
+    store.keep("key", device, programs.compiled(lambda x: x, [np.zeros(2)], device))
+    assert store.fetch("key", device) is not None
     built = []
 
     def build():
         built.append(1)
-        return jax.jit(lambda x: 2 * x).lower(np.float64(1)).compile(), False
+        return lambda x: 2 * x
 
-    assert [programs.Program("key", build, device, stored=True)(np.float64(3)) for _ in range(2)] == [6, 6]
+    three = np.float64(3)
+    assert [programs.Program("key", build, [three], device, stored=True)(three) for _ in range(2)] == [6, 6]
     assert len(built) == 1
 
 
