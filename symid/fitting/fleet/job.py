@@ -37,6 +37,8 @@ from symid.spec.model import Model
 
 _MOST_ITERATIONS = 60
 _OTHER_STARTS = 3
+# How much tighter the tolerance is for a record whose noise is near it, and the tightest that can be asked for.
+_FINER, _TIGHTEST = 100, 1e-12
 # White noise passes the first in about one record of 500. A wrong optimum leaves far more than the second.
 _PATTERN, _MISFIT = 3.7, 6.0
 
@@ -92,6 +94,11 @@ class FleetJob:
         """The optimum of each record for which a search would find no other."""
         (scheme, tasks), devices = self.scheme_and_tasks(experiments), devices_of(self.device)
         reports = fit_all(scheme, tasks, devices, self.chunk_size)
+        if unresolved := [k for k, report in enumerate(reports) if report.converged and np.isinf(report.pattern)]:
+            # Their errors are too small to tell from the integrator's, so they get a tighter tolerance, as one fit does.
+            finer = self._finer()._refitted([experiments[k] for k in unresolved], [reports[k] for k in unresolved])
+            for k, report in zip(unresolved, finer, strict=True):
+                reports[k] = report._replace(iterations=report.iterations + reports[k].iterations)
         stop_if_cancelled()
         starts = [self._other_starts(*each) for each in zip(experiments, tasks, reports, strict=True)]
         again = [task._replace(start=x) for task, own in zip(tasks, starts, strict=True) for x in own]
@@ -109,6 +116,12 @@ class FleetJob:
             return False
         found = oscillations_of(time_objective(self.model, [experiment], self.settings)[0])
         return any(it.frequencies(report.values[: len(self._layout)]).max() > it.nyquist for it in found)
+
+    def _finer(self) -> "FleetJob":
+        assert self.stepping is not None
+        (integrator, controls), tolerance = self.stepping, max(self.settings.tolerance / _FINER, _TIGHTEST)
+        stepping = integrator, controls * [tolerance / self.settings.tolerance, 1, 1]
+        return replace(self, settings=replace(self.settings, tolerance=tolerance), stepping=stepping)
 
     def _refitted(self, experiments: Sequence[Experiment], reports: Sequence[Report]) -> list[Report]:
         """Return the optimum of each experiment that is nearest to its report's."""
