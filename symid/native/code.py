@@ -40,9 +40,9 @@ class Vector:
 
     Operators emit instructions. A plain number, or a scalar beside a vector, stands for all lanes.
 
-    A product of floats keeps its `factors`, and a sum with it is always one fused multiply-add. Left to LLVM, that would
-    depend on what else uses the product, and a formula would round differently from place to place. Integrators count
-    on equal bits when they ask whether a guard has changed.
+    A product of floats keeps its `factors`, and a sum with it is always one fused multiply-add. Left to LLVM, that
+    would depend on what else uses the product, and a formula would round differently from place to place. Integrators
+    count on equal bits when they ask whether a guard has changed.
     """
 
     __slots__ = ("code", "dtype", "factors", "known", "name", "width")

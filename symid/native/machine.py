@@ -23,12 +23,17 @@ class Processor(NamedTuple):
 def host() -> Processor:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        # Some systems do not tell, and the processor's name then implies its features.
+        features = ""
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
 def is_supported() -> bool:
-    """Return whether programs can be built for this kind of machine."""
-    return platform.machine().lower() in ("x86_64", "amd64", "aarch64", "arm64")
+    """Return whether programs can be built for this kind of machine. LLVM's linker for Windows is experimental."""
+    return platform.system() != "Windows" and platform.machine().lower() in ("x86_64", "amd64", "aarch64", "arm64")
 
 
 def object_file(

@@ -95,7 +95,7 @@ class FleetJob:
         (scheme, tasks), devices = self.scheme_and_tasks(experiments), devices_of(self.device)
         reports = fit_all(scheme, tasks, devices, self.chunk_size)
         if unresolved := [k for k, report in enumerate(reports) if report.converged and np.isinf(report.pattern)]:
-            # Their errors are too small to tell from the integrator's, so they get a tighter tolerance, as one fit does.
+            # Their errors are too small to tell from the integrator's, so they get a tighter tolerance.
             finer = self._finer()._refitted([experiments[k] for k in unresolved], [reports[k] for k in unresolved])
             for k, report in zip(unresolved, finer, strict=True):
                 reports[k] = report._replace(iterations=report.iterations + reports[k].iterations)
