@@ -19,8 +19,8 @@ _CALLED = ("jaxpr", "call_jaxpr", "call")
 # Primitives that give their operands back. They matter only to transformations, which are over.
 _IDENTITIES = {"copy", "copy_p", "stop_gradient", "optimization_barrier", "device_put", "pvary", "real"}
 _IDENTITIES |= {"nonbatchable", "nondifferentiable_backward", "unvmap_any", "unvmap_all", "unvmap_max"}
-# Primitives that a method of theirs defines by others. diffrax keeps its stages by the first, which is equinox's.
-_WRITTEN_IN_JAX = {"maybe_set": "impl", "call_hi_primitive": "to_lojax"}
+# Primitives that a method of theirs defines by others. The first two are equinox's, on which diffrax stands.
+_WRITTEN_IN_JAX = {"maybe_set": "impl", "vprim": "impl", "call_hi_primitive": "to_lojax"}
 _WRITES = {"dynamic_update_slice", "scatter", "scatter-add"}
 
 

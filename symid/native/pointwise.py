@@ -14,22 +14,8 @@ from symid.native.code import BOOL, DOUBLE, Untranslatable, Vector, joined, wher
 # From the operands and the primitive's parameters to the result.
 Rule = Callable[..., Vector]
 # The rarer functions, which are left to the C library.
-LIBRARY = (
-    "tan",
-    "asin",
-    "acos",
-    "atan",
-    "atan2",
-    "sinh",
-    "cosh",
-    "asinh",
-    "acosh",
-    "atanh",
-    "cbrt",
-    "erf",
-    "erfc",
-    "pow",
-)
+_LIBRARY: tuple[str, ...] = ("tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh", "atanh")
+_LIBRARY += ("log2", "log10", "cbrt", "erf", "erfc", "pow")
 
 
 def maximum(a: Vector, b: Vector) -> Vector:
@@ -150,7 +136,7 @@ _PLAIN: dict[str, Callable[..., Vector]] = {
         for name in ("exp", "expm1", "log", "log1p", "tanh", "logistic", "sin", "cos")
     },
     "exp2": _in_doubles(lambda x: elementary.exp(x * math.log(2))),
-    **{name: _in_doubles(partial(elementary.from_the_library, name)) for name in LIBRARY},
+    **{name: _in_doubles(partial(elementary.from_the_library, name)) for name in _LIBRARY},
 }
 _WITH_PARAMETERS: dict[str, Callable[[Vector, Mapping[str, Any]], Vector]] = {
     "integer_pow": lambda x, parameters: _integer_power(x, parameters["y"]),

@@ -70,6 +70,7 @@ def draw(request):
 OF_ONE_FLOAT = [
     *(lax.neg, lax.abs, lax.sign, lax.floor, lax.ceil, lax.round, jnp.round, lax.sqrt, lax.rsqrt, lax.square),
     *(lax.exp, lax.exp2, lax.expm1, lax.log, lax.log1p, lax.tanh, lax.logistic, lax.sin, lax.cos, lax.tan, lax.atan),
+    *(jnp.log2, jnp.log10, lax.sinh, lax.cosh, lax.atanh),
     *(lax.asin, lax.acos, lax.asinh, lax.cbrt, lax.erf, lax.erfc, lax.is_finite, jnp.nan_to_num, jnp.frexp),
     *(lambda x, power=power: lax.integer_pow(x, power) for power in (-3, 0, 1, 2, 7)),
     *(lambda x, kind=kind: x.astype(kind) for kind in (bool, np.int32, np.int64, np.uint8, np.float32)),
